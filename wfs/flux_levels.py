@@ -1,0 +1,50 @@
+"""A ladder of fluxes. The normal equations are factored once for each rung, and frames use the nearest."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .spot_fit import MODEL_FLOOR
+
+_LOWEST = 10.0
+_RATIO = 2.5
+
+
+class Level(NamedTuple):
+    flux: float
+    photons: float
+    """What the flux is worth, given model error."""
+    noise_e: float
+
+
+class Ladder:
+    def __init__(self, noise_e: float, most_photons: float, peak_share: float) -> None:
+        self._floor_share = MODEL_FLOOR * peak_share
+        self._noise_e = noise_e
+        # Coarse steps let similar detectors share factorisations.
+        typical_noise = 2 ** (round(2 * math.log2(noise_e)) / 2)
+        top = max(4 * most_photons, typical_noise**2 / self._floor_share)
+        fluxes = [_LOWEST * _RATIO**rung for rung in range(math.ceil(math.log(top / _LOWEST, _RATIO)) + 1)]
+        self.levels = [Level(flux, flux / (1 + flux / most_photons), typical_noise) for flux in fluxes]
+
+    def nearest(self, flux: float) -> Level:
+        return self.levels[min(max(round(math.log(flux / _LOWEST, _RATIO)), 0), len(self.levels) - 1)]
+
+    def floor(self, flux: float, noise_e: float | None = None) -> float:
+        """The variance of a dark pixel. The small terms steady the root of a count near zero."""
+        noise_e = noise_e or self._noise_e
+        return noise_e**2 + min(noise_e, 1.0) + 3 / 8 + self._floor_share * flux
+
+    def noise_excess(self, level: Level) -> float:
+        """The ratio of a dark pixel's true χ² to its first-order estimate, which fails for a count or two of noise."""
+        return _noise_excess(self._noise_e, self.floor(level.flux))
+
+
+@lru_cache(maxsize=256)
+def _noise_excess(noise_e: float, floor: float) -> float:
+    sigmas = np.linspace(-5, 5, 101)
+    counts, chances = noise_e * sigmas, np.exp(-(sigmas**2) / 2)
+    exact = 4 * (np.sqrt((counts + floor).clip(0)) - np.sqrt(floor)) ** 2
+    return max(1.0, float(chances @ exact / (chances @ ((counts + noise_e**2) / (counts.clip(0) + floor)))))

@@ -1,0 +1,40 @@
+"""Sample positions and the array type that the package shares."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
+
+
+def centred(count: int) -> Array:
+    """`count` positions one apart, symmetric about zero."""
+    return np.arange(count) - (count - 1) / 2
+
+
+def midpoints(count: int, width: float = 1.0) -> Array:
+    """The centres of `count` equal cells that fill an interval of `width` about zero."""
+    return centred(count) * (width / count)
+
+
+def square_points(axis: Array) -> Array:
+    """Every [x, y] pair of `axis`, in the order of a flattened [y, x] image."""
+    return np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+
+
+def rotation(angle_deg: float) -> Array:
+    """The matrix that turns a column vector from +x toward +y."""
+    cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def bin_mean(images: Array, factor: int) -> Array:
+    """Means over blocks of `factor` × `factor` samples in the last two axes."""
+    *lead, rows, columns = images.shape
+    return images.reshape(*lead, rows // factor, factor, columns // factor, factor).mean(axis=(-3, -1))
+
+
+def round_up(value: float, multiple: int) -> int:
+    """The smallest multiple of `multiple` that reaches `value`, forgiving rounding error."""
+    return int(np.ceil(value / multiple - 1e-3)) * multiple

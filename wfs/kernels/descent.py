@@ -1,0 +1,109 @@
+"""Preconditioned L-BFGS, one step a call. The caller evaluates the metric between calls."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..grids import Array
+from .normal import Normal, apply_blocks, solve
+from .simd import LANES, add_scaled, aligned, dot, inlined, kernel, load, store
+
+_MEMORY = 8
+_PAIRS, _VALUE, _STEPPED = range(3)
+
+
+class Descent(NamedTuple):
+    """A point or step is [2, coefficient]: itself, and the prior's gradient Λ·itself."""
+
+    point: Array
+    gradient: Array
+    """Of the data's metric, written by the caller."""
+    last_gradient: Array
+    steps: Array
+    changes: Array
+    """Of the total gradient over each step."""
+    work: Array
+    scalars: Array
+    """[2, pair]: 1/(step·change), and the recursion's own coefficient."""
+    status: Array
+
+
+def make_descent(size: int) -> Descent:
+    vector, pairs = (size,), (_MEMORY, size)
+    return Descent(
+        aligned((2, size)),
+        aligned(vector),
+        aligned(vector),
+        aligned((_MEMORY, 2, size)),
+        aligned(pairs),
+        aligned(vector),
+        np.zeros((2, _MEMORY)),
+        np.zeros(3),
+    )
+
+
+def forget(descent: Descent) -> None:
+    """Drop the history, as is needed when the metric changes."""
+    descent.status[:] = 0
+
+
+@inlined
+def _scale(target: Array, factor: float, source: Array) -> None:
+    for at in range(0, source.size, LANES):
+        store(target, at, factor * load(source, at))
+
+
+@kernel
+def first_step(descent: Descent, normal: Normal) -> float:
+    """A Gauss–Newton step from any point, whose prior gradient need not be known.
+
+    Returns the change in the data's metric that the quadratic model predicts.
+    """
+    point, gradient, right, step = descent.point, descent.gradient, descent.work, descent.steps[0]
+    size = len(gradient)
+    _scale(step[0], -1.0, point[0])
+    apply_blocks(normal.curvature, np.bool_(0), 1.0, point[0], gradient, -1.0, right)
+    solve(normal, right, point[0], point[1])
+    add_scaled(step[0], 0, 1.0, point[0], 0, size)
+    descent.status[:] = 0
+    # At the new point the model's gradient is −Λ·point.
+    return (dot(gradient, 0, step[0], 0, size) - dot(point[1], 0, step[0], 0, size)) / 2
+
+
+@kernel
+def next_step(descent: Descent, normal: Normal, data_value: float) -> float:
+    """Step on, or back if the last step went uphill. Returns the decrease it expects, or infinity after a retreat."""
+    point, gradient, work, status = descent.point, descent.gradient, descent.work, descent.status
+    steps, changes, scalars, size = descent.steps, descent.changes, descent.scalars, len(descent.gradient)
+    value = data_value + dot(point[0], 0, point[1], 0, size) / 2
+    pairs = int(status[_PAIRS])
+    step = steps[pairs % _MEMORY]
+    if status[_STEPPED] and not value <= status[_VALUE]:
+        add_scaled(point, 0, -0.65, step, 0, 2 * size)
+        _scale(step, 0.35, step)
+        return np.inf
+    add_scaled(gradient, 0, 1.0, point[1], 0, size)
+    if status[_STEPPED]:
+        change = changes[pairs % _MEMORY]
+        _scale(change, -1.0, descent.last_gradient)
+        add_scaled(change, 0, 1.0, gradient, 0, size)
+        curvature = dot(change, 0, step[0], 0, size)
+        if curvature > -0.05 * dot(descent.last_gradient, 0, step[0], 0, size):
+            scalars[0, pairs % _MEMORY] = 1 / curvature
+            pairs += 1
+    _scale(descent.last_gradient, 1.0, gradient)
+    _scale(work, -1.0, gradient)
+    oldest = max(0, pairs - _MEMORY + 1)
+    for pair in range(pairs - 1, oldest - 1, -1):
+        slot = pair % _MEMORY
+        scalars[1, slot] = scalars[0, slot] * dot(steps[slot, 0], 0, work, 0, size)
+        add_scaled(work, 0, -scalars[1, slot], changes[slot], 0, size)
+    step = steps[pairs % _MEMORY]
+    solve(normal, work, step[0], step[1])
+    for pair in range(oldest, pairs):
+        slot = pair % _MEMORY
+        amount = scalars[1, slot] - scalars[0, slot] * dot(changes[slot], 0, step[0], 0, size)
+        add_scaled(step, 0, amount, steps[slot], 0, 2 * size)
+    add_scaled(point, 0, 1.0, step, 0, 2 * size)
+    status[_PAIRS], status[_VALUE], status[_STEPPED] = pairs, value, 1
+    return -dot(gradient, 0, step[0], 0, size) / 2

@@ -1,0 +1,127 @@
+"""The metric and its gradient for all lenslets. Coefficients are [mode][lenslet], the lenslets padded to whole lanes."""
+
+from typing import NamedTuple
+
+from ..grids import Array
+from .imaging import Imager, pull_back, render, turn
+from .point import Exposure, compare
+from .products import Matrix, product
+from .simd import LANES, add_scaled, broadcast, inlined, kernel, lane_sum, load, splat, store
+
+
+class Expansion(NamedTuple):
+    to_phase: Matrix
+    to_modes: Matrix
+    window_tilts: Array
+    """[tip, tilt][lenslet]: what the placing of each window already accounts for."""
+    shifted: Array
+    phase: Array
+    """[group, sample × lane]."""
+
+
+class Scene(NamedTuple):
+    """Spectra are [group][v][real, imaginary][u][lane]."""
+
+    to_rows: Matrix
+    """With the taper."""
+    to_columns: Matrix
+    window_weights: Array
+    """[2, pixel]: sums that give a window's mean level and its brightness."""
+    spectra: Array
+    transfer: Array
+    weights: Array
+    frequency_weights: Array
+    scene: Array
+    """[v][real, imaginary][u]: F."""
+    work: Array
+    gamma_obj: float
+
+
+@kernel
+def _expand(expansion: Expansion, coefficients: Array) -> None:
+    groups, samples = expansion.phase.shape
+    shifted, stride = expansion.shifted, groups * LANES
+    for at in range(0, len(shifted), LANES):
+        store(shifted, at, load(coefficients, at))
+    add_scaled(shifted, stride, -1.0, expansion.window_tilts, 0, 2 * stride)
+    product(expansion.to_phase, shifted, (stride, LANES), expansion.phase[0], (LANES, samples), groups)
+
+
+@inlined
+def _contract(expansion: Expansion, gradient: Array) -> None:
+    groups, samples = expansion.phase.shape
+    product(expansion.to_modes, expansion.phase[0], (LANES, samples), gradient, (groups * LANES, LANES), groups)
+
+
+@kernel
+def point_metric(
+    expansion: Expansion, imager: Imager, exposure: Exposure, coefficients: Array, gradient: Array
+) -> float:
+    _expand(expansion, coefficients)
+    exposure.noise[2] = value = 0.0
+    for group in range(len(expansion.phase)):
+        render(imager, group, expansion.phase[group], exposure.image)
+        value += compare(exposure, group, imager.lanes)
+        pull_back(imager, group, exposure.image, expansion.phase[group])
+    _contract(expansion, gradient)
+    return value
+
+
+@kernel
+def transform_windows(scene: Scene, windows: Array, side: int, lanes: int) -> None:
+    """The spectra of the tapered windows, each scaled by its own brightness."""
+    for group in range(len(windows)):
+        pixels = windows[group]
+        level = brightness = splat(1e-12)
+        for pixel in range(side * side):
+            level += load(pixels, pixel * LANES) * broadcast(scene.window_weights, pixel)
+            brightness += load(pixels, pixel * LANES) * broadcast(scene.window_weights, side * side + pixel)
+        scale = brightness / (brightness * brightness + 1e-6)
+        for at in range(0, len(pixels), LANES):
+            store(pixels, at, (load(pixels, at) - level) * scale)
+        turn(scene.to_rows, pixels, side, scene.work, lanes, scene.work)
+        turn(scene.to_columns, scene.work, scene.to_rows.rows // 2, scene.spectra[group], lanes, scene.work)
+
+
+@kernel
+def scene_metric(expansion: Expansion, imager: Imager, scene: Scene, coefficients: Array, gradient: Array) -> float:
+    """The compiled twin of `SceneMetric`."""
+    _expand(expansion, coefficients)
+    groups, floats = scene.spectra.shape
+    for group in range(groups):
+        render(imager, group, expansion.phase[group], scene.transfer[group])
+    columns, transfer, spectra = imager.image_columns, scene.transfer, scene.spectra
+    half, value = columns * LANES, 0.0
+    for v in range(imager.image_rows):
+        for u in range(columns):
+            place = 2 * v * columns + u
+            real = imaginary = power = misfit = splat(0)
+            for group in range(groups):
+                at, weights = group * floats + place * LANES, load(scene.weights, group * LANES)
+                s_re, s_im, d_re, d_im = (
+                    load(transfer, at),
+                    load(transfer, at + half),
+                    load(spectra, at),
+                    load(spectra, at + half),
+                )
+                real += weights * (s_re * d_re + s_im * d_im)
+                imaginary += weights * (s_re * d_im - s_im * d_re)
+                power += weights * (s_re * s_re + s_im * s_im)
+            total = lane_sum(power) + scene.gamma_obj
+            scene.scene[place], scene.scene[place + columns] = lane_sum(real) / total, lane_sum(imaginary) / total
+            f_re, f_im = broadcast(scene.scene, place), broadcast(scene.scene, place + columns)
+            trust = scene.frequency_weights[v, u]
+            for group in range(groups):
+                at, weights = group * floats + place * LANES, load(scene.weights, group * LANES)
+                s_re, s_im = load(transfer, at), load(transfer, at + half)
+                r_re = f_re * s_re - f_im * s_im - load(spectra, at)
+                r_im = f_re * s_im + f_im * s_re - load(spectra, at + half)
+                misfit += weights * (r_re * r_re + r_im * r_im)
+                store(transfer, at, trust * weights * (f_re * r_re + f_im * r_im))
+                store(transfer, at + half, trust * weights * (f_re * r_im - f_im * r_re))
+            scene_power = scene.scene[place] ** 2 + scene.scene[place + columns] ** 2
+            value += trust * (lane_sum(misfit) + scene.gamma_obj * scene_power) / 2
+    for group in range(groups):
+        pull_back(imager, group, transfer[group], expansion.phase[group])
+    _contract(expansion, gradient)
+    return value

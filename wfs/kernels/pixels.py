@@ -1,0 +1,178 @@
+"""From raw pixels to spot positions and sub-images. A plane is a frame in electrons, with a margin of zeros."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..grids import Array
+from .simd import LANES, inlined, kernel, lane_max, lane_sum, larger, load, smaller, splat
+
+MARGIN = 8
+
+
+class Boxes(NamedTuple):
+    """Where spots are sought. Pairs are [x or y, lenslet]."""
+
+    corners: Array
+    side: int
+    core: int
+    """The side of the square about a centroid that a sharp spot mostly fills."""
+    ramps: Array
+    """[3, column]: one inside the box, x from the box's corner, and one inside the core."""
+    shares: Array
+    """The light that each lenslet should get; one for a whole lenslet."""
+    anchors: Array
+    """The position to report for a box that holds no spot."""
+    centroids: Array
+    flux: Array
+
+
+class Placing(NamedTuple):
+    """How sub-images follow their spots."""
+
+    side: int
+    slack: float
+    """How far a window may move while it stays in its box."""
+    dead_zone: float
+    """How far a spot may be off centre before the window leaves its box too."""
+    axes: Array
+    """Where each lenslet's axis meets the detector."""
+    flat_centroids: Array
+    tilt_per_px: Array
+    """[tip or tilt, x or y]."""
+    corners: Array
+    window_tilts: Array
+    spot_tilts: Array
+
+
+@kernel
+def to_electrons(raw: Array, offset: Array, gain: Array, plane: Array) -> None:
+    """`offset` and `gain` have the frame's rows, or one row that serves for all."""
+    rows, columns = raw.shape
+    for y in range(rows):
+        pixels, offsets, gains = raw[y], offset[y % len(offset)], gain[y % len(gain)]
+        target = plane[y + MARGIN, MARGIN:]
+        for x in range(columns):
+            target[x] = (np.float32(pixels[x]) - offsets[x]) * gains[x]
+
+
+@inlined
+def _dimmer_pair(plane: Array, y: int, x: int) -> float:
+    return min(plane[y, x - 1] + plane[y, x + 1], plane[y - 1, x] + plane[y + 1, x])
+
+
+@kernel
+def mend(plane: Array, bad_pixels: Array, ratio: float, margin: float) -> float:
+    """Fill in bad pixels, and spikes too sharp for the optics to make. Returns the sum of the pixels."""
+    for bad in range(len(bad_pixels)):
+        y, x = bad_pixels[bad, 0] + MARGIN, bad_pixels[bad, 1] + MARGIN
+        plane[y, x] = (plane[y, x - 1] + plane[y, x + 1] + plane[y - 1, x] + plane[y + 1, x]) / 4
+    rows, stride = plane.shape
+    total = splat(0)
+    for y in range(MARGIN, rows - MARGIN):
+        worst = splat(0)
+        for at in range(y * stride + MARGIN, (y + 1) * stride - MARGIN, LANES):
+            pair = smaller(
+                load(plane, at - 1) + load(plane, at + 1), load(plane, at - stride) + load(plane, at + stride)
+            )
+            worst = larger(worst, load(plane, at) - ratio * larger(pair, 0))
+            total += load(plane, at)
+        if lane_max(worst) > margin:
+            for x in range(MARGIN, stride - MARGIN):
+                if plane[y, x] > ratio * max(_dimmer_pair(plane, y, x), 0) + margin:
+                    plane[y, x] = _dimmer_pair(plane, y, x) / 2
+    return lane_sum(total)
+
+
+@kernel
+def find_spots(plane: Array, boxes: Boxes, share_of_peak: float, least: float) -> tuple[float, float, float, float]:
+    """Thresholded centroids and fluxes.
+
+    Returns the total flux, the flux in the cores, the share of spots near a box's edge, and the sum of the squared
+    differences between the fluxes and their expected shares.
+    """
+    stride, side, core, width = plane.shape[1], boxes.side, boxes.core, boxes.ramps.shape[1]
+    total = cores = strayed = 0.0
+    for lenslet in range(len(boxes.shares)):
+        if boxes.shares[lenslet] == 0:
+            continue
+        start = (boxes.corners[1, lenslet] + MARGIN) * stride + boxes.corners[0, lenslet] + MARGIN
+        peak = flux = splat(0)
+        for column in range(0, side, LANES):
+            inside = load(boxes.ramps, column)
+            for y in range(side):
+                value = load(plane, start + y * stride + column) * inside
+                peak, flux = larger(peak, value), flux + value
+        threshold = splat(max(share_of_peak * lane_max(peak), least))
+        mass = along_x = along_y = splat(0)
+        for column in range(0, side, LANES):
+            # Summing the running sums gives the first moment without a multiplication.
+            running = moment = splat(0)
+            for y in range(side - 1, -1, -1):
+                moment += running
+                running += larger(load(plane, start + y * stride + column) - threshold, 0)
+            mass += running * load(boxes.ramps, column)
+            along_x += running * load(boxes.ramps, width + column)
+            along_y += moment * load(boxes.ramps, column)
+        # One noise spike cannot pull a dark box's centroid far from its anchor.
+        inertia = 0.1 * least + 1e-6
+        light = lane_sum(mass) + inertia
+        x = (lane_sum(along_x) + inertia * (boxes.anchors[0, lenslet] - boxes.corners[0, lenslet])) / light
+        y = (lane_sum(along_y) + inertia * (boxes.anchors[1, lenslet] - boxes.corners[1, lenslet])) / light
+        boxes.centroids[0, lenslet] = x + boxes.corners[0, lenslet]
+        boxes.centroids[1, lenslet] = y + boxes.corners[1, lenslet]
+        boxes.flux[lenslet] = lane_sum(flux)
+        total += boxes.flux[lenslet]
+        if max(abs(x - (side - 1) / 2), abs(y - (side - 1) / 2)) > 0.27 * side:
+            strayed += boxes.shares[lenslet]
+        start += _inside(y - (core - 1) / 2, side - core) * stride + _inside(x - (core - 1) / 2, side - core)
+        flux = splat(0)
+        for column in range(0, core, LANES):
+            for row in range(core):
+                flux += load(plane, start + row * stride + column) * load(boxes.ramps, 2 * width + column)
+        cores += lane_sum(flux)
+    shares = uneven = 0.0
+    for lenslet in range(len(boxes.shares)):
+        shares += boxes.shares[lenslet]
+    for lenslet in range(len(boxes.shares)):
+        uneven += (boxes.flux[lenslet] - boxes.shares[lenslet] * total / shares) ** 2
+    return total, cores, strayed / shares, uneven
+
+
+@inlined
+def _inside(position: float, last: int) -> int:
+    return min(max(int(position + 0.5), 0), last)
+
+
+@kernel
+def place_windows(boxes: Boxes, placing: Placing, rows: int, columns: int) -> float:
+    """Centre the windows on the spots. Returns the mean squared change of the spots' tilts since the last call."""
+    side, change, shares = placing.side, 0.0, 0.0
+    for lenslet in range(len(boxes.shares)):
+        for axis in range(2):
+            home = boxes.corners[axis, lenslet] + (boxes.side - 1) / 2
+            off = boxes.centroids[axis, lenslet] - home
+            reach = max(placing.slack, abs(off) - placing.dead_zone)
+            centre = home + min(max(off, -reach), reach)
+            placing.corners[axis, lenslet] = _inside(centre - (side - 1) / 2, (rows if axis else columns) - side)
+        for mode in range(2):
+            window = spot = 0.0
+            for axis in range(2):
+                gain = placing.tilt_per_px[mode, axis]
+                window += gain * (placing.corners[axis, lenslet] + (side - 1) / 2 - placing.axes[axis, lenslet])
+                spot += gain * (boxes.centroids[axis, lenslet] - placing.flat_centroids[axis, lenslet])
+            change += boxes.shares[lenslet] * (spot - placing.spot_tilts[mode, lenslet]) ** 2
+            placing.window_tilts[mode, lenslet], placing.spot_tilts[mode, lenslet] = window, spot
+        shares += boxes.shares[lenslet]
+    return change / shares
+
+
+@kernel
+def cut_windows(plane: Array, corners: Array, side: int, windows: Array) -> None:
+    """Into [group, pixel × lane]."""
+    for lenslet in range(corners.shape[1]):
+        target, left = windows[lenslet // LANES, lenslet % LANES :], corners[0, lenslet] + MARGIN
+        for y in range(side):
+            row, line = plane[corners[1, lenslet] + MARGIN + y, left:], target[y * side * LANES :]
+            for x in range(side):
+                line[np.uint64(x * LANES)] = row[np.uint64(x)]

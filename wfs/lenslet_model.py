@@ -1,0 +1,128 @@
+"""The lenslets as channels, at the fidelity that an effort can afford."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from . import optics
+from .cache import digest
+from .channels import Channels
+from .grids import Array, midpoints, round_up, square_points
+from .layout import Layout
+from .local_basis import LocalBasis
+
+_LARGEST_SCENE_PX = 64
+
+
+@dataclass(frozen=True)
+class Fidelity:
+    degree: int
+    """Of each lenslet's polynomials."""
+    window_widths: float
+    """The sub-image's side, in spot widths."""
+    nodes: int
+    """Of the prior, for each pitch."""
+    pixel_reach: int
+    steps: int
+    most_photons: float
+    """Unfitted modes make speckles that act like the photon noise of this many photons a lenslet."""
+
+
+EFFORTS = {
+    "fast": Fidelity(degree=4, window_widths=6, nodes=2, pixel_reach=1, steps=1, most_photons=2500),
+    "realtime": Fidelity(degree=4, window_widths=6, nodes=3, pixel_reach=1, steps=4, most_photons=2500),
+    "converged": Fidelity(degree=7, window_widths=8, nodes=4, pixel_reach=2, steps=60, most_photons=6250),
+}
+WHOLE_SPOTS = replace(EFFORTS["converged"], degree=4, steps=1)
+"""Wide windows and few modes, for static aberrations."""
+
+
+def fidelity_for(effort: str, layout: Layout) -> Fidelity:
+    """A few large lenslets leave time for more modes in each."""
+    fidelity = EFFORTS[effort]
+    if layout.across > 6.5 or fidelity.steps == 1:
+        return fidelity
+    return replace(
+        fidelity, degree=fidelity.degree + 2, window_widths=fidelity.window_widths + 3, nodes=fidelity.nodes + 1
+    )
+
+
+class LensletModel:
+    """Coefficients are in radians. Images are centred on each lenslet's axis; a moved window is a known tilt."""
+
+    def __init__(self, layout: Layout, fidelity: Fidelity, scene: bool = False) -> None:
+        self.layout, self.fidelity = layout, fidelity
+        self.key = digest(layout.key, fidelity, scene)
+        self.basis = LocalBasis(layout.lattice, fidelity.degree)
+        sampling, box = layout.sampling_px, layout.lattice.box_px
+        # Defocus sends the light from a lenslet's edge this many spot widths off its axis.
+        widths = fidelity.window_widths + 2 * max(0, abs(layout.defocus) / (2 * np.pi) - 1)
+        self.window = min(box, _LARGEST_SCENE_PX if scene else max(4, round_up(widths * sampling - 0.9, 2)))
+        self.tilt_per_px = self.basis.slopes[:, 1:3].T * 2 * np.pi / sampling
+        """[tip or tilt, x or y]."""
+        if scene:
+            positions = midpoints(round_up(2 * widths, 2), widths * sampling)
+            to_rows, to_columns = optics.transfer_matrices(self.window, positions, sampling)
+        else:
+            positions = optics.intensity_positions(self.window, sampling, multiple=1)
+            reach = fidelity.pixel_reach if len(positions) == self.window else 3
+            sh = layout.bench.sh
+            to_rows = to_columns = optics.pixel_matrix(
+                self.window, positions, sampling, sh.blur_px, sh.bandwidth, reach
+            )
+        self._plain = self._channels(widths, positions / sampling, to_rows, to_columns)
+        modes = min(layout.static.shape[1], self.basis.count)
+        self.static = np.zeros((len(layout), self.basis.count))
+        self.static[:, :modes] = layout.static[:, :modes]
+        self.channels = self._with_static(self._plain, self.static)
+
+    def _channels(self, widths: float, frequencies: Array, to_rows: Array, to_columns: Array) -> Channels:
+        layout = self.layout
+        width = layout.lattice.cell_width
+        upright_square = width < 1.02 and layout.bench.sh.lenslet_shape == "cell"
+        needed = max(widths, self.fidelity.degree + 2) * width + (0 if upright_square else 1)
+        axis = midpoints(round_up(needed - 0.2, 2), width)
+        weights = optics.aperture_weights(axis, layout.drawing_axis, width)
+        amplitude = weights @ layout.apertures() @ weights.T
+        defocus = layout.defocus * (axis[:, None] ** 2 + axis**2)
+        return Channels(
+            optics.Optics(optics.lenslet_transform(frequencies, axis, width), to_rows, to_columns).single(),
+            amplitude.astype(np.float32),
+            np.broadcast_to(defocus, amplitude.shape).astype(np.float32),
+            self.basis.at(square_points(axis)).T.astype(np.float32),
+        )
+
+    @staticmethod
+    def _with_static(channels: Channels, static: Array) -> Channels:
+        phase = (static @ channels.basis).reshape(-1, *channels.amplitude.shape[1:])
+        return replace(channels, known_phase=(channels.known_phase + phase).astype(np.float32))
+
+    @cached_property
+    def kinds(self) -> tuple[Channels, Array, Array]:
+        """One typical channel for each shape of aperture, a lenslet that has it, and each lenslet's kind."""
+        shapes = np.round(self._plain.amplitude.reshape(len(self.layout), -1) * 50).astype(int)
+        _, examples, kind = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
+        typical = np.average(self.static, axis=0, weights=self.layout.shares)[None]
+        return self._with_static(self._plain.select(examples), typical), examples, kind.ravel()
+
+    @cached_property
+    def peak_share(self) -> float:
+        """The share of a whole lenslet's light that a perfect spot puts in its brightest pixel."""
+        area = self.layout.areas.max()
+        sharp = self.layout.sampling_px**2 / area + 1 + 2 * np.pi * self.layout.bench.sh.blur_px**2
+        return 1 / sharp
+
+    @property
+    def padded_count(self) -> int:
+        return round_up(len(self.layout), 8)
+
+    def flatten(self, coefficients: Array) -> Array:
+        """[..., lenslet, mode] as the kernels' [mode][lenslet]."""
+        padded = np.zeros((*coefficients.shape[:-2], self.basis.count, self.padded_count))
+        padded[..., : len(self.layout)] = np.swapaxes(coefficients, -1, -2)
+        return padded.reshape(*coefficients.shape[:-2], self.basis.count * self.padded_count)
+
+    def unflatten(self, vector: Array) -> Array:
+        size = self.basis.count * self.padded_count
+        return vector[:size].reshape(self.basis.count, -1)[:, : len(self.layout)].T

@@ -1,0 +1,137 @@
+"""The wavefront behind the lenslets, and its prior, in a form that stays sparse.
+
+    α_j = B·z_j + e_j + P_j·c
+
+z is the phase at nodes on a finer lattice, which neighbouring lenslets share. e_j is what the nodes cannot
+predict of lenslet j. c holds the few modes that turbulence does not explain, such as petals.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, spatial
+
+from .bases import OUTER_SCALE_DIAMETERS, zernikes
+from .cache import digest
+from .grids import Array, square_points
+from .lenslet_model import LensletModel
+from .pupil import petal_shapes
+from .turbulence import phase_covariance
+
+_NEIGHBOURS = 12
+_PETAL_RAD = 1.0
+_OPTICS_MODES = 10
+_OPTICS_RAD = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class WavefrontPrior:
+    model: LensletModel
+    roughness: float
+    """pitch / r0."""
+
+    @cached_property
+    def key(self) -> str:
+        bench = self.model.layout.bench
+        return digest(self.model.key, self.roughness, bench.prior, bench.modes.petals)
+
+    def _covariance(self, first: Array, second: Array) -> Array:
+        layout = self.model.layout
+        outer_m = layout.bench.prior.outer_scale_m or OUTER_SCALE_DIAMETERS * layout.bench.pupil.diameter_m
+        return phase_covariance(first, second, outer_m / layout.pitch_m) * self.roughness ** (5 / 3)
+
+    @cached_property
+    def _own_nodes(self) -> Array:
+        """The nodes in and on the edge of one cell, in node steps from the one at its corner or centre."""
+        lattice, density = self.model.layout.lattice, self.model.fidelity.nodes
+        if not lattice.hexagonal:
+            return square_points(np.arange(density + 1))
+        steps = square_points(np.arange(-density, density + 1))
+        return steps[np.linalg.norm(steps @ lattice.vectors, axis=1) <= 0.5 * density + 0.8]
+
+    @cached_property
+    def _node_grid(self) -> tuple[Array, Array]:
+        every = self.model.layout.indices[:, None] * self.model.fidelity.nodes + self._own_nodes
+        rows_first, places = np.unique(every.reshape(-1, 2)[:, ::-1], axis=0, return_inverse=True)
+        return rows_first[:, ::-1], places.reshape(len(every), -1)
+
+    @property
+    def nodes(self) -> Array:
+        """[lenslet, its nodes]: places in z, which runs row by row."""
+        return self._node_grid[1]
+
+    @cached_property
+    def local(self) -> tuple[Array, Array, Array]:
+        """B, the covariance of e, and the covariance of a lenslet's α on its own."""
+        basis = self.model.basis
+        steps = self._own_nodes - self._own_nodes.mean(axis=0)
+        points = steps @ self.model.layout.lattice.vectors / self.model.fidelity.nodes
+        cross = basis.projector @ self._covariance(basis.points, points)
+        whole = basis.projector @ self._covariance(basis.points, basis.points) @ basis.projector.T
+        kriging = np.linalg.solve(self._covariance(points, points), cross.T).T
+        remainder = whole - kriging @ cross.T
+        return kriging, (remainder + remainder.T) / 2, whole
+
+    @cached_property
+    def node_precision(self) -> sparse.csr_array:
+        """Vecchia's approximation: each node depends on its nearest predecessors alone."""
+        steps = self._node_grid[0]
+        points = steps @ self.model.layout.lattice.vectors / self.model.fidelity.nodes
+        count = len(points)
+        own = np.arange(count)[:, None]
+        near = spatial.KDTree(points).query(points, k=min(count, 40))[1]
+        allowed = (near < own) & (steps[own, 1] - steps[near, 1] <= max(2, self.model.fidelity.nodes))
+        order = np.argsort(~allowed, axis=1, kind="stable")[:, :_NEIGHBOURS]
+        used = np.column_stack([np.ones(count, bool), np.take_along_axis(allowed, order, axis=1)])
+        members = np.column_stack([own, np.take_along_axis(near, order, axis=1)])
+        covariance = self._covariance(points[members], points[members])
+        identity = np.eye(members.shape[1])
+        rows = np.linalg.solve(np.where(used[:, :, None] & used[:, None], covariance, identity), identity[0])
+        rows /= np.sqrt(rows[:, :1])
+        root = sparse.csr_array((rows[used], (np.broadcast_to(own, used.shape)[used], members[used])), (count, count))
+        # Nothing senses the piston; pinning it keeps single precision accurate.
+        pin = sparse.csr_array(([self.roughness ** (-5 / 3)], ([count // 2], [count // 2])), (count, count))
+        return root.T @ root + pin
+
+    @cached_property
+    def free_modes(self) -> tuple[Array, Array]:
+        """P [mode, lenslet, local mode] and each mode's variance. Petals come first."""
+        layout, basis = self.model.layout, self.model.basis
+        points = (layout.centres[:, None] + basis.points) / layout.across
+        petals = layout.bench.modes.petals
+        shapes, variances = [petal_shapes(petals, points)], [_PETAL_RAD**2] * petals
+        if layout.bench.prior.r0_m is None and len(layout) >= 30:
+            # Optics that nobody described can have far more defocus or coma than their roughness suggests.
+            shapes.append(zernikes(_OPTICS_MODES, points))
+            variances += [_OPTICS_RAD**2] * _OPTICS_MODES
+        return np.concatenate(shapes) @ basis.projector.T, np.array(variances)
+
+    def as_constraints(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """C, and the prior's precision, for the unknowns (α, e, z, c). `factor.py` is their compiled form."""
+        (kriging, remainder, _), (shapes, variances) = self.local, self.free_modes
+        lenslets, size = len(self.nodes), len(self.nodes) * len(kriging)
+        own_nodes = sparse.csr_array((np.ones(self.nodes.size), (np.arange(self.nodes.size), self.nodes.ravel())))
+        each, identity = sparse.eye_array(lenslets), sparse.eye_array(size)
+        parts = [
+            identity,
+            -identity,
+            -sparse.kron(each, kriging) @ own_nodes,
+            sparse.csr_array(-shapes.reshape(-1, size).T),
+        ]
+        priors = [
+            0 * identity,
+            sparse.kron(each, np.linalg.inv(remainder)),
+            self.node_precision,
+            np.diag(1 / variances),
+        ]
+        return sparse.hstack(parts, format="csr"), sparse.csr_array(sparse.block_diag(priors))
+
+    def draw_local(self, count: int, tilt_px: float) -> Array:
+        """[draw, mode]: typical aberrations of one lenslet whose spot is about `tilt_px` off centre. Always the same."""
+        values, vectors = np.linalg.eigh(self.local[2][3:, 3:])
+        random = np.random.default_rng(0)
+        draws = np.zeros((count, self.model.basis.count))
+        draws[:, 3:] = random.normal(size=(count, len(values))) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        draws[:, 1:3] = tilt_px * random.normal(size=(count, 2)) @ self.model.tilt_per_px.T
+        return draws

@@ -1,0 +1,185 @@
+"""Channels that see the whole pupil: the camera, and the lenslet array as one optic when its spots interfere."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import optics
+from .bases import zernikes
+from .bench import Camera
+from .channels import Channels
+from .detector import Pixels, Response
+from .errors import InputError
+from .estimate import UnusableFrame
+from .flux_levels import Ladder
+from .grids import Array, centred, midpoints, rotation, round_up, square_points
+from .kernels.imaging import make_imager
+from .kernels.pixels import MARGIN
+from .kernels.point import condition, make_exposure
+from .kernels.simd import LANES, aligned
+from .kernels.whole_pupil import Ties, add_whole_pupil_metric
+from .lenslet_model import LensletModel
+from .metrics import OUTLIER_SHARE
+from .pupil import transmission
+from .sampling import Sampling, cell_points, sample_points
+
+
+class WholePupilTerm:
+    """One channel whose phase the constraints tie to the lenslets' coefficients."""
+
+    def __init__(
+        self, model: LensletModel, channel: Channels, sampling: Sampling, corner_px: Array, ladder: Ladder
+    ) -> None:
+        self._imager = make_imager(channel, lanes=1)
+        self._side, self._corner, self._ladder = len(channel.optics.to_rows), corner_px, ladder
+        self._exposure = make_exposure(1, self._side**2)
+        modes = model.basis.count
+        rows = np.pad(sampling.rows, ((0, 0), (0, -modes % LANES)))
+        self._ties = Ties(
+            sampling.samples,
+            sampling.lenslets,
+            aligned(rows),
+            modes,
+            aligned((model.padded_count, rows.shape[1])),
+            aligned(sampling.size**2),
+        )
+        self._ones = aligned(np.ones(LANES))
+        self.level = ladder.levels[-1]
+        self._noise_chi2 = self._flux = 0.0
+
+    def load(self, pixels: Pixels) -> None:
+        exposure, side = self._exposure, self._side
+        data, usable = exposure.data.reshape(side, side), exposure.usable.reshape(side, side)
+        # The window may reach past the frame, where no pixel is usable.
+        start = np.maximum(self._corner, 0)[::-1]
+        end = np.minimum(self._corner + side, pixels.shape[::-1])[::-1]
+        source = tuple(slice(a + MARGIN, b + MARGIN) for a, b in zip(start, end, strict=True))
+        target = tuple(slice(a - c, b - c) for a, b, c in zip(start, end, self._corner[::-1], strict=True))
+        data.fill(0)
+        usable.fill(0)
+        data[target] = pixels.plane[source]
+        usable[target] = 1 if pixels.unsaturated is None else pixels.unsaturated[source]
+        self._flux = flux = float(data.sum())
+        if flux < 8 * pixels.noise_e * side:
+            raise UnusableFrame("it is dark")
+        self.level = self._ladder.nearest(flux)
+        exposure.noise[0] = self._ladder.floor(flux, pixels.noise_e)
+        exposure.noise[1] = 5 + 2 * OUTLIER_SHARE * float(data.max()) ** 0.5
+        self._noise_chi2 = condition(exposure, 1, pixels.noise_e**2, self._ones, self.level.photons, 2.0)
+
+    def add(self, coefficients: Array, gradient: Array) -> float:
+        return add_whole_pupil_metric(self._ties, self._imager, self._exposure, coefficients, gradient)
+
+    def misfit(self) -> float:
+        noise_chi2 = 1.1 * self._ladder.noise_excess(self.level) * self._noise_chi2
+        return max(0.0, 2 * float(self._exposure.noise[2]) - noise_chi2) / (2 * self._flux)
+
+
+def camera_axes(camera: Camera) -> Array:
+    """Takes [x, y] in the camera's axes to the lenslets' axes."""
+    return rotation(-camera.rotation_deg) @ np.diag([-1 if camera.flip else 1, 1])
+
+
+def camera_channel(
+    model: LensletModel, camera: Camera, shape: tuple[int, int], aberration_m: Array
+) -> tuple[Channels, Sampling, Array]:
+    """The camera's channel, its tie to the lenslets, and the corner of its window.
+
+    `aberration_m` is what the camera alone sees: Zernikes from Z2, in the lenslets' axes.
+    """
+    layout, sampling_px = model.layout, camera.pixels_per_lambda_over_d
+    thorough = model.fidelity.steps > 10
+    widths = min(max(shape) / sampling_px, max(32, min(2 * layout.across, 64)) if thorough else 24)
+    side, size = round_up(widths * sampling_px, LANES), round_up(max(widths, 24) * (2 if thorough else 4 / 3), LANES)
+    axis_px = np.array(camera.axis_px or (np.array(shape[::-1]) - 1) / 2)
+    if (axis_px < 0).any() or (axis_px > shape[::-1]).any():
+        raise InputError(f"camera.axis_px lies outside the camera's frame of shape {shape}")
+    corner = np.round(axis_px - (side - 1) / 2).astype(int)
+    axes, points = camera_axes(camera), square_points(midpoints(size))
+    known_m = camera.defocus_m * zernikes(1, points, first=4)[0] + aberration_m @ zernikes(
+        len(aberration_m), points @ axes.T
+    )
+    phase = 2 * np.pi * (known_m / camera.wavelength_m + points @ (axis_px - corner - (side - 1) / 2) / sampling_px)
+    positions = optics.intensity_positions(side, sampling_px, LANES)
+    to_pixels = optics.pixel_matrix(
+        side, positions, sampling_px, reach=model.fidelity.pixel_reach if len(positions) == side else 3
+    )
+    amplitude = transmission(layout.bench.pupil, size, axes)
+    sampling = sample_points(model, cell_points(size, 4) @ axes.T * layout.across, amplitude > 0)
+    sampling = sampling._replace(rows=sampling.rows * (layout.bench.sh.wavelength_m / camera.wavelength_m))
+    lens = optics.Optics(optics.fourier_matrix(positions / sampling_px, midpoints(size)), to_pixels, to_pixels)
+    return (
+        Channels(lens, amplitude[None], phase.reshape(1, size, size), sampling.matrix(model.padded_count)),
+        sampling,
+        corner,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class CameraSetup:
+    table: Camera
+    response: Response
+    aberration_m: Array
+
+
+class CameraTerm(WholePupilTerm):
+    def __init__(self, model: LensletModel, setup: CameraSetup, frame: Array) -> None:
+        camera, response, shape = setup.table, setup.response, (frame.shape[0], frame.shape[1])
+        response.check_shape(shape, "the camera's frame")
+        if min(shape) < LANES or shape != (camera.frame_px or shape[::-1])[::-1]:
+            raise InputError(f"the camera's frame has shape {shape}, which is too small or not camera.frame_px")
+        self.pixels = Pixels(camera_response(response, frame), shape, camera.pixels_per_lambda_over_d)
+        self._model, self._ratio = model, model.layout.bench.sh.wavelength_m / camera.wavelength_m
+        most = model.fidelity.most_photons * model.layout.shares.sum()
+        ladder = Ladder(self.pixels.noise_e, most, 0.05 / camera.pixels_per_lambda_over_d**2)
+        super().__init__(model, *camera_channel(model, camera, shape, setup.aberration_m), ladder)
+
+    def curvature(self, photons: float) -> Array:
+        """In the metric of square roots, a change of phase costs about its own variance, whatever its shape."""
+        areas = self._model.layout.areas
+        return (2 * photons * self._ratio**2 * areas / areas.sum())[:, None, None] * np.eye(self._model.basis.count)
+
+
+def camera_response(response: Response, frame: Array) -> Response:
+    """An unknown offset is read from the frame's rim."""
+    completed = response.completed(frame)
+    if response.offset_adu is not None:
+        return completed
+    assert completed.gain_e_per_adu and completed.read_noise_e is not None
+    rim = np.median(np.concatenate([frame[0], frame[-1], frame[:, 0], frame[:, -1]]))
+    return completed.with_background(np.array(rim * completed.gain_e_per_adu), completed.read_noise_e)
+
+
+def array_term(model: LensletModel, noise_e: float) -> WholePupilTerm:
+    """The whole array under Fresnel propagation, in which neighbouring lenslets interfere."""
+    layout = model.layout
+    sh, pitch_px = layout.bench.sh, layout.lattice.pitch_px
+    # The grid must resolve the steepest slope of a lens, with room for the aberrations.
+    edge_cycles = layout.lattice.cell_width * layout.pitch_m**2 / (2 * sh.wavelength_m * sh.focal_length_m)
+    step_px = pitch_px / round_up(2 * edge_cycles + 6, 2)
+    side = round_up(np.ptp(layout.axes_px, axis=0).max() + pitch_px, LANES)
+    corner = np.round((layout.axes_px.max(axis=0) + layout.axes_px.min(axis=0) - side + 1) / 2).astype(int)
+    size = round_up(side / step_px, LANES)
+    middle = (corner + (side - 1) / 2 - layout.centre_px) / pitch_px
+    width = size * step_px / pitch_px
+    fine = middle + cell_points(size, 3) * width
+    owners, offsets = layout.locate(fine.reshape(-1, 2))
+    passing = layout.passes(layout.centres[owners], offsets) * np.sqrt(layout.light[owners])
+    amplitude = passing.reshape(size, size, -1).mean(axis=-1)
+    points = fine.mean(axis=2, keepdims=True)
+    owners, offsets = layout.locate(points.reshape(-1, 2))
+    aim = (layout.axes_px - layout.lattice.positions_px(layout.indices))[owners] * 2 * np.pi / layout.sampling_px
+    phase = -np.pi * layout.pitch_m**2 / (sh.wavelength_m * sh.focal_length_m) * (offsets**2).sum(axis=1)
+    phase += (aim * offsets).sum(axis=1)
+    sampling = sample_points(model, points, amplitude > 0)
+    phase = phase.reshape(size, size) + sampling.image(model.static)
+    # Interference fringes are finer than one lenslet's spot, though faint.
+    positions = optics.intensity_positions(side, layout.sampling_px, LANES)
+    to_pixels = optics.pixel_matrix(
+        side, positions, layout.sampling_px, sh.blur_px, reach=2 if len(positions) == side else 3
+    )
+    spread = sh.wavelength_m * sh.distance_m / sh.pixel_m**2
+    propagation = optics.Optics(optics.fresnel_matrix(positions, centred(size) * step_px, spread), to_pixels, to_pixels)
+    lenslets = layout.shares.sum()
+    ladder = Ladder(noise_e, model.fidelity.most_photons * lenslets, model.peak_share / lenslets)
+    return WholePupilTerm(model, Channels(propagation, amplitude[None], phase[None], None), sampling, corner, ladder)

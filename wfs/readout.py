@@ -1,0 +1,122 @@
+"""Turning fitted coefficients into what users ask for: published modes, Zernikes, maps and error bars."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .bases import zernikes
+from .cache import cached, digest
+from .errors import InputError
+from .factor import apply_inverse
+from .grids import Array
+from .kernels.normal import Normal
+from .kernels.products import project
+from .kernels.simd import aligned
+from .modes import ModeSet, least_squares
+from .prior import WavefrontPrior
+from .pupil import petal_shapes
+from .sampling import Sampling, cell_points, sample_points
+
+MAX_MAP_SIZE = 1024
+_INT16 = 32767
+
+
+class Readout:
+    """A state is the kernels' vector: the lenslets' coefficients, then the free modes' amounts, in radians."""
+
+    def __init__(self, prior: WavefrontPrior, modes: ModeSet) -> None:
+        self._model, self._modes = prior.model, modes
+        bench = self._model.layout.bench
+        self._pupil, self._petals = bench.pupil, bench.modes.petals
+        self._metres = bench.sh.wavelength_m / (2 * np.pi)
+        self._petal_coefficients = self._model.flatten(prior.free_modes[0][: self._petals])
+        self._size = self._petal_coefficients.shape[1]
+        key = digest("projection", self._model.key, bench.modes, bench.dm, modes.images)
+        stored = cached(key, self._quantised_projection)
+        self._matrix, self._scales = stored["matrix"], aligned(stored["scales"])
+        self._scaled = aligned(self._size)
+        self._petal_leak = self._matrix @ (self._scales * self._petal_coefficients).T if self._petals else np.empty(0)
+        self._maps: dict[int, tuple[Sampling, Array, Array]] = {}
+        self._zernikes: dict[int, Array] = {}
+        self._sigmas: dict[tuple[int, int], tuple[Normal, Array]] = {}
+
+    @cached_property
+    def _grid(self) -> tuple[Array, Array, Array]:
+        lit, points, weights = self._modes.lit_grid()
+        cells = cell_points(len(lit), 1) * self._model.layout.across
+        return sample_points(self._model, cells, lit).matrix(self._model.padded_count)[:, lit.ravel()], points, weights
+
+    def _fitting(self, shapes: Array, damping: float = 1e-7) -> Array:
+        """[shape, coefficient], in metres for a radian."""
+        sampling, _, weights = self._grid
+        return self._metres * (sampling @ least_squares(shapes, weights, damping).T).T
+
+    def _quantised_projection(self) -> dict[str, Array]:
+        # Actuators outside the pupil are hardly seen, and would otherwise be driven hard to fit its edge.
+        damping = 1e-3 if self._model.layout.bench.modes.basis == "dm" else 1e-7
+        matrix = self._fitting(self._modes.smooth(self._grid[1]), damping)
+        scales = np.abs(matrix).max(axis=0) / _INT16 + 1e-30
+        return {"matrix": np.round(matrix / scales).astype(np.int16, order="C"), "scales": scales}
+
+    def _petals_m(self, state: Array) -> Array:
+        pistons = state[self._size : self._size + self._petals].astype(float)
+        return self._metres * (pistons - pistons.mean())
+
+    def coefficients_m(self, state: Array) -> Array:
+        modes = np.empty(self._modes.count)
+        project(self._matrix, self._scales, state, self._scaled, modes)
+        if self._petals:
+            modes[: -self._petals] -= self._petal_leak @ state[self._size : self._size + self._petals]
+            modes[-self._petals :] = self._petals_m(state)
+        return modes
+
+    def _zernike_matrix(self, count: int) -> Array:
+        if count not in self._zernikes:
+            self._zernikes[count] = self._fitting(zernikes(count, self._grid[1]))
+        return self._zernikes[count]
+
+    def zernikes_m(self, state: Array, count: int) -> Array:
+        return self._zernike_matrix(count) @ state[: self._size]
+
+    def opd_m(self, state: Array, size: int) -> Array:
+        if not 1 <= size <= MAX_MAP_SIZE:
+            raise InputError(f"the size of a map must be 1 to {MAX_MAP_SIZE}, not {size}")
+        if size not in self._maps:
+            self._maps = {size: self._map(size)}
+        sampling, petals, weights = self._maps[size]
+        pistons = state[self._size : self._size + self._petals]
+        smooth = self._model.unflatten(state[: self._size] - pistons @ self._petal_coefficients)
+        opd = self._metres * (sampling.image(smooth) + np.tensordot(pistons, petals, 1))
+        return np.where(weights > 0, opd - np.average(opd, weights=weights), np.nan)
+
+    def _map(self, size: int) -> tuple[Sampling, Array, Array]:
+        layout = self._model.layout
+        points = cell_points(size, int(np.ceil(min(24 * layout.across, 480) / size)))
+        centres = np.abs(points.mean(axis=2))
+        nearest, farthest = (np.linalg.norm((centres + edge / size).clip(0), axis=-1) for edge in (-0.5, 0.5))
+        touched = (nearest <= 0.5 + 1e-9) & (farthest >= self._pupil.obscuration / 2 - 1e-9)
+        radius = np.linalg.norm(points, axis=-1)
+        weights = touched * (((radius <= 0.5) & (radius >= self._pupil.obscuration / 2)).mean(axis=-1) + 1e-9)
+        return (
+            sample_points(self._model, points * layout.across, touched),
+            petal_shapes(self._petals, points).mean(axis=-1),
+            weights,
+        )
+
+    def sigma_m(self, normal: Normal, zernike_count: int = 0) -> Array:
+        """Posterior standard deviations of the published modes, or of Zernikes."""
+        key = id(normal), zernike_count
+        if key not in self._sigmas:
+            self._sigmas[key] = normal, np.sqrt(self._variances(normal, zernike_count).clip(0))
+        return self._sigmas[key][1]
+
+    def _variances(self, normal: Normal, zernike_count: int) -> Array:
+        rows = self._zernike_matrix(zernike_count) if zernike_count else self._matrix * self._scales.astype(float)
+        solved = apply_inverse(normal, rows / self._metres) * self._metres
+        variances = np.einsum("ms,ms->m", rows, solved[:, : self._size])
+        if zernike_count or not self._petals:
+            return variances
+        covariance, leak = normal.free_covariance[: self._petals, : self._petals], self._petal_leak
+        variances += ((leak @ covariance - 2 * solved[:, self._size :][:, : self._petals]) * leak).sum(axis=1)
+        centring = np.eye(self._petals) - 1 / self._petals
+        return np.concatenate([variances, self._metres**2 * np.diag(centring @ covariance @ centring)])

@@ -1,0 +1,104 @@
+"""A bench with its files read: dark, flat, reference and calibration."""
+
+import json
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .bench import Bench
+from .detector import Response
+from .errors import InputError
+from .estimate import UnusableFrame
+from .grids import Array
+from .images import Frames
+from .lattice import Lattice
+from .pupil_terms import CameraSetup
+from .reference import Reference, measure_reference
+from .storage import StrPath, read_archive, write_archive
+
+_KIND = "sensor-calibration"
+_MEASURED_WITH = ("pitch_m", "pixel_m", "wavelength_m")
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    bench: Bench
+    """With calibrated values in place of described ones."""
+    response: Response
+    reference: Reference | None
+    camera: CameraSetup | None
+
+    @classmethod
+    def of(cls, bench: Bench) -> "Sensor":
+        if bench.calibration.sensor:
+            return _calibrated(bench, bench.calibration.sensor)
+        response, reference = Response.described(bench.sh), None
+        if bench.sh.reference:
+            frame = Frames(bench.sh.reference).mean()
+            response.check_shape(frame.shape, str(bench.sh.reference))
+            try:
+                reference = measure_reference(bench, response, frame)
+            except UnusableFrame as problem:
+                raise InputError(f"{bench.sh.reference} cannot serve as a reference: {problem}") from problem
+        return cls(bench, response, reference, _camera(bench, np.zeros(0)))
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        """Of the frames, if anything fixes it."""
+        if self.reference:
+            return self.reference.shape
+        maps = [part for part in (self.response.offset_adu, self.response.sensitivity) if isinstance(part, np.ndarray)]
+        if maps:
+            return maps[0].shape[0], maps[0].shape[1]
+        return self.bench.sh.frame_px[::-1] if self.bench.sh.frame_px else None
+
+    def save(self, path: StrPath, values: dict[str, Any]) -> None:
+        """Write a calibration file. `values` are the bench's keys that it replaces, such as "sh.blur_px"."""
+        assert self.reference
+        parts = {"response": self.response, "reference": self.reference, "lattice": self.reference.lattice}
+        arrays = {
+            f"{name}.{field.name}": getattr(part, field.name)
+            for name, part in parts.items()
+            for field in fields(part)  # type: ignore[arg-type]
+            if field.name != "lattice" and getattr(part, field.name) is not None
+        }
+        measured_with = {key: getattr(self.bench.sh, key) for key in _MEASURED_WITH}
+        aberration = self.camera.aberration_m if self.camera else np.zeros(0)
+        extras = {
+            "values": json.dumps(values),
+            "measured_with": json.dumps(measured_with),
+            "camera.aberration_m": aberration,
+        }
+        write_archive(path, _KIND, arrays | extras)
+
+
+def _camera(bench: Bench, aberration_m: Array) -> CameraSetup | None:
+    return CameraSetup(bench.camera, Response.described(bench.camera), aberration_m) if bench.camera else None
+
+
+def _calibrated(bench: Bench, path: StrPath) -> Sensor:
+    arrays = read_archive(path, _KIND)
+
+    def part(name: str) -> dict[str, Any]:
+        own = {key.removeprefix(f"{name}."): value for key, value in arrays.items() if key.startswith(f"{name}.")}
+        return {key: value if value.ndim else value.item() for key, value in own.items()}
+
+    try:
+        values, measured_with = json.loads(str(arrays["values"])), json.loads(str(arrays["measured_with"]))
+        stored = part("reference")
+        stored["shape"] = tuple(stored["shape"].tolist())
+        reference, response = Reference(Lattice(**part("lattice")), **stored), Response(**part("response"))
+        aberration = arrays["camera.aberration_m"]
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+    if ((response.bad_pixels < 0) | (response.bad_pixels >= reference.shape)).any():
+        raise InputError(f"{path} is damaged: it lists bad pixels outside the frame")
+    response.check_shape(reference.shape, str(path))
+    for key, value in measured_with.items():
+        if not np.isclose(getattr(bench.sh, key), value, rtol=1e-6, atol=0):
+            raise InputError(f"{path} was measured with sh.{key} = {value}, but the bench has {getattr(bench.sh, key)}")
+    bench = bench.changed(
+        {key: value for key, value in values.items() if bench.camera or not key.startswith("camera.")}
+    )
+    return Sensor(bench, response, reference, _camera(bench, aberration))

@@ -1,0 +1,136 @@
+"""Finding spots, and the grid they lie on, in a frame of which little is known."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, spatial
+
+from .estimate import UnusableFrame
+from .grids import Array, centred
+from .lattice import Lattice
+
+
+class Spots(NamedTuple):
+    positions_px: Array
+    flux: Array
+
+    def take(self, which: Array) -> "Spots":
+        return Spots(self.positions_px[which], self.flux[which])
+
+
+def background(image: Array, pitch_px: float, noise: float) -> Array:
+    """A smooth map of the light between the spots."""
+    tile = max(6, round(1.2 * pitch_px))
+    smooth = ndimage.uniform_filter(image, 3)
+    splits = [np.array_split(np.arange(side), max(1, side // tile)) for side in image.shape]
+    tiles = [[np.quantile(smooth[y[0] : y[-1] + 1, x[0] : x[-1] + 1], 0.2) for x in splits[1]] for y in splits[0]]
+    # The quantile lies 0.84 sigma below the mean of the smoothed noise.
+    levels = ndimage.median_filter(np.array(tiles), 3, mode="nearest") + 0.84 * noise / 3
+    return ndimage.zoom(levels, np.divide(image.shape, levels.shape), order=1, mode="nearest", grid_mode=True)
+
+
+def thresholded_centroids(images: Array, share_of_peak: float, least: float) -> Array:
+    """[..., 2] from the centre of each image: the twin of `kernels.pixels.find_spots`."""
+    threshold = np.maximum(share_of_peak * images.max(axis=(-2, -1), keepdims=True), least)
+    mass = np.maximum(images - threshold, 0)
+    moments = mass.sum(axis=-2) @ centred(images.shape[-1]), mass.sum(axis=-1) @ centred(images.shape[-2])
+    return np.stack(moments, axis=-1) / (mass.sum(axis=(-2, -1))[..., None] + 0.1 * least + 1e-6)
+
+
+def cut_out(image: Array, centres_px: Array, side: int) -> tuple[Array, Array]:
+    """Square windows about `centres_px`, kept inside the image, and their true centres."""
+    corners = np.clip(np.round(centres_px - (side - 1) / 2), 0, np.array(image.shape[::-1]) - side).astype(int)
+    windows = np.lib.stride_tricks.sliding_window_view(image, (side, side))
+    return windows[corners[:, 1], corners[:, 0]], corners + (side - 1) / 2
+
+
+def detect(image: Array, pitch_px: float, noise: float) -> Spots:
+    """The spots in an image without background."""
+    width = max(0.8, 0.09 * pitch_px)
+    smooth = ndimage.gaussian_filter(image, width)
+    sharp = smooth - ndimage.gaussian_filter(image, 3 * width)
+    peaks = sharp == ndimage.maximum_filter(sharp, 2 * int(0.3 * pitch_px) + 1)
+    peaks &= sharp > 5 * noise / (2 * np.sqrt(np.pi) * width)
+    heights = sharp[peaks]
+    if not len(heights):
+        raise UnusableFrame("no spots were found in the frame")
+    typical = np.quantile(heights, 0.8, weights=np.minimum(heights, np.quantile(heights, 0.98)), method="inverted_cdf")
+    positions = np.argwhere(peaks)[heights > 0.04 * typical][:, ::-1].astype(float)
+    side = min(2 * int(0.35 * pitch_px) + 1, *image.shape)
+    for _ in range(2):
+        windows, centres = cut_out(image, positions, side)
+        positions = centres + thresholded_centroids(windows, 0.15, 2 * noise)
+    return Spots(positions, windows.sum(axis=(1, 2)))
+
+
+def number_spots(spots: Spots, lattice: Lattice) -> tuple[Spots, Array]:
+    """Walk from spot to spot, so that indices stay right however far a smooth aberration has moved the spots.
+
+    Returns the largest connected group, with indices that are right up to a common offset.
+    """
+    positions = spots.positions_px
+    tree, steps = spatial.KDTree(positions), lattice.steps
+    distances, neighbours = tree.query(positions[:, None] + steps @ lattice.vectors_px)
+    linked = distances < 0.33 * lattice.pitch_px
+    unvisited, largest = set(range(len(positions))), dict[tuple[int, int], int]()
+    for seed in np.argsort(-linked.sum(axis=1), kind="stable"):
+        if seed not in unvisited:
+            continue
+        unvisited.remove(seed)
+        group, queue = {(0, 0): int(seed)}, deque([(0, 0)])
+        while queue:
+            index = queue.popleft()
+            spot = group[index]
+            for step, other in zip(steps[linked[spot]], neighbours[spot, linked[spot]], strict=True):
+                place = (index[0] + int(step[0]), index[1] + int(step[1]))
+                if other in unvisited and place not in group:
+                    unvisited.remove(other)
+                    group[place] = int(other)
+                    queue.append(place)
+        largest = max(largest, group, key=len)
+    return spots.take(np.array(list(largest.values()))), np.array(list(largest))
+
+
+def smooth_fit(points: Array, values: Array, weights: Array, degree: int, wanted: Array) -> Array:
+    """A polynomial through `values` [point, ...] that ignores outliers, at the points `wanted`."""
+    while degree > 1 and len(points) < 2 * (degree + 1) * (degree + 2):
+        degree -= 1
+    middle, scale = points.mean(axis=0), points.std() + 1e-9
+
+    def powers(where: Array) -> Array:
+        x, y = ((where - middle) / scale).T
+        return np.column_stack([x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)])
+
+    design, root = powers(points), np.sqrt(weights)
+    for _ in range(5):
+        solution = np.linalg.lstsq(design * root[:, None], values * root[:, None], rcond=None)[0]
+        misses = np.linalg.norm(values - design @ solution, axis=1)
+        root = np.sqrt(weights / (1 + (misses / (2 * np.median(misses) + 1e-9)) ** 2))
+    return powers(wanted) @ solution
+
+
+def fit_lattice(indices: Array, positions_px: Array, weights: Array) -> Lattice:
+    origin, *ends = smooth_fit(indices, positions_px, weights, 1, np.array([[0, 0], [1, 0], [0, 1]]))
+    return Lattice(origin, np.array(ends) - origin)
+
+
+def find_lattice(spots: Spots, pitch_px: float) -> tuple[Lattice, Spots, Array]:
+    """The square or hexagonal grid that the spots lie on, those spots, and their indices."""
+    bright = spots.positions_px[spots.flux > 0.3 * np.quantile(spots.flux, 0.8)]
+    if len(bright) < 4:
+        raise UnusableFrame(f"only {len(bright)} spots were found, too few to show a grid")
+    tree = spatial.KDTree(bright)
+    spacing = float(np.median(tree.query(bright, k=2)[0][:, 1]))
+    if not 0.75 < spacing / pitch_px < 1.33:
+        raise UnusableFrame(f"the spots are {spacing:.1f} pixels apart, but pitch_m / pixel_m is {pitch_px:.1f}")
+    pairs = tree.query_pairs(1.25 * spacing, output_type="ndarray")
+    bonds = (bright[pairs[:, 1]] - bright[pairs[:, 0]]) @ [1, 1j]
+    order = {fold: np.mean((bonds / np.abs(bonds)) ** fold) for fold in (4, 6)}
+    fold = max(order, key=lambda fold: abs(order[fold]))
+    angle = float(np.degrees(np.angle(order[fold])) / fold)
+    guess = Lattice.regular(fold == 6, float(np.median(np.abs(bonds))), angle, np.zeros(2))
+    spots, indices = number_spots(spots, guess)
+    if abs(order[fold]) < 0.6 or len(indices) < 0.6 * len(bright) or np.ptp(indices, axis=0).min() == 0:
+        raise UnusableFrame("the spots do not lie on a square or hexagonal grid")
+    return fit_lattice(indices, spots.positions_px, spots.flux.clip(0) ** 2), spots, indices
