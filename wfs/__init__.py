@@ -1,9 +1,12 @@
 """Frames in, wavefront out."""
 
 from .bench import Bench
+from .constraints import Constraints
 from .errors import InputError
 from .estimate import Estimate
 from .estimator import Estimator
 from .images import Frames
+from .modes import ModeSet
+from .nullspace import null_space
 
-__all__ = ["Bench", "Estimate", "Estimator", "Frames", "InputError"]
+__all__ = ["Bench", "Constraints", "Estimate", "Estimator", "Frames", "InputError", "ModeSet", "null_space"]

@@ -106,10 +106,16 @@ class Mirror(Table):
     actuators: Annotated[int, Field(ge=2, le=64)]
     pitch_m: Positive | None = None
     coupling: Annotated[float, Field(gt=0, lt=0.8)] = 0.2
-    stroke_m: Positive = 2e-6
+    stroke_m: Annotated[float, Field(gt=0, le=1e-3)] = 2e-6
     slew_m: Positive | None = None
     neighbour_m: Positive | None = None
     total_m: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> Self:
+        if min(self.slew_m or 1, self.neighbour_m or 1) < 1e-4 * self.stroke_m:
+            raise ValueError("slew_m and neighbour_m must be at least a ten-thousandth of stroke_m")
+        return self
 
 
 class Calibration(Table):

@@ -10,6 +10,7 @@ import numpy as np
 
 from .cache import cached, digest
 from .correlation import Correlator
+from .estimate import UnusableFrame
 from .factor import factor, state_size
 from .flux_levels import Ladder, Level
 from .grids import Array, centred
@@ -22,10 +23,13 @@ from .subimages import NOISE_THRESHOLD, SHARE_OF_PEAK, SpotFinder, flat_centroid
 from .survey import Conditions
 
 _DRAWS = 400
+_FAINT_LEVELS = 3
 _WEIGHTINGS = (0.0, 0.6, 0.9, 1.3, 2.0, 3.0)
 """Widths of a Gaussian weight, in spot widths. Zero keeps the thresholded centroid."""
 _LEAST_ERROR_WIDTHS = 0.015
 """No real centroid is better than this, in spot widths."""
+_MOST_UNEXPLAINED = 0.14
+"""Of the spots' shifts, in boxes RMS."""
 _PISTON_SHARE = 0.4
 """About how much of the variance of a measured step between lenslets reaches their pistons."""
 
@@ -44,7 +48,8 @@ def weighted_centroids(images: Array, first_px: Array, width_px: float) -> Array
 
 class _Reconstructor(NamedTuple):
     normal: Normal
-    pull: Array
+    response: Array
+    weights: Array
     width_px: float
     flat_px: Array
 
@@ -65,10 +70,17 @@ class CentroidFit:
     def reset(self) -> None:
         """Centroids keep nothing from frame to frame."""
 
+    def prepare(self) -> None:
+        for level in self._ladder.levels[_FAINT_LEVELS:]:
+            self._reconstructor(level)
+
+    def trusted(self, fitted: Fitted) -> bool:
+        return True
+
     def run(self, finder: SpotFinder, flux: float, camera_frame: Array | None = None) -> Fitted:
         if self._correlator:
             shifts, flux = self._correlator.shifts_px(finder.pixels.image)
-        normal, pull, width_px, flat_px = self._reconstructor(self._ladder.nearest(flux))
+        normal, response, weights, width_px, flat_px = self._reconstructor(self._ladder.nearest(flux))
         if not self._correlator:
             spots = finder.boxes.centroids.T
             if width_px:
@@ -76,9 +88,16 @@ class CentroidFit:
                 windows, centres = cut_out(finder.pixels.image, boxes, self.prior.model.window)
                 spots = centres + weighted_centroids(windows, spots - centres, width_px)
             shifts = spots - flat_px
-        np.einsum("jma,ja->mj", pull, shifts, out=self._by_mode, casting="unsafe")
+        self._by_mode[:] = (shifts[:, None] @ weights @ response)[:, 0].T
         solve(normal, self._right, self._state, self._unused)
-        return Fitted(self._state.copy(), normal, float("nan"))
+        model = self.prior.model
+        left = shifts - (response @ model.unflatten(self._state)[..., None])[..., 0]
+        shares = model.layout.shares
+        if (left**2).sum(axis=1) @ shares / shares.sum() > (_MOST_UNEXPLAINED * finder.boxes.side) ** 2:
+            raise UnusableFrame("no wavefront would put the spots where they are")
+        # Half of the slopes' freedom is curl, which only noise can make.
+        chi2 = float(np.einsum("ja,jab,jb->", left, weights, left)) / np.count_nonzero(shares)
+        return Fitted(self._state.copy(), normal, float("nan"), inflation=max(1.0, chi2) ** 0.5)
 
     def _reconstructor(self, level: Level) -> _Reconstructor:
         if level not in self._levels:
@@ -87,12 +106,13 @@ class CentroidFit:
             stored = cached(digest(self.prior.key, key), lambda: self._tune(level))
             response, width_px = stored["response"][kind], float(stored["width_px"])
             heard = np.minimum(layout.light, 1) * (layout.shares > 0)
-            pull = response.transpose(0, 2, 1) @ np.linalg.inv(stored["noise"])[kind] * heard[:, None, None]
+            weights = np.linalg.inv(stored["noise"])[kind] * heard[:, None, None]
             flat = self._flat
             if width_px:
                 images = 1e4 * model.channels.image(np.zeros((1, model.basis.count))).images
                 flat = layout.axes_px + weighted_centroids(images, flat - layout.axes_px, width_px)
-            self._levels[level] = _Reconstructor(factor(self.prior, key, lambda: pull @ response), pull, width_px, flat)
+            normal = factor(self.prior, key, lambda: response.transpose(0, 2, 1) @ weights @ response)
+            self._levels[level] = _Reconstructor(normal, response, weights, width_px, flat)
         return self._levels[level]
 
     @cached_property
@@ -117,8 +137,11 @@ class CentroidFit:
             centroids = weighted_centroids(spots, first, width_px)
             fitted = np.linalg.lstsq(design, centroids, rcond=None)[0]
             left = centroids - design @ fitted
-            fitted[0] = 0
-            results.append((fitted.T, left.T @ left / (_DRAWS - len(fitted)) + least))
+            noise = left.T @ left / (_DRAWS - len(fitted))
+            # A response that chance explains must not be amplified into a wavefront.
+            chance = np.outer(np.diag(np.linalg.inv(design.T @ design)), np.diag(noise))
+            fitted[fitted**2 < 9 * chance] = fitted[0] = 0
+            results.append((fitted.T, noise + least))
         return results
 
     def _tune(self, level: Level) -> dict[str, Array]:

@@ -103,15 +103,19 @@ def as_frame(frame: object, name: str) -> Array:
 class Pixels:
     """Holds the latest frame in electrons, with bad pixels and cosmic rays mended."""
 
-    def __init__(self, response: Response, shape: tuple[int, int], sampling_px: float) -> None:
+    def __init__(
+        self, response: Response, shape: tuple[int, int], sampling_px: float, sharpest: float = np.inf
+    ) -> None:
+        """`sharpest` is the most that a pixel of a real spot has of its two neighbours' sum, if that is known."""
         assert response.offset_adu is not None and response.gain_e_per_adu and response.read_noise_e is not None
         self.response, self.shape, self.noise_e = response, shape, max(response.read_noise_e, 0.2)
         self._offset = _rows(response.offset_adu, shape)
         self._gain = _rows(response.gain_e_per_adu / response.sensitivity, shape)
         self._converted = aligned(shape)
-        # Optics that are sampled this well cannot make a pixel six times as bright as its two neighbours together.
-        self._spike_ratio = 6.0 if sampling_px >= 1.8 else 1e9
-        self._spike_margin = 50 + 8 * self.noise_e if sampling_px >= 1.8 else 1e30
+        # Diffraction alone cannot make a pixel stand out more than this; undersampled optics can make anything.
+        limit = 6.0 if sampling_px >= 1.8 else 12.0 if sampling_px >= 0.95 else np.inf
+        self._spike_ratio = min(limit, sharpest, 1e9)
+        self._spike_margin = 4 * self.noise_e if sharpest < limit else 50 + 8 * self.noise_e if limit < np.inf else 1e30
         self.plane = aligned((shape[0] + 2 * MARGIN, shape[1] + 2 * MARGIN))
         self.image = self.plane[MARGIN:-MARGIN, MARGIN:-MARGIN]
         self.unsaturated: Array | None = None

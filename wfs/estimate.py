@@ -58,6 +58,10 @@ class Estimate:
         return self._posterior.readout.opd_m(self._posterior.state, size)
 
 
+def invalid(mode_count: int, reason: str) -> Estimate:
+    return Estimate(False, np.zeros(mode_count), reason)
+
+
 class UnusableFrame(Exception):
     """A frame of the right form that holds no wavefront. It becomes an invalid estimate."""
 

@@ -1,30 +1,22 @@
 """Frames in, wavefronts out."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 import numpy.typing as npt
 
 from .bench import Bench
-from .centroid_fit import CentroidFit
-from .detector import Pixels, as_frame
+from .detector import Pixels, Response, as_frame
 from .errors import InputError
-from .estimate import Estimate, Posterior, UnusableFrame
+from .estimate import Estimate, UnusableFrame, invalid
 from .grids import Array
 from .layout import grid_shape
-from .lec_fit import LecFit
-from .lenslet_model import EFFORTS, LensletModel, fidelity_for
+from .lenslet_model import EFFORTS
 from .modes import ModeSet
-from .prior import WavefrontPrior
-from .readout import Readout
+from .pipeline import Pipeline, Solvers
 from .sensor import Sensor
-from .subimages import SpotFinder
 from .survey import Conditions, described_roughness, nominal_layout, survey
 
 METHODS = ("lec", "centroid")
 _LONGEST_PAUSE = 1024
-_NO_SPOTS_MISFIT = 0.6
 
 
 class Estimator:
@@ -42,7 +34,7 @@ class Estimator:
         self._method, self._effort = method, effort
         self._modes = ModeSet(self._bench)
         self._shape = self._sensor.shape or grid_shape(self._bench)
-        self._pipeline: _Pipeline | None = None
+        self._pipeline: Pipeline | None = None
         self._proven = False
         self._frames_to_wait = self._pause = 0
         if self._sensor.response.complete and not self._sensor.reference and bench.source.kind == "point":
@@ -52,6 +44,22 @@ class Estimator:
     def mode_count(self) -> int:
         """The length of every estimate's `coefficients_m`."""
         return self._modes.count
+
+    def prepare(self) -> None:
+        """Compile and factor now, on a frame drawn from the model, so that the first real frames are not late."""
+        pipeline, sensor = self._pipeline, self._sensor
+        if pipeline is None:
+            guessed = Response(0.0, 1.0, sensor.response.read_noise_e or 1.0)
+            layout = nominal_layout(self._bench, sensor.reference, self._shape)
+            pixels = Pixels(guessed, self._shape, layout.sampling_px)
+            pipeline = self._pipeline_for(Conditions(layout, pixels, layout.axes_px, described_roughness(layout)))
+        pipeline.rehearse()
+
+    def explain(self) -> tuple[Array, Array]:
+        """The last valid frame in electrons, and the model's image of its wavefront, NaN outside the fitted windows."""
+        if self._pipeline is None or self._pipeline.last_state is None:
+            raise InputError("there is no valid estimate to explain")
+        return self._pipeline.conditions.pixels.image.copy(), self._pipeline.model_image()
 
     def reset(self) -> None:
         """Start the next frame cold, as is right when it has nothing to do with the last."""
@@ -89,27 +97,27 @@ class Estimator:
         if shape[0] < rows or shape[1] < columns:
             raise InputError(f"the frame has shape {shape}, but the bench's lenslets need at least {self._shape}")
 
-    def _described(self, shape: tuple[int, int]) -> "_Pipeline":
+    def _described(self, shape: tuple[int, int]) -> Pipeline:
         layout = nominal_layout(self._bench, None, shape)
         pixels = Pixels(self._sensor.response, shape, layout.sampling_px)
         return self._pipeline_for(Conditions(layout, pixels, layout.axes_px, described_roughness(layout)))
 
-    def _surveyed(self, image: Array) -> "_Pipeline":
+    def _surveyed(self, image: Array) -> Pipeline:
         nominal = nominal_layout(self._bench, self._sensor.reference, (image.shape[0], image.shape[1]))
         return self._pipeline_for(survey(nominal, self._sensor.reference, self._sensor.response, image))
 
-    def _pipeline_for(self, conditions: Conditions) -> "_Pipeline":
+    def _pipeline_for(self, conditions: Conditions) -> Pipeline:
         if not conditions.layout.shares.any():
             raise InputError("no lenslet of the pupil lies on the frame; check pupil.center_px")
         if self._pipeline and _alike(conditions, self._pipeline.conditions):
-            return _Pipeline(conditions, self._pipeline.solvers)
-        return _Pipeline(conditions, _Solvers(conditions, self._sensor, self._modes, self._method, self._effort))
+            return Pipeline(conditions, self._pipeline.solvers)
+        return Pipeline(conditions, Solvers(conditions, self._sensor, self._modes, self._method, self._effort))
 
     def _first_look(self, image: Array, camera: Array | None) -> Estimate:
         try:
             pipeline = self._surveyed(image)
         except UnusableFrame as problem:
-            return _invalid(self._modes, str(problem))
+            return invalid(self._modes.count, str(problem))
         estimate = pipeline.run(image, camera)[0]
         if estimate.valid:
             self._pipeline, self._proven = pipeline, True
@@ -126,7 +134,7 @@ class Estimator:
             second, doubtful = pipeline.run(image, camera)
         except UnusableFrame as problem:
             # The quick look cannot be trusted when the thorough one finds too few spots.
-            second, doubtful = _invalid(self._modes, str(problem)), True
+            second, doubtful = invalid(self._modes.count, str(problem)), True
             estimate = second if problem.decisive else estimate
         if second.valid and (not estimate.valid or not doubtful or second.misfit < 0.7 * estimate.misfit):
             self._pipeline, self._proven, self._pause = pipeline, True, 0
@@ -137,82 +145,7 @@ class Estimator:
         return estimate
 
 
-def _invalid(modes: ModeSet, reason: str) -> Estimate:
-    return Estimate(False, np.zeros(modes.count), reason)
-
-
 def _alike(new: Conditions, old: Conditions) -> bool:
     same_place = np.array_equal(new.layout.axes_px, old.layout.axes_px) and new.layout.key == old.layout.key
     same_noise = 0.7 < new.pixels.noise_e / old.pixels.noise_e < 1.4
     return same_place and same_noise and (new.roughness, new.extended) == (old.roughness, old.extended)
-
-
-@dataclass(eq=False)
-class _Solvers:
-    """Everything that is slow to set up."""
-
-    conditions: Conditions
-    sensor: Sensor
-    modes: ModeSet
-    method: str
-    effort: str
-
-    def __post_init__(self) -> None:
-        layout, reference = self.conditions.layout, self.sensor.reference
-        self.caveat = ""
-        self.main: LecFit | CentroidFit
-        if self.method == "lec" and reference and not reference.explained:
-            self.caveat = (
-                "the model does not explain the reference's spots, so centroids were used; run lecao calibrate"
-            )
-        if self.method == "centroid" or self.caveat:
-            self.main, self.readout = self.centroids
-            return
-        model = LensletModel(layout, fidelity_for(self.effort, layout), scene=layout.bench.source.kind == "unknown")
-        prior = WavefrontPrior(model, self.conditions.roughness)
-        self.main, self.readout = LecFit(prior, self.conditions, self.sensor.camera), Readout(prior, self.modes)
-
-    @cached_property
-    def centroids(self) -> tuple[CentroidFit, Readout]:
-        layout = self.conditions.layout
-        prior = WavefrontPrior(LensletModel(layout, EFFORTS["converged"]), self.conditions.roughness)
-        reference = self.sensor.reference
-        known = layout.bench.source.kind == "point" and (reference is None or reference.explained)
-        return CentroidFit(prior, self.conditions, known and self.method == "centroid"), Readout(prior, self.modes)
-
-
-class _Pipeline:
-    """The per-frame path under one set of conditions."""
-
-    def __init__(self, conditions: Conditions, solvers: _Solvers) -> None:
-        self.conditions, self.solvers = conditions, solvers
-        self._finder = SpotFinder(conditions)
-        self._trusted_misfit = 0.1 + 0.04 * conditions.roughness ** (5 / 3)
-
-    def run(self, image: Array, camera: Array | None) -> tuple[Estimate, bool]:
-        """The estimate, and whether the conditions may have changed."""
-        solvers, finder = self.solvers, self._finder
-        try:
-            self.conditions.pixels.load(image)
-            look = finder.look()
-            fitted, readout = solvers.main.run(finder, look.flux, camera), solvers.readout
-            misfit, warning = fitted.misfit, fitted.warning or solvers.caveat or self.conditions.warning or look.doubt
-            if misfit > _NO_SPOTS_MISFIT:
-                raise UnusableFrame("the sub-images look nothing like the model's")
-            if misfit > self._trusted_misfit:
-                solvers.main.reset()
-                centroids, readout = solvers.centroids
-                fitted, warning = (
-                    centroids.run(finder, look.flux),
-                    "the model explains the spots badly, so centroids were used",
-                )
-            coefficients = readout.coefficients_m(fitted.state)
-            if not coefficients @ coefficients < 1:
-                raise UnusableFrame("the fit diverged")
-        except UnusableFrame as problem:
-            solvers.main.reset()
-            return _invalid(solvers.modes, str(problem)), not problem.decisive
-        posterior = Posterior(fitted.state, fitted.normal, 1.0, readout)
-        return Estimate(True, coefficients, "", warning, misfit, posterior), bool(
-            look.doubt
-        ) or misfit > self._trusted_misfit

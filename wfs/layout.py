@@ -88,6 +88,11 @@ class Layout:
         sh = self.bench.sh
         return np.pi * self.pitch_m**2 / sh.wavelength_m * (1 / sh.distance_m - 1 / sh.focal_length_m)
 
+    @property
+    def in_focus(self) -> bool:
+        """Too near focus for a sub-image to show the sign of its even modes."""
+        return abs(self.defocus) < 1.5
+
     def passes(self, centres: Array, offsets: Array) -> Array:
         """The share of light that passes at `offsets` from lenslets at `centres`."""
         sh = self.bench.sh

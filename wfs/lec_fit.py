@@ -21,12 +21,14 @@ from .pupil_terms import CameraSetup, CameraTerm, WholePupilTerm, array_term
 from .scene_term import SceneTerm
 from .subimages import SpotFinder
 from .survey import Conditions
+from .trust import Trust
 
 _WARM_CHANGE = 0.3
 """A warm start is worth trying if the tilts changed by less than this many rad² at pitch = r0."""
 _SETTLED = 2e-3
 """Iterations end when half the χ² would fall by less than this for each lenslet."""
 _STAGE_STEPS = 12
+_BLIND_SHARE = 0.05
 _CAMERA_MISFIT = 0.25
 Metric = Callable[[Array, Array], float]
 
@@ -36,6 +38,8 @@ class Fitted(NamedTuple):
     normal: Normal
     misfit: float
     warning: str = ""
+    inflation: float = 1.0
+    """How much larger the errors are than `normal` says."""
 
 
 class LecFit:
@@ -57,23 +61,29 @@ class LecFit:
         self._spare, self._spare_gradient = aligned(self._state.shape), aligned(self._state.shape)
         self._last_spot_tilts = aligned(self._tilts.shape)
         self._warm, self._warm_change = False, _WARM_CHANGE * prior.roughness ** (5 / 3)
-        self._normals: dict[tuple[object, float], Normal] = {}
+        self._in_focus = model.layout.in_focus
+        self._trust = Trust(prior, self._thorough)
+        self._normals: dict[tuple[object, float, bool], Normal] = {}
         if not self._thorough:
             # A change of flux must not stall a running loop.
             for level in self.term.levels:
                 self._normal(level)
+                self._normal(level, cold=True)
 
     def reset(self) -> None:
         self._warm = False
 
-    def _normal(self, level: Any, camera_photons: float = 0.0) -> Normal:
-        key = level, camera_photons
+    def _normal(self, level: Any, camera_photons: float = 0.0, cold: bool = False) -> Normal:
+        """In focus, a cold start sees nothing of the even modes, and must leave them to the prior."""
+        blind = cold and self._in_focus
+        key = level, camera_photons, blind
         if key not in self._normals:
 
             def curvature() -> Array:
-                return self.term.curvature(level) + (self._camera.curvature(camera_photons) if self._camera else 0)
+                blocks = self.term.curvature(level, _BLIND_SHARE if blind else 1.0)
+                return blocks + (self._camera.curvature(camera_photons) if self._camera else 0)
 
-            if len(self._normals) > 24:
+            if len(self._normals) > 32:
                 self._normals.pop(next(iter(self._normals)))
             camera = self._camera_setup and self._camera_setup.table.wavelength_m
             self._normals[key] = factor(self.prior, (key, camera), curvature)
@@ -90,8 +100,10 @@ class LecFit:
             self._follow_spots()
             fitted = self._refine(term.evaluate, camera, self._steps, fresh=True)
         else:
-            value = self._start(warm)
-            left = 1 + first_step(self._descent, normal) / (value + 1e-9)
+            value, warm = self._start(warm)
+            first = normal if warm else self._normal(term.level, cold=True)
+            left = 1 + first_step(self._descent, first) / (value + 1e-9)
+            normal = first if self._steps == 1 else normal
             staged = camera or self._array
             steps = (_STAGE_STEPS if self._thorough else 1) if staged else self._steps
             self._descend(term.evaluate, normal, steps - 1)
@@ -103,6 +115,10 @@ class LecFit:
         self._last_spot_tilts[:] = term.spot_tilts
         self._warm = not fitted.warning
         return Fitted(state, fitted.normal, fitted.misfit, fitted.warning)
+
+    def trusted(self, fitted: Fitted) -> bool:
+        """Whether the last fit is better than centroids would be."""
+        return self._trust.holds(fitted.misfit, *self._descent.point, self._tilts)
 
     def general_problem(self) -> Problem:
         """The last frame's lenslets as the general solver takes them. α starts with [lenslet, mode]."""
@@ -119,21 +135,21 @@ class LecFit:
         self._tilts += self.term.spot_tilts
         self._tilts -= self._last_spot_tilts
 
-    def _start(self, warm: bool) -> float:
-        """Put the better start in the state and its gradient beside it. Returns the metric there."""
+    def _start(self, warm: bool) -> tuple[float, bool]:
+        """Put the better start in the state and its gradient beside it. Returns its metric, and if it is warm."""
         term, warm_value = self.term, np.inf
         if warm:
             self._follow_spots()
             warm_value = term.evaluate(self._state, self._gradient)
             if self._steps == 1:
-                return warm_value
+                return warm_value, True
             self._spare[:], self._spare_gradient[:] = self._state, self._gradient
         self._state.fill(0)
         self._tilts[:] = term.spot_tilts
         cold_value = term.evaluate(self._state, self._gradient)
         if warm_value < cold_value:
             self._state[:], self._gradient[:] = self._spare, self._spare_gradient
-        return min(warm_value, cold_value)
+        return min(warm_value, cold_value), warm_value < cold_value
 
     def _descend(self, metric: Metric, normal: Normal, steps: int) -> None:
         descent, state, gradient, tolerance = self._descent, self._state, self._gradient, self._tolerance

@@ -113,6 +113,13 @@ class LensletModel:
         sharp = self.layout.sampling_px**2 / area + 1 + 2 * np.pi * self.layout.bench.sh.blur_px**2
         return 1 / sharp
 
+    def spots(self, coefficients: Array, centres_px: Array) -> Array:
+        """The images in windows at `centres_px`, for [lenslet, mode] with any number of modes."""
+        own = np.zeros((len(self.layout), self.basis.count))
+        own[:, : coefficients.shape[1]] = coefficients[:, : self.basis.count]
+        own[:, 1:3] -= (centres_px - self.layout.axes_px) @ self.tilt_per_px.T
+        return self.channels.image(own).images
+
     @property
     def padded_count(self) -> int:
         return round_up(len(self.layout), 8)

@@ -27,7 +27,9 @@ class ModeSet:
         if available and self.smooth_count > available:
             raise InputError(f"modes.count is {self.smooth_count}, but the basis has only {available} modes")
         self.count = self.smooth_count + bench.modes.petals
-        self.grid_size = int(np.clip(max(8 * bench.lenslets_across, 4 * np.sqrt(self.smooth_count)), 64, 256))
+        self.damping = 1e-3 if basis == "dm" else 1e-7
+        """Actuators outside the pupil are hardly seen, and would otherwise be driven hard to fit its edge."""
+        self.grid_size = int(np.clip(max(8 * round(bench.lenslets_across), 3 * np.sqrt(self.smooth_count)), 64, 256))
         """A grid this fine resolves both the modes and the lenslets."""
 
     def smooth(self, points: Array) -> Array:

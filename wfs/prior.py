@@ -15,6 +15,7 @@ from scipy import sparse, spatial
 from .bases import OUTER_SCALE_DIAMETERS, zernikes
 from .cache import digest
 from .grids import Array, square_points
+from .lattice import look_up
 from .lenslet_model import LensletModel
 from .pupil import petal_shapes
 from .turbulence import phase_covariance
@@ -101,11 +102,27 @@ class WavefrontPrior:
         points = (layout.centres[:, None] + basis.points) / layout.across
         petals = layout.bench.modes.petals
         shapes, variances = [petal_shapes(petals, points)], [_PETAL_RAD**2] * petals
-        if layout.bench.prior.r0_m is None and len(layout) >= 30:
-            # Optics that nobody described can have far more defocus or coma than their roughness suggests.
+        if len(layout) >= 30:
+            # Optics can have far more defocus or coma than their roughness suggests.
             shapes.append(zernikes(_OPTICS_MODES, points))
             variances += [_OPTICS_RAD**2] * _OPTICS_MODES
         return np.concatenate(shapes) @ basis.projector.T, np.array(variances)
+
+    @cached_property
+    def _neighbours(self) -> tuple[Array, Array, float]:
+        layout, basis = self.model.layout, self.model.basis
+        others = look_up(layout.indices, layout.indices + np.array([1, 0]))
+        pairs = np.flatnonzero((others >= 0) & (layout.shares > 0.5) & (layout.shares[others] > 0.5))
+        tilts = basis.projector[1:3]
+        shared = tilts @ self._covariance(basis.points, basis.points + layout.lattice.vectors[0]) @ tilts.T
+        return pairs, others[pairs], 2 * float(np.trace(self.local[2][1:3, 1:3] - shared))
+
+    def excess_turbulence(self, tilts: Array) -> float:
+        """How many times the prior's variance the differences between neighbours' tilts [2, lenslet] show."""
+        first, second, expected = self._neighbours
+        if not len(first):
+            return np.inf
+        return float((tilts[:, first] - tilts[:, second]).var(axis=1).sum()) / expected
 
     def as_constraints(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """C, and the prior's precision, for the unknowns (α, e, z, c). `factor.py` is their compiled form."""
@@ -127,11 +144,13 @@ class WavefrontPrior:
         ]
         return sparse.hstack(parts, format="csr"), sparse.csr_array(sparse.block_diag(priors))
 
-    def draw_local(self, count: int, tilt_px: float) -> Array:
+    def draw_local(self, count: int, tilt_px: float, strength: float = 1.0) -> Array:
         """[draw, mode]: typical aberrations of one lenslet whose spot is about `tilt_px` off centre. Always the same."""
         values, vectors = np.linalg.eigh(self.local[2][3:, 3:])
         random = np.random.default_rng(0)
         draws = np.zeros((count, self.model.basis.count))
-        draws[:, 3:] = random.normal(size=(count, len(values))) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        draws[:, 3:] = (
+            strength * random.normal(size=(count, len(values))) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        )
         draws[:, 1:3] = tilt_px * random.normal(size=(count, 2)) @ self.model.tilt_per_px.T
         return draws

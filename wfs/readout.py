@@ -25,13 +25,13 @@ class Readout:
     """A state is the kernels' vector: the lenslets' coefficients, then the free modes' amounts, in radians."""
 
     def __init__(self, prior: WavefrontPrior, modes: ModeSet) -> None:
-        self._model, self._modes = prior.model, modes
-        bench = self._model.layout.bench
+        self.model, self._modes = prior.model, modes
+        bench = self.model.layout.bench
         self._pupil, self._petals = bench.pupil, bench.modes.petals
         self._metres = bench.sh.wavelength_m / (2 * np.pi)
-        self._petal_coefficients = self._model.flatten(prior.free_modes[0][: self._petals])
+        self._petal_coefficients = self.model.flatten(prior.free_modes[0][: self._petals])
         self._size = self._petal_coefficients.shape[1]
-        key = digest("projection", self._model.key, bench.modes, bench.dm, modes.images)
+        key = digest("projection", self.model.key, bench.modes, bench.dm, modes.images)
         stored = cached(key, self._quantised_projection)
         self._matrix, self._scales = stored["matrix"], aligned(stored["scales"])
         self._scaled = aligned(self._size)
@@ -43,8 +43,8 @@ class Readout:
     @cached_property
     def _grid(self) -> tuple[Array, Array, Array]:
         lit, points, weights = self._modes.lit_grid()
-        cells = cell_points(len(lit), 1) * self._model.layout.across
-        return sample_points(self._model, cells, lit).matrix(self._model.padded_count)[:, lit.ravel()], points, weights
+        cells = cell_points(len(lit), 1) * self.model.layout.across
+        return sample_points(self.model, cells, lit).matrix(self.model.padded_count)[:, lit.ravel()], points, weights
 
     def _fitting(self, shapes: Array, damping: float = 1e-7) -> Array:
         """[shape, coefficient], in metres for a radian."""
@@ -52,9 +52,7 @@ class Readout:
         return self._metres * (sampling @ least_squares(shapes, weights, damping).T).T
 
     def _quantised_projection(self) -> dict[str, Array]:
-        # Actuators outside the pupil are hardly seen, and would otherwise be driven hard to fit its edge.
-        damping = 1e-3 if self._model.layout.bench.modes.basis == "dm" else 1e-7
-        matrix = self._fitting(self._modes.smooth(self._grid[1]), damping)
+        matrix = self._fitting(self._modes.smooth(self._grid[1]), self._modes.damping)
         scales = np.abs(matrix).max(axis=0) / _INT16 + 1e-30
         return {"matrix": np.round(matrix / scales).astype(np.int16, order="C"), "scales": scales}
 
@@ -85,12 +83,12 @@ class Readout:
             self._maps = {size: self._map(size)}
         sampling, petals, weights = self._maps[size]
         pistons = state[self._size : self._size + self._petals]
-        smooth = self._model.unflatten(state[: self._size] - pistons @ self._petal_coefficients)
+        smooth = self.model.unflatten(state[: self._size] - pistons @ self._petal_coefficients)
         opd = self._metres * (sampling.image(smooth) + np.tensordot(pistons, petals, 1))
         return np.where(weights > 0, opd - np.average(opd, weights=weights), np.nan)
 
     def _map(self, size: int) -> tuple[Sampling, Array, Array]:
-        layout = self._model.layout
+        layout = self.model.layout
         points = cell_points(size, int(np.ceil(min(24 * layout.across, 480) / size)))
         centres = np.abs(points.mean(axis=2))
         nearest, farthest = (np.linalg.norm((centres + edge / size).clip(0), axis=-1) for edge in (-0.5, 0.5))
@@ -98,7 +96,7 @@ class Readout:
         radius = np.linalg.norm(points, axis=-1)
         weights = touched * (((radius <= 0.5) & (radius >= self._pupil.obscuration / 2)).mean(axis=-1) + 1e-9)
         return (
-            sample_points(self._model, points * layout.across, touched),
+            sample_points(self.model, points * layout.across, touched),
             petal_shapes(self._petals, points).mean(axis=-1),
             weights,
         )

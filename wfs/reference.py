@@ -14,7 +14,6 @@ from .lenslet_model import WHOLE_SPOTS, LensletModel
 from .pupil_search import Illumination
 from .spot_fit import SpotFit, even_modes, fit_spots
 
-_IN_FOCUS = 1.0
 _TRUSTED_MISFIT = 0.02
 
 
@@ -45,19 +44,32 @@ class Reference:
         rows = look_up(self.indices, plain.indices)
         known = (rows >= 0)[:, None]
         typical = np.average(self.static, axis=0, weights=self.flux.clip(1e-9))
+        axes = np.where(known, self.axes_px[rows], self.smooth_axes(plain.indices))
+        moved = (centre_px - self.centre_px) @ np.linalg.inv(self.lattice.vectors_px)
+        if moved.any() and self._shows_pupil():
+            # An array has no smooth errors to speak of: they belong to the beam, and move with it.
+            axes += self._distortion(plain.indices - moved) - self._distortion(plain.indices)
         return replace(
             plain,
-            axes_px=np.where(known, self.axes_px[rows], self.smooth_axes(plain.indices)),
+            axes_px=axes,
             static=np.where(known, self.static[rows], typical),
             centroid_bias_px=np.where(known, self.centroid_bias_px[rows], 0),
         ).within_frame(self.shape)
 
     def smooth_axes(self, indices: Array) -> Array:
         """The grid with its distortion."""
-        distortion = self.axes_px - self.lattice.positions_px(self.indices)
-        shift = spot_search.smooth_fit(self.indices, distortion, self.flux.clip(0) ** 2, 3, indices)
-        limit = np.abs(distortion).max()
-        return self.lattice.positions_px(indices) + shift.clip(-limit, limit)
+        return self.lattice.positions_px(indices) + self._distortion(indices)
+
+    def _distortion(self, indices: Array) -> Array:
+        measured = self.axes_px - self.lattice.positions_px(self.indices)
+        limit = 2 * np.abs(measured).max()
+        return spot_search.smooth_fit(self.indices, measured, self.flux.clip(0) ** 2, 3, indices).clip(-limit, limit)
+
+    def _shows_pupil(self) -> bool:
+        """Whether the light ends at a round edge, and not at that of the array or the chip."""
+        radii = np.linalg.norm(self.spots_px - self.centre_px, axis=1)
+        area = len(radii) * abs(np.linalg.det(self.lattice.vectors_px)) + np.pi * radii.min() ** 2
+        return bool(radii.max() < 1.05 * np.sqrt(area / np.pi) + 0.4 * self.lattice.pitch_px)
 
     def own_layout(self, bench: Bench) -> Layout:
         """The lenslets of the reference itself, which may have been taken without the telescope's obscuration."""
@@ -140,7 +152,7 @@ def find_grid(bench: Bench, pixels: Pixels) -> Reference:
 
 def static_modes(model: LensletModel) -> Array:
     """The modes that one frame determines. In focus, the sign of an even mode would be a guess."""
-    free = ~even_modes(model.basis.degree) | (abs(model.layout.defocus) > _IN_FOCUS)
+    free = ~even_modes(model.basis.degree) | (not model.layout.in_focus)
     free[0] = False
     return free
 

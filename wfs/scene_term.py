@@ -7,23 +7,24 @@ from scipy import ndimage
 
 from .channels import Channels
 from .estimate import UnusableFrame
-from .grids import Array, centred
+from .grids import Array
+from .kernels.cutouts import align, make_cutouts, transform
 from .kernels.imaging import from_lanes, make_imager
-from .kernels.lenslets import Scene, scene_metric, transform_windows
-from .kernels.products import as_real, pack
+from .kernels.lenslets import Scene, scene_metric
 from .kernels.simd import LANES, aligned
 from .metrics import SceneMetric
-from .optics import fourier_matrix, window_frequencies
+from .optics import window_frequencies
 from .point_term import CURVATURE_DRAWS, make_expansion
 from .prior import WavefrontPrior
-from .scenes import SceneTracker, half_plane, pixel_noise, taper
+from .scenes import SceneTracker, half_plane, pixel_noise
 from .subimages import SpotFinder, Windows
 
-_GAMMA_OBJ = 1e-3
-_CUT_ERROR = 0.05
+_FAINTEST_TRANSFER = 1e-3
+"""γ_obj for each lenslet: the object is not restored where the squared transfer function is below this."""
+_CUT_ERROR = 0.2
 """Light crosses the edge of a cut-out, so its spectrum is wrong by about this share."""
-_BLUR_ERROR = 0.1
-"""A long exposure's blur is the same in all lenslets only to about this share."""
+_BLUR_ERROR = 0.04
+"""A long exposure's blur differs between lenslets by about this share of its spectrum's peak."""
 _REWEIGH_RATIO = 2.5
 
 
@@ -40,26 +41,19 @@ class SceneTerm:
         self._imager = make_imager(self.channels, LANES, keep_all=True)
         self._frequencies = window_frequencies(side, layout.sampling_px)
         rows, columns = self._frequencies
-        flank = taper(side, 0.8 if extended else 0.4)
-        window = np.outer(flank, flank).ravel()
-        rim = window * (1 - window) ** 2 if not extended else window
-        rim = rim / rim.sum()
-        self._noise_gain = float(window @ window)
         groups, floats = model.padded_count // LANES, 2 * len(rows) * len(columns)
-        self._pixels = aligned((groups, side * side * LANES))
         self._shares = np.pad(np.minimum(layout.shares, 1) ** 2, (0, model.padded_count - len(layout)))
+        self._cutouts = make_cutouts(groups, side, rows, columns, extended)
         self._scene = Scene(
-            pack(as_real(fourier_matrix(rows, centred(side)) * flank, complex_input=False)),
-            pack(as_real(fourier_matrix(columns, centred(side)) * flank)),
-            aligned(np.array([rim, window if extended else window - rim * window.sum()])),
-            aligned((groups, floats * LANES)),
+            self._cutouts.spectra,
             aligned((groups, floats * LANES)),
             aligned(self._shares),
             aligned((len(rows), len(columns))),
             aligned(floats),
-            aligned(2 * side * len(rows) * LANES),
-            _GAMMA_OBJ,
+            _FAINTEST_TRANSFER * float(self._shares.sum()),
         )
+        self._last_tilts = self.spot_tilts.copy()
+        self.spot_tilts = self.spot_tilts.copy()
         self._tracker = SceneTracker(rows, columns, side, extended)
         self._planes = model.flatten(
             np.array(
@@ -69,6 +63,7 @@ class SceneTerm:
                 ]
             )
         )
+        self._px_per_tilt = np.linalg.inv(model.tilt_per_px)
         self.levels: list[bytes] = []
         self.level = b""
         self._value = self._signal = self._noise_chi2 = self._noise_flux = 0.0
@@ -82,24 +77,29 @@ class SceneTerm:
         return replace(channels, amplitude=(channels.amplitude * scale[:, None, None]).astype(np.float32))
 
     def load(self, finder: SpotFinder, flux: float) -> float:
-        change = self._windows.cut(finder, self._pixels)
-        first = not self.level or not 1 / _REWEIGH_RATIO < flux / self._noise_flux < _REWEIGH_RATIO
-        noise = self._measure_noise() if first else 0.0
-        transform_windows(self._scene, self._pixels, self._model.window, LANES)
-        if first:
-            self._weigh(noise)
+        cutouts, placing, tilt_per_px = self._cutouts, self._windows.placing, self._model.tilt_per_px
+        self._windows.cut(finder, cutouts.pixels)
+        if self._extended:
+            cutouts.shifts.fill(0)
+            transform(cutouts, LANES)
+            align(cutouts, self._scene.weights, 0.07 / self._model.layout.sampling_px)
+        else:
+            cutouts.shifts[:] = self._px_per_tilt @ (placing.spot_tilts - placing.window_tilts)
+        transform(cutouts, LANES)
+        if not self.level or not 1 / _REWEIGH_RATIO < flux / self._noise_flux < _REWEIGH_RATIO:
+            self._weigh(self._measure_noise())
             self._noise_flux = flux
-        # An extended scene has no centroids to tell of change, and its last wavefront is the only start there is.
-        return 0.0 if self._extended else change
+        self._last_tilts[:] = self.spot_tilts
+        self.spot_tilts[:] = placing.window_tilts + tilt_per_px @ cutouts.shifts
+        return float(((self.spot_tilts - self._last_tilts) ** 2).sum(axis=0) @ self._shares / self._shares.sum())
 
     def _measure_noise(self) -> float:
         """The variance of one frequency of a whole lenslet's spectrum."""
-        side, layout = self._model.window, self._model.layout
-        windows = from_lanes(self._pixels.reshape(-1, side, side, LANES), len(layout))[
-            layout.shares > 0.7 * layout.shares.max()
-        ]
-        brightness = windows.reshape(len(windows), -1) @ self._scene.window_weights[1]
-        return float(np.median((pixel_noise(windows) / brightness) ** 2)) * self._noise_gain + 1e-12
+        side, shares = self._model.window, self._model.layout.shares
+        whole = shares > 0.7 * np.quantile(shares, 0.8)
+        windows = from_lanes(self._cutouts.pixels.reshape(-1, side, side, LANES), len(shares))[whole]
+        gains = self._cutouts.noise_gain[: len(shares)][whole]
+        return float(np.median(pixel_noise(windows) ** 2 * gains)) + 1e-12
 
     def _spectra(self) -> Array:
         rows, columns = self._frequencies
@@ -114,8 +114,8 @@ class SceneTerm:
         signal = ndimage.uniform_filter(np.maximum(power - 1.3 * noise, 0), 3, mode="mirror")
         if (counted * signal).max() < 3 * noise:
             raise UnusableFrame("the scene has too little contrast")
-        error = _CUT_ERROR if self._extended else _BLUR_ERROR
-        weights = 2 * counted / (noise + error**2 * signal)
+        error = _CUT_ERROR**2 * signal if self._extended else _BLUR_ERROR**2 * (counted * signal).max()
+        weights = 2 * counted / (noise + error)
         self._scene.frequency_weights[:] = weights
         self._signal_spectrum = np.maximum(power - noise, 0)
         self._signal = float((weights * self._signal_spectrum).sum() * shares.sum())
@@ -136,14 +136,14 @@ class SceneTerm:
         shift = self._tracker.shift_px(parts[:, 0] + 1j * parts[:, 1])
         state[: self._planes.shape[1]] += (shift * 2 * np.pi / self._model.layout.sampling_px) @ self._planes
 
-    def curvature(self, level: bytes) -> Array:
+    def curvature(self, level: bytes, strength: float) -> Array:
         channels, examples, kind = self._model.kinds
         layout = self._model.layout
         channels = self._normalised(channels, layout.areas[examples])
-        draws = [channels.image(draw[None]) for draw in self._prior.draw_local(CURVATURE_DRAWS, 0)]
+        draws = [channels.image(draw[None]) for draw in self._prior.draw_local(CURVATURE_DRAWS, 0, strength)]
         whole = layout.areas[examples].argmax()
         transfer = np.mean([np.abs(imaged.images[whole]) ** 2 for imaged in draws], axis=0)
-        root = np.sqrt(self._scene.frequency_weights * self._signal_spectrum / (transfer + 1e-3))
+        root = np.sqrt(self._scene.frequency_weights * self._signal_spectrum / (transfer + _FAINTEST_TRANSFER))
         rows = np.concatenate(
             [
                 (channels.jacobian(imaged) * root).reshape(len(examples), self._model.basis.count, -1)
@@ -162,6 +162,6 @@ class SceneTerm:
     def general_form(self) -> tuple[SceneMetric, Array]:
         count = len(self._model.layout)
         metric = SceneMetric(
-            self._spectra(), self._shares[:count], self._scene.frequency_weights.astype(float), _GAMMA_OBJ
+            self._spectra(), self._shares[:count], self._scene.frequency_weights.astype(float), self._scene.gamma_obj
         )
         return metric, self._expansion.window_tilts[:, :count].T.astype(float)

@@ -28,6 +28,15 @@ def half_plane(rows: Array, columns: Array) -> Array:
     return weights
 
 
+def through_shared_scene(psfs: Array, images: Array) -> Array:
+    """What the images would be if one scene, the best there is, had passed through each point spread function."""
+    brightness = images.sum(axis=(1, 2), keepdims=True)
+    transfer = np.fft.rfft2(psfs / psfs.sum(axis=(1, 2), keepdims=True)) * brightness
+    power = (np.abs(transfer) ** 2).sum(axis=0)
+    scene = (transfer.conj() * np.fft.rfft2(images)).sum(axis=0) / (power + 1e-3 * power.max())
+    return np.fft.irfft2(scene * transfer, images.shape[1:])
+
+
 class ShiftFinder:
     """The peak of a correlation, from its spectrum [..., v, u] at the given frequencies in cycles a pixel."""
 

@@ -14,6 +14,10 @@ from .survey import Conditions
 
 SHARE_OF_PEAK = 0.1
 NOISE_THRESHOLD = 2.0
+_SHARP = 0.42
+"""The least share of the light that sharp spots on a dark ground have in their cores."""
+_FAINT = 200
+"""Below this flux, in units of the read noise, single lenslets say too little to raise a doubt."""
 
 
 class Look(NamedTuple):
@@ -21,6 +25,8 @@ class Look(NamedTuple):
     """Electrons in a whole lenslet."""
     doubt: str
     """What suggests that the conditions have changed."""
+    inflation: float = 1.0
+    """How much larger the errors are than for sharp spots."""
 
 
 class SpotFinder:
@@ -61,6 +67,7 @@ class SpotFinder:
         unevenness = (max(0, uneven - box_variance - total) / self._squared_shares) ** 0.5 / flux
         if self.pixels.unsaturated is not None:
             self._check_saturation(self.pixels.unsaturated)
+        peaked = total
         if self.extended:
             boxes.centroids[:] = boxes.anchors
         else:
@@ -69,8 +76,12 @@ class SpotFinder:
                 raise UnusableFrame("no spots stand out from the background")
         if unevenness > 0.7:
             raise UnusableFrame("the light does not fill the pupil; it is vignetted or blocked")
+        if flux < _FAINT * noise:
+            return Look(flux, "")
         if unevenness > 0.25:
             return Look(flux, "the pupil is unevenly lit")
+        if peaked < _SHARP * total:
+            return Look(flux, "the spots are washed out", (1.3 * _SHARP * total / peaked) ** 2)
         return Look(flux, "spots are leaving their boxes" if strayed > 0.02 and not self.extended else "")
 
     def _check_saturation(self, unsaturated: Array) -> None:

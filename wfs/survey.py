@@ -15,6 +15,7 @@ from .pupil_search import Illumination, with_measured_light
 from .reference import Reference, clear_image
 
 _LEAST_LIT = 0.6
+_SLIVER = 0.3
 _TILT_VARIANCE = 0.45
 """About the variance in rad² of one tilt mode of a lenslet at pitch = r0, once the lowest orders are removed."""
 
@@ -32,6 +33,8 @@ class Conditions:
     extended: bool = False
     """The source is a scene that fills each sub-image, and has no centroid."""
     warning: str = ""
+    inflation: float = 1.0
+    """The prior can only guess at what dark lenslets miss, so errors are larger than it says."""
 
 
 def nominal_layout(bench: Bench, reference: Reference | None, shape: tuple[int, int]) -> Layout:
@@ -58,14 +61,20 @@ def survey(nominal: Layout, reference: Reference | None, response: Response, fra
         if _shows_extended_scene(nominal, pixels):
             return Conditions(nominal, pixels, nominal.axes_px, described_roughness(nominal), extended=True)
     pixels = clear_image(bench, response, frame)
-    layout, anchors = nominal, nominal.axes_px
+    if bench.source.kind == "unknown":
+        pixels = _without_spikes(pixels, nominal, frame)
+    layout, anchors, found = nominal, nominal.axes_px, np.ones(len(nominal), bool)
     if len(nominal) >= 12:
-        layout, anchors = _follow_spots(nominal, reference, pixels)
+        layout, anchors, found = _follow_spots(nominal, reference, pixels)
     box = layout.lattice.box_px
     windows, centres = spot_search.cut_out(pixels.image, anchors, box)
     seen = layout.light > 0
     layout = with_measured_light(layout, windows.sum(axis=(1, 2)), pixels.noise_e * box)
-    lit = layout.areas @ (layout.light > 0) / (layout.areas @ seen)
+    if bench.source.kind == "unknown":
+        # A blur hides the shape of a sliver's spot, and a real pupil's edge is never quite where it is described.
+        layout = replace(layout, light=layout.light * found * (layout.areas > _SLIVER * layout.areas.max()))
+    whole = seen & (layout.areas > 2 * _SLIVER * layout.areas.max())
+    lit = layout.areas[whole] @ (layout.light[whole] > 0) / (layout.areas[whole].sum() + 1e-9)
     if lit < _LEAST_LIT:
         raise UnusableFrame(f"only {lit:.0%} of the pupil has spots; it is vignetted or blocked", decisive=True)
     roughness = described_roughness(layout)
@@ -73,8 +82,10 @@ def survey(nominal: Layout, reference: Reference | None, response: Response, fra
         roughness = _measure_roughness(
             layout, centres + spot_search.thresholded_centroids(windows, 0.2, 2 * pixels.noise_e)
         )
-    warning = f"{1 - lit:.0%} of the pupil is dark, and the wavefront there is extrapolated" if lit < 0.93 else ""
-    return Conditions(layout, pixels, anchors, roughness, warning=warning)
+    warning = f"{1 - lit:.0%} of the pupil is dark, and the wavefront there is extrapolated" if lit < 0.9 else ""
+    return Conditions(
+        layout, pixels, anchors, roughness, warning=warning, inflation=float(1 / lit**2) if warning else 1.0
+    )
 
 
 def _shows_extended_scene(layout: Layout, pixels: Pixels) -> bool:
@@ -87,7 +98,20 @@ def _shows_extended_scene(layout: Layout, pixels: Pixels) -> bool:
     return bool(shared and above < 3 * below)
 
 
-def _follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) -> tuple[Layout, Array]:
+def _without_spikes(pixels: Pixels, layout: Layout, frame: Array) -> Pixels:
+    """Blurred spots are smooth, so even a weak hot pixel can be told from them."""
+    spots = spot_search.detect(pixels.image, layout.lattice.pitch_px, pixels.noise_e)
+    tops = spot_search.cut_out(pixels.image, spots.positions_px[spots.flux >= np.median(spots.flux)], 3)[0]
+    pairs = np.minimum(tops[:, 0, 1] + tops[:, 2, 1], tops[:, 1, 0] + tops[:, 1, 2])
+    sharpness = float(np.median(tops[:, 1, 1] / pairs.clip(1e-6)))
+    if sharpness < 0.75:
+        pixels = Pixels(pixels.response, pixels.shape, layout.sampling_px, 1.6 * sharpness)
+        pixels.load(frame)
+    return pixels
+
+
+def _follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) -> tuple[Layout, Array, Array]:
+    """The layout for this frame's pupil, where each spot should be, and which were found."""
     bench, lattice = nominal.bench, nominal.lattice
     spots = spot_search.detect(pixels.image, lattice.pitch_px, pixels.noise_e)
     spots, indices = spot_search.number_spots(spots, lattice)
@@ -116,7 +140,7 @@ def _follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) 
     drift = spot_search.smooth_fit(indices[known], shifts, spots.flux[known].clip(1e-9), 2, layout.indices)
     # Small shifts are left to the per-frame path, so that its boxes stay on the cells.
     far = np.abs(drift[layout.shares > 0.3]).max() > 0.12 * lattice.box_px
-    return layout, layout.axes_px + drift * far
+    return layout, layout.axes_px + drift * far, look_up(indices, layout.indices) >= 0
 
 
 def _likeness(indices: Array, flux: Array, other_indices: Array, other_flux: Array) -> float:

@@ -87,3 +87,11 @@ def _without_indices(grid: Array) -> Array:
     if _counts_up(grid[0]):
         return grid[1:]
     return grid[:, 1:] if _counts_up(grid[:, 0]) else grid
+
+
+def read_numbers(path: Path) -> Array:
+    """A list of numbers, as one row or one column, with or without a title."""
+    grid = read_grid(path)
+    if min(grid.shape) != 1:
+        raise InputError(f"{path} must hold one row or one column of numbers, not {grid.shape[0]} by {grid.shape[1]}")
+    return grid.ravel()

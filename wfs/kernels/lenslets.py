@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..grids import Array
-from .imaging import Imager, pull_back, render, turn
+from .imaging import Imager, pull_back, render
 from .point import Exposure, compare
 from .products import Matrix, product
 from .simd import LANES, add_scaled, broadcast, inlined, kernel, lane_sum, load, splat, store
@@ -22,18 +22,12 @@ class Expansion(NamedTuple):
 class Scene(NamedTuple):
     """Spectra are [group][v][real, imaginary][u][lane]."""
 
-    to_rows: Matrix
-    """With the taper."""
-    to_columns: Matrix
-    window_weights: Array
-    """[2, pixel]: sums that give a window's mean level and its brightness."""
     spectra: Array
     transfer: Array
     weights: Array
     frequency_weights: Array
     scene: Array
     """[v][real, imaginary][u]: F."""
-    work: Array
     gamma_obj: float
 
 
@@ -65,22 +59,6 @@ def point_metric(
         pull_back(imager, group, exposure.image, expansion.phase[group])
     _contract(expansion, gradient)
     return value
-
-
-@kernel
-def transform_windows(scene: Scene, windows: Array, side: int, lanes: int) -> None:
-    """The spectra of the tapered windows, each scaled by its own brightness."""
-    for group in range(len(windows)):
-        pixels = windows[group]
-        level = brightness = splat(1e-12)
-        for pixel in range(side * side):
-            level += load(pixels, pixel * LANES) * broadcast(scene.window_weights, pixel)
-            brightness += load(pixels, pixel * LANES) * broadcast(scene.window_weights, side * side + pixel)
-        scale = brightness / (brightness * brightness + 1e-6)
-        for at in range(0, len(pixels), LANES):
-            store(pixels, at, (load(pixels, at) - level) * scale)
-        turn(scene.to_rows, pixels, side, scene.work, lanes, scene.work)
-        turn(scene.to_columns, scene.work, scene.to_rows.rows // 2, scene.spectra[group], lanes, scene.work)
 
 
 @kernel

@@ -115,7 +115,7 @@ def find_spots(plane: Array, boxes: Boxes, share_of_peak: float, least: float) -
             along_x += running * load(boxes.ramps, width + column)
             along_y += moment * load(boxes.ramps, column)
         # One noise spike cannot pull a dark box's centroid far from its anchor.
-        inertia = 0.1 * least + 1e-6
+        inertia = 1.5 * least + 1e-6
         light = lane_sum(mass) + inertia
         x = (lane_sum(along_x) + inertia * (boxes.anchors[0, lenslet] - boxes.corners[0, lenslet])) / light
         y = (lane_sum(along_y) + inertia * (boxes.anchors[1, lenslet] - boxes.corners[1, lenslet])) / light

@@ -1,0 +1,86 @@
+"""Commands that work on files."""
+
+import json
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..adapters.results import as_json
+from ..hil.batch import estimate_all
+from ..hil.progress import Progress
+from ..wfs import InputError
+from ..wfs.readout import MAX_MAP_SIZE
+from .shared import BenchFile, Calibration, Effort, EffortOption, Json, Method, MethodOption, load_bench
+
+app = typer.Typer()
+PANEL = "Files"
+_SHOWN = range(2, 12)
+
+
+def _picture_file(path: Path | None) -> Path | None:
+    if path and path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"cannot draw {path}: pictures are .png, .pdf or .svg")
+    return path
+
+
+@app.command(
+    rich_help_panel=PANEL, epilog="Example: `lecao estimate bench.toml frames.fits --out result.npz --plot first.png`"
+)
+def estimate(
+    bench: BenchFile,
+    frames: Annotated[
+        str, typer.Argument(metavar="FRAMES", help="An image file, a folder, a quoted glob or a recording.")
+    ],
+    camera: Annotated[str | None, typer.Option(metavar="FRAMES", help="The camera's frames, one for each.")] = None,
+    method: MethodOption = Method.lec,
+    effort: EffortOption = Effort.converged,
+    opd_size: Annotated[
+        int, typer.Option(min=1, max=MAX_MAP_SIZE, help="The side of the wavefront maps in --out.")
+    ] = 64,
+    out: Annotated[Path | None, typer.Option(help="Results: .npz, .fits or .csv.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="A picture of the first frame's spots, wavefront and Zernikes.")
+    ] = None,
+    calibration: Calibration = None,
+    json_output: Json = False,
+) -> None:
+    """Estimate the wavefront of stored frames."""
+    if out and out.exists() and out.resolve() in [Path(name).resolve() for name in (frames, camera or frames)]:
+        raise InputError(f"--out would overwrite the frames in {out}")
+    estimates = estimate_all(
+        load_bench(bench, sensor=calibration),
+        frames,
+        camera,
+        method,
+        effort,
+        out,
+        opd_size,
+        _picture_file(plot),
+        Progress(),
+    )
+    valid = 0
+    if json_output:
+        # The object goes out whole or not at all, without being held in memory.
+        with tempfile.TemporaryFile("w+") as pending:
+            for index, result in enumerate(estimates):
+                valid += result.valid
+                pending.write((", " if index else '{"frames": [') + json.dumps(as_json(result)))
+            pending.write("]}\n")
+            pending.seek(0)
+            shutil.copyfileobj(pending, sys.stdout)
+    else:
+        for index, result in enumerate(estimates):
+            valid += result.valid
+            if index == 0:
+                print("frame " + "".join(f"{f'Z{noll}':>9}" for noll in _SHOWN) + "  (nm RMS)")
+            numbers = (
+                "".join(f"{value * 1e9:9.1f}" for value in result.zernikes_m()[: len(_SHOWN)])
+                if result.valid
+                else "  invalid:"
+            )
+            print(f"{index:5} {numbers}  {result.reason or result.warning}".rstrip())
+    raise typer.Exit(0 if valid else 1)

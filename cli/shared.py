@@ -1,0 +1,107 @@
+"""Arguments and output that several commands share."""
+
+import json
+import math
+import tomllib
+from collections.abc import Mapping
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..wfs import Bench, InputError
+
+
+class Method(StrEnum):
+    lec = "lec"
+    centroid = "centroid"
+
+
+class Effort(StrEnum):
+    fast = "fast"
+    realtime = "realtime"
+    converged = "converged"
+
+
+def _endpoint(what: str) -> Any:
+    return typer.Option(metavar="ENDPOINT", help=f"ZeroMQ endpoint of {what}.", rich_help_panel="Network")
+
+
+BenchFile = Annotated[Path, typer.Argument(metavar="BENCH", help="The bench's TOML file.", show_default=False)]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+MethodOption = Annotated[Method, typer.Option(help="Fit the sub-images, or use their centroids.")]
+EffortOption = Annotated[Effort, typer.Option(help="One step, a fixed budget, or until the fit settles.")]
+Calibration = Annotated[Path | None, typer.Option(help="A calibration file, in place of the bench's own.")]
+OutFolder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one key of the scenario.")
+]
+FramesAt = Annotated[str, _endpoint("the frames")]
+ModesAt = Annotated[str, _endpoint("the modes")]
+CommandsAt = Annotated[str, _endpoint("the mirror's commands")]
+ControlAt = Annotated[str, _endpoint("the controller's requests")]
+SensorAt = Annotated[str, _endpoint("the sensor's requests")]
+TruthAt = Annotated[str, _endpoint("the simulator's true residual")]
+Keys = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="CURVE keys from lecao keygen.", rich_help_panel="Network")
+]
+Insecure = Annotated[
+    bool,
+    typer.Option("--insecure", help="Allow endpoints beyond this machine without keys.", rich_help_panel="Network"),
+]
+Cpu = Annotated[int | None, typer.Option(min=0, help="Pin the loop to this CPU.", rich_help_panel="Timing")]
+Priority = Annotated[
+    int | None, typer.Option(min=1, max=99, help="Real-time (SCHED_FIFO) priority.", rich_help_panel="Timing")
+]
+BusyPoll = Annotated[
+    bool, typer.Option("--busy-poll", help="Spin instead of sleeping; takes a whole core.", rich_help_panel="Timing")
+]
+
+
+def load_bench(path: Path, **calibrations: Path | None) -> Bench:
+    return Bench.load(path).changed({f"calibration.{name}": file for name, file in calibrations.items() if file})
+
+
+def pairs(settings: list[str] | None) -> dict[str, str]:
+    for setting in settings or []:
+        if "=" not in setting:
+            raise InputError(f"{setting!r} is not KEY=VALUE")
+    return {key.strip(): value for key, _, value in (setting.partition("=") for setting in settings or [])}
+
+
+def values(settings: list[str] | None) -> dict[str, Any]:
+    """Each value as TOML, or else as text."""
+    parsed = {}
+    for key, text in pairs(settings).items():
+        try:
+            parsed[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            parsed[key] = text
+    return parsed
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {_brief(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        numbers = len(value) > 8 and isinstance(value[0], float)
+        return f"{min(value):.4g} to {max(value):.4g}" if numbers else ", ".join(map(_brief, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def report(result: Mapping[str, Any], as_json: bool, text: str | None = None) -> None:
+    if as_json:
+        print(json.dumps(_strict(result), default=str))
+    elif text is not None:
+        print(text)
+    else:
+        print("\n".join(f"{key}: {_brief(value)}" for key, value in result.items() if value not in ("", {}, [])))

@@ -1,0 +1,46 @@
+"""The look that all pictures share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..wfs.grids import Array
+from ..wfs.storage import StrPath, atomic_path
+
+COLOURS = {"open": "#8a8f98", "centroid": "#d9822b", "lec": "#1f6fb4"}
+NAMES = {"open": "open loop", "centroid": "centroids", "lec": "lecao (LEC)"}
+
+
+def figure(width: float, height: float) -> Figure:
+    return Figure((width, height), layout="constrained")
+
+
+def show(axes: Any, image: Array, title: str, kind: str = "light", limit: float | None = None, unit: str = "") -> None:
+    """`kind` is "light" (square root), "grey", or "signed". Row zero is at the top, as on a camera."""
+    finite = image[np.isfinite(image)] if np.isfinite(image).any() else np.zeros(1)
+    if kind == "signed":
+        limit = limit or float(np.quantile(np.abs(finite), 0.998)) or 1.0
+        drawn = axes.imshow(image, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
+    elif kind == "light":
+        top = np.sqrt(limit or max(np.quantile(finite, 0.9995), 1e-30))
+        drawn = axes.imshow(np.sqrt(np.maximum(image, 0)), cmap="magma", vmin=0, vmax=top)
+    else:
+        drawn = axes.imshow(image, cmap="gray")
+    axes.set(xticks=[], yticks=[])
+    axes.set_title(title, fontsize=10, parse_math=False)
+    if unit:
+        axes.figure.colorbar(drawn, ax=axes, label=unit, shrink=0.8)
+
+
+def tidy(axes: Any, x: str, y: str, title: str = "") -> None:
+    axes.set_xlabel(x, parse_math=False)
+    axes.set_ylabel(y, parse_math=False)
+    axes.set_title(title, fontsize=10, parse_math=False)
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def save(picture: Figure, path: StrPath) -> None:
+    with atomic_path(path) as temporary:
+        picture.savefig(temporary, dpi=100, format=temporary.suffix[1:].lower() or "png")

@@ -1,0 +1,63 @@
+"""A folder of simulated frames, their truth, and the bench file that reads them."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from ..wfs.bench import Bench
+from ..wfs.errors import InputError
+from ..wfs.grids import Array
+from ..wfs.storage import FORMAT_VERSION, atomic_path, write_archive
+from .detector import DEFAULTS
+from .scenario import Scenario
+from .simulator import Simulator
+from .telescope import Telescope
+
+_LIMIT_BYTES = 4 << 30
+_CALIBRATION_FRAMES = 16
+
+
+def write_dataset(
+    bench: Bench, scenario: Scenario, folder: Path, frames: int, opd_size: int, advance: Callable[[], None]
+) -> list[str]:
+    """Returns the names of the files. They include darks and frames of a flat wavefront, for calibration."""
+    simulator = Simulator(bench, scenario)
+    if frames * (2 * simulator.shape[0] * simulator.shape[1] + 4 * opd_size**2) > _LIMIT_BYTES:
+        raise InputError(f"{frames} frames would pass the limit of {_LIMIT_BYTES >> 30} GiB for one data set")
+    cubes: dict[str, list[Array]] = {"frames.fits": [], "camera.fits": []}
+    truth = np.empty((frames, opd_size, opd_size), np.float32)
+    for index in range(frames):
+        exposure = simulator.step()
+        truth[index] = simulator.telescope.cell_means(exposure.opd_m, opd_size)
+        cubes["frames.fits"].append(exposure.frame)
+        cubes["camera.fits"] += [] if exposure.camera is None else [exposure.camera]
+        advance()
+    cubes["reference.fits"] = [simulator.expose().frame for _ in range(_CALIBRATION_FRAMES)]
+    cubes["darks.fits"] = [simulator.expose(brightness=0).frame for _ in range(_CALIBRATION_FRAMES)]
+    cubes = {name: cube for name, cube in cubes.items() if cube}
+    for name, cube in cubes.items():
+        with atomic_path(folder / name) as path:
+            fits.writeto(path, np.array(cube), fits.Header({"LECAOFMT": FORMAT_VERSION}))
+    weight = Telescope(simulator.telescope.pupil, opd_size).transmission
+    write_archive(
+        folder / "truth.npz", "truth", {"opd_m": truth, "weight": weight, "wavelength_m": bench.sh.wavelength_m}
+    )
+    reading = described(bench, simulator)
+    if bench.sh.reference:
+        reading = reading.changed({"sh.reference": folder / "reference.fits"})
+    reading.save(folder / "bench.toml")
+    return [*cubes, "truth.npz", "bench.toml"]
+
+
+def described(bench: Bench, simulator: Simulator) -> Bench:
+    """The bench with the detectors' values that the simulator assumed, and without a real detector's files."""
+    changes: dict[str, object] = {"sh.frame_px": simulator.shape[::-1]}
+    for name, table in (("sh", bench.sh), ("camera", bench.camera)):
+        if table:
+            changes |= {f"{name}.{key}": value for key, value in DEFAULTS.items() if getattr(table, key) is None}
+            changes |= {f"{name}.dark": None, f"{name}.flat": None}
+    if simulator.scenario.light.scene != "point":
+        changes["source.kind"] = "unknown"
+    return bench.changed(changes)

@@ -1,0 +1,79 @@
+"""What happens on a simulated bench, and how that bench differs from its description. See docs/simulator.md."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from ..wfs.config import Document, NotNegative, Pair, Positive, Table
+
+Zernikes = dict[Annotated[int, Field(ge=2, le=500)], float]
+"""Noll index to RMS."""
+
+
+class Layer(Table):
+    weight: Positive = 1.0
+    speed: NotNegative = 1.0
+    """Relative to the atmosphere's wind."""
+    direction_deg: float = 0.0
+
+
+class Atmosphere(Table):
+    enabled: bool = True
+    r0_m: Positive | None = None
+    outer_scale_m: Positive | None = None
+    wind_pitches_per_frame: NotNegative = 0.02
+    independent: bool = False
+    layers: Annotated[tuple[Layer, ...], Field(min_length=1, max_length=16)] = (
+        Layer(weight=0.5, speed=0.7, direction_deg=17),
+        Layer(weight=0.3, speed=1.1, direction_deg=128),
+        Layer(weight=0.2, speed=1.5, direction_deg=251),
+    )
+
+
+class Aberrations(Table):
+    zernikes_m: Zernikes = {}
+    camera_zernikes_m: Zernikes = {}
+    petal_rms_m: NotNegative = 0.0
+    lenslet_rms_m: NotNegative = 0.0
+
+
+class Light(Table):
+    photons: NotNegative = 1e4
+    camera_photons: NotNegative = 3e5
+    scene: Literal["point", "granulation"] = "point"
+    granule_widths: Positive = 2.5
+    background_e: NotNegative = 0.0
+    falloff: Annotated[float, Field(ge=0, lt=1)] = 0.0
+
+
+class Detector(Table):
+    noise: bool = True
+    hot_pixels: Annotated[int, Field(ge=0, le=100_000)] = 0
+    cosmic_rays: NotNegative = 0.0
+
+
+class Mirror(Table):
+    delay_frames: Annotated[int, Field(ge=1, le=100)] = 2
+    shift_actuators: Pair = (0.0, 0.0)
+    rotation_deg: float = 0.0
+    dead: tuple[Annotated[int, Field(ge=0)], ...] = ()
+    gain_scatter: NotNegative = 0.0
+
+
+class Rendering(Table):
+    samples_per_lenslet: Annotated[int, Field(ge=6, le=64)] = 16
+    spill: bool = True
+
+
+class Scenario(Document):
+    """Settings of a simulation. Every key has a default."""
+
+    seed: Annotated[int, Field(ge=0)] = 0
+    atmosphere: Atmosphere = Atmosphere()
+    aberrations: Aberrations = Aberrations()
+    light: Light = Light()
+    detector: Detector = Detector()
+    mirror: Mirror = Mirror()
+    rendering: Rendering = Rendering()
+    truth: dict[str, dict[str, Any]] = {}
+    """Tables of the bench whose values are not what the estimator is told."""

@@ -1,0 +1,150 @@
+"""A whole simulated bench."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..wfs.bench import Bench
+from ..wfs.errors import InputError
+from ..wfs.grids import Array, midpoints, round_up
+from .atmosphere import Atmosphere
+from .camera import Camera
+from .detector import Detector
+from .lenslets import CoherentArray, LensletArray, SeparateLenslets, tile
+from .mirror import Mirror
+from .scenario import Scenario
+from .scenes import granulation, observe
+from .telescope import Telescope
+
+_COLOURS = 5
+_LARGEST_GRID = 1400
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    frame: Array
+    camera: Array | None
+    opd_m: Array
+    """The true wavefront at the lenslets, after the mirror, on the square around the pupil."""
+    residual_rad2: float
+    """Its variance over the pupil at the lenslets' wavelength."""
+
+
+class Simulator:
+    """Wavefronts in, raw frames out. The same bench and scenario always give the same frames."""
+
+    def __init__(self, bench: Bench, scenario: Scenario | None = None) -> None:
+        self.scenario = scenario = scenario or Scenario()
+        truth = {f"{table}.{key}": value for table, values in scenario.truth.items() for key, value in values.items()}
+        self._bench = true = bench.changed(truth)
+        sh, light = true.sh, scenario.light
+        # Separate streams keep the turbulence the same when anything else changes.
+        air, optics, mirror, scene, sh_noise, camera_noise, self._petal_random = np.random.default_rng(
+            scenario.seed
+        ).spawn(7)
+        widths_across_cell = sh.pitch_m**2 / (sh.wavelength_m * sh.distance_m)
+        density = max(
+            scenario.rendering.samples_per_lenslet, widths_across_cell * (2 if scenario.rendering.spill else 1)
+        )
+        size = max(64, round_up(true.lenslets_across * round_up(density, 2), 2))
+        if size > _LARGEST_GRID:
+            raise InputError(f"the simulated pupil would be {size} samples wide; the limit is {_LARGEST_GRID}")
+        self.telescope = telescope = Telescope(true.pupil, size)
+        r0_m = scenario.atmosphere.r0_m or true.prior.r0_m or sh.pitch_m
+        self._air = (
+            Atmosphere(scenario.atmosphere, telescope, sh.pitch_m, r0_m, sh.wavelength_m, air)
+            if scenario.atmosphere.enabled
+            else None
+        )
+        self._static = telescope.zernikes(scenario.aberrations.zernikes_m).astype(np.float32)
+        self._petals = self._draw_petals()
+        self._mirror = Mirror(true.dm, scenario.mirror, telescope, mirror) if true.dm else None
+        self._pending: deque[Array | None] = deque([None] * (scenario.mirror.delay_frames - 1))
+        array = LensletArray(true, light.falloff, scenario.aberrations.lenslet_rms_m, optics)
+        colours = sh.wavelength_m * (1 + sh.bandwidth * midpoints(_COLOURS if sh.bandwidth else 1))
+        self._scene = None
+        if sh.coherent and light.scene == "point":
+            self._optics: list[CoherentArray | SeparateLenslets] = [
+                CoherentArray(array, telescope, colour) for colour in colours
+            ]
+        else:
+            self._optics = [SeparateLenslets(array, telescope, colour, scenario.rendering.spill) for colour in colours]
+        if light.scene == "granulation":
+            self._field_stop = int(sh.pitch_px * (0.85 if sh.grid == "hexagonal" else 1) + 1e-6)
+            window = round(sh.pitch_px) * (2 if scenario.rendering.spill else 1)
+            self._field_stop -= (window - self._field_stop) % 2
+            self._scene = granulation(
+                self._field_stop + window - 1, light.granule_widths * sh.pitch_px / widths_across_cell, scene
+            )
+        self.shape = array.shape
+        self._detector = Detector(sh, scenario.detector, array.shape, sh_noise)
+        self._camera = Camera(true.camera, telescope) if true.camera else None
+        if true.camera and self._camera:
+            self._camera_detector = Detector(true.camera, scenario.detector, self._camera.shape, camera_noise)
+        self._camera_only = telescope.zernikes(scenario.aberrations.camera_zernikes_m)
+        self.frame_number = 0
+
+    def restart(self) -> None:
+        """Back to the first frame's turbulence and a flat mirror. The noise goes on."""
+        self.frame_number = 0
+        self._pending = deque([None] * len(self._pending))
+        if self._mirror:
+            self._mirror.apply(np.zeros(self._mirror.count))
+
+    def strehl(self, exposure: Exposure) -> float:
+        """On the axis, at the lenslets' wavelength."""
+        return self.telescope.strehl(exposure.opd_m, self._bench.sh.wavelength_m)
+
+    def _draw_petals(self) -> Array | float:
+        count, rms = self._bench.modes.petals, self.scenario.aberrations.petal_rms_m
+        if not rms:
+            return 0.0
+        if count < 2:
+            raise InputError("aberrations.petal_rms_m needs modes.petals of 2 or more in the bench")
+        pistons = self._petal_random.normal(size=count)
+        return self.telescope.petals(rms * (pistons - pistons.mean()) / pistons.std()).astype(np.float32)
+
+    def step(self, command_m: Array | None = None) -> Exposure:
+        """The next frame. `command_m`, the surface at each actuator, answers the last one; the loop's delay applies."""
+        self._pending.append(None if command_m is None else np.array(command_m))
+        due = self._pending.popleft()
+        if due is not None:
+            self.command(due)
+        if self.scenario.atmosphere.independent:
+            self._petals = self._draw_petals()
+        opd = self._static + self._petals
+        if self._air:
+            opd = opd + self._air.opd_m(self.frame_number)
+        self.frame_number += 1
+        return self.expose(opd + self._mirror.opd_m if self._mirror else opd)
+
+    def command(self, surface_m: Array) -> None:
+        """Move the mirror at once."""
+        if self._mirror is None:
+            raise InputError("the bench has no [dm] table, so its simulation takes no commands")
+        self._mirror.apply(surface_m)
+
+    def expose(self, opd_m: Array | float = 0.0, brightness: float = 1.0) -> Exposure:
+        """The frames for a wavefront on the grid of `Exposure.opd_m`: flat by default, and dark with no brightness."""
+        sh, light = self._bench.sh, self.scenario.light
+        opd = np.broadcast_to(opd_m, self._static.shape)
+        image = sum(self._lenslet_image(optics, opd) for optics in self._optics) * (
+            light.photons * brightness / len(self._optics)
+        )
+        if sh.blur_px:
+            image = np.fft.ifft2(ndimage.fourier_gaussian(np.fft.fft2(image), sh.blur_px)).real
+        camera = None
+        if self._camera:
+            camera = self._camera_detector.read(
+                light.camera_photons * brightness * self._camera.image(opd + self._camera_only)
+            )
+        residual = self.telescope.variance(opd) * (2 * np.pi / sh.wavelength_m) ** 2
+        return Exposure(self._detector.read(np.asarray(image + light.background_e)), camera, opd, residual)
+
+    def _lenslet_image(self, optics: CoherentArray | SeparateLenslets, opd: Array) -> Array:
+        if self._scene is None or isinstance(optics, CoherentArray):
+            return optics.image(opd)
+        images = observe(self._scene, optics.spots(opd), optics.light / optics.light.max()) / self._field_stop**2
+        return tile(images, optics.corners + (optics.window - self._field_stop) // 2, self.shape)

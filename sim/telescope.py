@@ -1,0 +1,68 @@
+"""The pupil plane on an hcipy grid. Lengths are metres at the lenslets."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import hcipy
+import numpy as np
+
+from ..wfs.bench import Pupil
+from ..wfs.grids import Array
+
+
+def aperture(pupil: Pupil) -> Any:
+    """An hcipy field generator."""
+    diameter = pupil.diameter_m
+    parts = [hcipy.make_circular_aperture(diameter)]
+    if pupil.obscuration:
+        parts.append(hcipy.make_obstruction(hcipy.make_circular_aperture(diameter * pupil.obscuration)))
+    for spider in range(pupil.spiders):
+        angle = np.radians(pupil.spider_angle_deg + 360 * spider / pupil.spiders)
+        parts.append(
+            hcipy.make_spider((0, 0), diameter * np.array([np.cos(angle), np.sin(angle)]), pupil.spider_width_m)
+        )
+    return lambda grid: hcipy.Field(np.prod([np.asarray(part(grid)) for part in parts], axis=0), grid)
+
+
+def points_grid(points: Array) -> Any:
+    return hcipy.CartesianGrid(hcipy.UnstructuredCoords(list(points.reshape(-1, 2).T)))
+
+
+class Telescope:
+    """A square grid that just holds the pupil. Wavefronts on it are [y, x] arrays of OPD."""
+
+    def __init__(self, pupil: Pupil, size: int) -> None:
+        self.pupil, self.size, self.step_m = pupil, size, pupil.diameter_m / size
+        self.grid = hcipy.make_pupil_grid(size, pupil.diameter_m)
+        self.transmission = self.shaped(hcipy.evaluate_supersampled(aperture(pupil), self.grid, 4))
+        self._weights = (self.transmission / self.transmission.sum()).astype(np.float32).ravel()
+
+    def shaped(self, field: Any) -> Array:
+        return np.asarray(field).reshape(self.size, self.size)
+
+    def zernikes(self, amounts_m: Mapping[int, float]) -> Array:
+        opd = np.zeros((self.size, self.size))
+        for noll, amount in amounts_m.items():
+            orders = hcipy.noll_to_zernike(noll)
+            opd += amount * self.shaped(hcipy.zernike(*orders, self.pupil.diameter_m, self.grid, radial_cutoff=False))
+        return opd
+
+    def petals(self, pistons_m: Array) -> Array:
+        turns = self.shaped(self.grid.as_("polar").theta) / (2 * np.pi) % 1
+        return pistons_m[np.minimum((turns * len(pistons_m)).astype(int), len(pistons_m) - 1)]
+
+    def variance(self, opd: Array) -> float:
+        """Over the pupil, without piston."""
+        flat = opd.ravel()
+        return float(self._weights @ (flat - self._weights @ flat) ** 2)
+
+    def strehl(self, opd: Array, wavelength_m: float) -> float:
+        """On the axis, so that tilt counts against it."""
+        phase = (opd.ravel() * (2 * np.pi / wavelength_m)).astype(np.float32)
+        return float((self._weights @ np.cos(phase)) ** 2 + (self._weights @ np.sin(phase)) ** 2)
+
+    def cell_means(self, image: Array, size: int) -> Array:
+        """Over a coarser or finer grid of the same extent."""
+        new, old = np.linspace(0, 1, size + 1)[:, None], np.linspace(0, 1, self.size + 1)
+        overlap = size * (np.minimum(new[1:], old[1:]) - np.maximum(new[:-1], old[:-1])).clip(0)
+        return overlap @ image @ overlap.T

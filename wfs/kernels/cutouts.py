@@ -1,0 +1,156 @@
+"""The spectra of sub-images of a scene. Each taper moves with its image, or its edges would pull toward no shift."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..grids import Array, centred
+from ..optics import fourier_matrix
+from .imaging import turn
+from .products import Matrix, as_real, pack
+from .simd import (
+    LANES,
+    Vector,
+    aligned,
+    cos_sin,
+    inlined,
+    kernel,
+    lane_sum,
+    larger,
+    load,
+    smaller,
+    splat,
+    store,
+)
+
+_ALIGNMENTS = 4
+
+
+class Cutouts(NamedTuple):
+    to_rows: Matrix
+    to_columns: Matrix
+    row_frequencies: Array
+    column_frequencies: Array
+    side: int
+    extended: bool
+    """The level to remove is the mean, and not the background at the rim."""
+    reach: float
+    """From a taper's centre to where it ends."""
+    flank: float
+    pixels: Array
+    shifts: Array
+    """[x or y, lenslet]."""
+    spectra: Array
+    """[group][v][real, imaginary][u][lane]."""
+    noise_gain: Array
+    """[lenslet]: from the variance of a pixel to that of a frequency."""
+    work: Array
+
+
+def make_cutouts(groups: int, side: int, rows: Array, columns: Array, extended: bool) -> Cutouts:
+    reach = 0.47 * side
+    return Cutouts(
+        pack(as_real(fourier_matrix(rows, centred(side)), complex_input=False)),
+        pack(as_real(fourier_matrix(columns, centred(side)))),
+        rows,
+        columns,
+        side,
+        extended,
+        reach,
+        reach * (0.8 if extended else 0.4),
+        aligned((groups, side * side * LANES)),
+        aligned((2, groups * LANES)),
+        aligned((groups, 2 * len(rows) * len(columns) * LANES)),
+        aligned(groups * LANES),
+        aligned((3, 2 * max(side * side, groups) * LANES)),
+    )
+
+
+@inlined
+def _taper(cutouts: Cutouts, pixel: int, shift: Vector) -> Vector:
+    offset = pixel - (cutouts.side - 1) / 2 - shift
+    rise = smaller(larger((cutouts.reach - larger(offset, 0 - offset)) / cutouts.flank, 0), 1)
+    return 0.5 - 0.5 * cos_sin(rise * np.pi)[0]
+
+
+@kernel
+def transform(cutouts: Cutouts, lanes: int) -> None:
+    """Each spectrum is scaled by its window's own brightness."""
+    side, tapered, half, tapers = cutouts.side, cutouts.work[0], cutouts.work[1], cutouts.work[2]
+    for group in range(len(cutouts.pixels)):
+        pixels = cutouts.pixels[group]
+        for axis in range(2):
+            shift = load(cutouts.shifts[axis], group * LANES)
+            for pixel in range(side):
+                store(tapers, (axis * side + pixel) * LANES, _taper(cutouts, pixel, shift))
+        light = area = rim_light = rim = squares = splat(1e-12)
+        for y in range(side):
+            for x in range(side):
+                weight = load(tapers, x * LANES) * load(tapers, (side + y) * LANES)
+                value, outer = load(pixels, (y * side + x) * LANES), weight * (1 - weight) * (1 - weight)
+                light, area, squares = light + weight * value, area + weight, squares + weight * weight
+                rim_light, rim = rim_light + outer * value, rim + outer
+        level = light / area if cutouts.extended else rim_light / rim
+        brightness = light if cutouts.extended else light - level * area
+        scale = larger(brightness, 0) / (brightness * brightness + 1e-6)
+        store(cutouts.noise_gain, group * LANES, squares * scale * scale)
+        for y in range(side):
+            row_scale = scale * load(tapers, (side + y) * LANES)
+            for x in range(side):
+                at = (y * side + x) * LANES
+                store(tapered, at, (load(pixels, at) - level) * row_scale * load(tapers, x * LANES))
+        turn(cutouts.to_rows, tapered, side, half, lanes, half)
+        turn(cutouts.to_columns, half, len(cutouts.row_frequencies), cutouts.spectra[group], lanes, half)
+
+
+@inlined
+def _moved_back(cutouts: Cutouts, group: int, v: int, u: int) -> tuple[Vector, Vector]:
+    columns = len(cutouts.column_frequencies)
+    at = group * cutouts.spectra.shape[1] + (2 * v * columns + u) * LANES
+    x, y = load(cutouts.shifts, group * LANES), load(cutouts.shifts, cutouts.shifts.shape[1] + group * LANES)
+    cos, sin = cos_sin(x * (2 * np.pi * cutouts.column_frequencies[u]) + y * (2 * np.pi * cutouts.row_frequencies[v]))
+    real, imaginary = load(cutouts.spectra, at), load(cutouts.spectra, at + columns * LANES)
+    return real * cos - imaginary * sin, real * sin + imaginary * cos
+
+
+@kernel
+def align(cutouts: Cutouts, weights: Array, first_band: float) -> None:
+    """Shifts against the mean sub-image, by Gauss–Newton steps that let in ever higher frequencies."""
+    groups, stride = len(cutouts.spectra), cutouts.shifts.shape[1]
+    moved, pulls, total = cutouts.work[0], cutouts.work[1], 0.0
+    for group in range(groups):
+        total += lane_sum(load(weights, group * LANES))
+    for attempt in range(_ALIGNMENTS):
+        band = first_band * (attempt + 2)
+        pulls[: 2 * stride] = 0
+        xx = yy = xy = 1e-30
+        for v in range(len(cutouts.row_frequencies)):
+            for u in range(len(cutouts.column_frequencies)):
+                fx, fy = cutouts.column_frequencies[u], cutouts.row_frequencies[v]
+                if fx * fx + fy * fy > band * band:
+                    continue
+                sum_re = sum_im = splat(0)
+                for group in range(groups):
+                    real, imaginary = _moved_back(cutouts, group, v, u)
+                    store(moved, group * LANES, real)
+                    store(moved, stride + group * LANES, imaginary)
+                    sum_re += real * load(weights, group * LANES)
+                    sum_im += imaginary * load(weights, group * LANES)
+                mean_re, mean_im = lane_sum(sum_re) / total, lane_sum(sum_im) / total
+                power = mean_re * mean_re + mean_im * mean_im
+                xx, yy, xy = xx + power * fx * fx, yy + power * fy * fy, xy + power * fx * fy
+                for at in range(0, stride, LANES):
+                    lag = mean_im * load(moved, at) - mean_re * load(moved, stride + at)
+                    store(pulls, at, load(pulls, at) + lag * fx)
+                    store(pulls, stride + at, load(pulls, stride + at) + lag * fy)
+        scale, limit = 1 / (2 * np.pi * (xx * yy - xy * xy) + 1e-60), 0.2 / band
+        for at in range(0, stride, LANES):
+            along_x, along_y = load(pulls, at), load(pulls, stride + at)
+            for axis in range(2):
+                step = (
+                    (yy * scale) * along_x - (xy * scale) * along_y
+                    if axis == 0
+                    else (xx * scale) * along_y - (xy * scale) * along_x
+                )
+                place = axis * stride + at
+                store(cutouts.shifts, place, load(cutouts.shifts, place) + smaller(larger(step, -limit), limit))
