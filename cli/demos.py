@@ -5,9 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
+from ..adapters.runtime import stop_on_signals
 from ..hil.progress import Progress
-from ..wfs import Bench
-from .shared import Json, OutFolder, Settings, report, values
+from ..wfs import Bench, InputError
+from .shared import Json, OutFolder, Port, Settings, announce, report, values
 
 app = typer.Typer()
 
@@ -26,22 +27,43 @@ def _table(figures: dict[str, Any]) -> str:
     )
 
 
-@app.command(rich_help_panel="Try it", epilog="Example: `lecao demo --out demo`")
+@app.command(rich_help_panel="Try it", epilog="Examples: `lecao demo`, `lecao demo pds --out pds`, `lecao demo --live`")
 def demo(
+    name: Annotated[
+        str | None,
+        typer.Argument(metavar="[NAME]", help="mfbd, pd, pds, sh-scene, sh-camera, objects, wavelengths or mixed."),
+    ] = None,
     out: OutFolder = Path("lecao-demo"),
+    seed: Annotated[int, typer.Option(min=0, help="Another seed gives other turbulence and noise.")] = 0,
     bench: Annotated[Path | None, typer.Option(help="Another bench for the loop; it needs a dm table.")] = None,
-    count: Annotated[int, typer.Option(min=2, help="How many frames each loop runs.")] = 400,
+    count: Annotated[int | None, typer.Option(min=1, help="How many frames; for a loop, 400 by default.")] = None,
     settings: Settings = None,
+    live: Annotated[bool, typer.Option("--live", help="Run the loop until Ctrl-C, and show it in a browser.")] = False,
+    port: Port = 8650,
     json_output: Json = False,
 ) -> None:
-    """Close a simulated loop over ZeroMQ, and compare open loop, centroids and LEC."""
-    from ..hil.demo import DEMO_BENCH, compare
+    """Close a simulated loop over ZeroMQ and compare centroids with LEC, or simulate and solve the scheme NAME."""
+    if name:
+        if bench or live:
+            raise InputError("--bench and --live are for the loop, not for a scheme")
+        from ..hil.restoring import run_demo
+        from ..hil.scheme_demos import Conditions
+
+        report(
+            run_demo(name, Conditions().changed({"seed": seed, "frames": count, **values(settings)}), out, Progress()),
+            json_output,
+        )
+        return
+    from ..hil.demo import DEMO_BENCH, compare, show_live
     from ..hil.pictures import draw_loops
     from ..sim import Scenario
 
-    described = Bench.load(bench or DEMO_BENCH)
+    described, scenario = Bench.load(bench or DEMO_BENCH), Scenario().changed({"seed": seed, **values(settings)})
+    if live:
+        show_live(described, scenario, port, stop_on_signals(), lambda address: announce(address, json_output))
+        return
     described.save(out / "demo-bench.toml")
-    figures, runs = compare(described, Scenario().changed(values(settings)), count, Progress())
+    figures, runs = compare(described, scenario, count or 400, Progress())
     figures["picture"] = str(out / "demo.png")
     draw_loops(runs, figures, described.sh.wavelength_m, figures["picture"])
     report(figures, json_output, _table(figures))

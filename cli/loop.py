@@ -34,10 +34,12 @@ from .shared import (
     Method,
     MethodOption,
     ModesAt,
+    Port,
     Priority,
     SensorAt,
     Settings,
     TruthAt,
+    announce,
     load_bench,
     pairs,
     report,
@@ -297,6 +299,29 @@ def record(
             lambda: _say(f"recording to {out}"),
         )
     report(Recording(out).summary(), json_output)
+
+
+@app.command(rich_help_panel=PANEL, epilog="Example: `lecao view bench.toml --port 8650`")
+def view(
+    bench: BenchFile,
+    port: Port = 8650,
+    calibration: Calibration = None,
+    frames: FramesAt = Endpoints.frames,
+    modes: ModesAt = Endpoints.modes,
+    commands: CommandsAt = Endpoints.commands,
+    truth: TruthAt = Endpoints.truth,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    json_output: Json = False,
+) -> None:
+    """Serve a live page of the loop on loopback, until Ctrl-C."""
+    from ..hil.view import serve_view
+
+    stop, ends = stop_on_signals(), Endpoints(frames, modes, commands, truth=truth)
+    with Network(keys, insecure) as network:
+        serve_view(
+            load_bench(bench, sensor=calibration), network, ends, port, stop, lambda url: announce(url, json_output)
+        )
 
 
 @app.command(rich_help_panel=PANEL, epilog="Example: `lecao keygen keys`")

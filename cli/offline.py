@@ -12,9 +12,22 @@ import typer
 from ..adapters.results import as_json
 from ..hil.batch import estimate_all
 from ..hil.progress import Progress
-from ..wfs import InputError
+from ..wfs import InputError, Scheme
 from ..wfs.readout import MAX_MAP_SIZE
-from .shared import BenchFile, Calibration, Effort, EffortOption, Json, Method, MethodOption, load_bench
+from .shared import (
+    BenchFile,
+    Calibration,
+    Effort,
+    EffortOption,
+    Json,
+    Method,
+    MethodOption,
+    OutFolder,
+    Scheduler,
+    Workers,
+    load_bench,
+    report,
+)
 
 app = typer.Typer()
 PANEL = "Files"
@@ -84,3 +97,19 @@ def estimate(
             )
             print(f"{index:5} {numbers}  {result.reason or result.warning}".rstrip())
     raise typer.Exit(0 if valid else 1)
+
+
+@app.command(rich_help_panel=PANEL, epilog="Example: `lecao restore scheme.toml --out restored`")
+def restore(
+    scheme: Annotated[
+        Path, typer.Argument(metavar="SCHEME", help="The scheme's TOML file; `lecao demo pds` writes one.")
+    ],
+    out: OutFolder = Path("restored"),
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    json_output: Json = False,
+) -> None:
+    """Restore wavefronts, PSFs and objects from images tied by constraints."""
+    from ..hil.restoring import restore_to_files
+
+    report(restore_to_files(Scheme.load(scheme), out, Progress(), workers, scheduler)[0], json_output)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 import tomllib
 from collections.abc import Mapping
 from enum import StrEnum
@@ -37,6 +38,13 @@ OutFolder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one key of the scenario.")
 ]
+Workers = Annotated[
+    int | None, typer.Option(min=0, max=256, help="Local Dask workers; by default one a core, and 0 for none.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="An existing Dask scheduler, in place of local workers.")
+]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="Of the live view, on loopback; 0 takes a free one.")]
 FramesAt = Annotated[str, _endpoint("the frames")]
 ModesAt = Annotated[str, _endpoint("the modes")]
 CommandsAt = Annotated[str, _endpoint("the mirror's commands")]
@@ -105,3 +113,8 @@ def report(result: Mapping[str, Any], as_json: bool, text: str | None = None) ->
         print(text)
     else:
         print("\n".join(f"{key}: {_brief(value)}" for key, value in result.items() if value not in ("", {}, [])))
+
+
+def announce(address: str, as_json: bool) -> None:
+    report({"url": address}, as_json, f"Open {address} (Ctrl-C stops)")
+    sys.stdout.flush()

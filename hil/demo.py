@@ -1,5 +1,6 @@
 """Open loop, centroids and the full fit on the same turbulence, each loop at its best gain."""
 
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -18,12 +19,14 @@ from .controller import Controller
 from .mirror_model import MirrorModel
 from .processes import Crew, endpoint_arguments, lecao_command
 from .progress import Progress
+from .view import serve_view
 
 DEMO_BENCH = Path(__file__).with_name("demo_bench.toml")
 METHODS = ("centroid", "lec")
-_GAINS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
+_GAINS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _LEAKS = (0.002, 0.01, 0.03)
 _TRIAL_FRAMES = 110
+_LIVE_RATE_HZ = 60
 Run = dict[str, Array]
 
 
@@ -49,7 +52,7 @@ def best_settings(
             at = better
         return options[at]
 
-    gain, _ = descend([(gain, _LEAKS[1]) for gain in _GAINS], 3)
+    gain, _ = descend([(gain, _LEAKS[1]) for gain in _GAINS], 5)
     return descend([(gain, leak) for leak in _LEAKS], 1)
 
 
@@ -127,3 +130,12 @@ def compare(bench: Bench, scenario: Scenario, frames: int, progress: Progress) -
         figures[f"{name}_us"] = {method: percentiles_us(runs[method][f"{name}_s"][settled]) for method in METHODS}
     figures["gain"], figures["leak"] = ({method: pair[part] for method, pair in settings.items()} for part in (0, 1))
     return figures | {"frames": frames, "delay_frames": scenario.mirror.delay_frames}, runs
+
+
+def show_live(bench: Bench, scenario: Scenario, port: int, stop: threading.Event, ready: Callable[[str], None]) -> None:
+    with Crew() as crew, Network() as network:
+        bench.save(crew.folder / "bench.toml")
+        scenario.save(crew.folder / "scenario.toml")
+        simulate = ["--scenario", str(crew.folder / "scenario.toml"), "--rate-hz", str(_LIVE_RATE_HZ)]
+        start_loop(crew, crew.folder / "bench.toml", "lec", 0.5, 0.01, simulate)
+        serve_view(bench, network, crew.endpoints, port, stop, ready, crew.check)

@@ -8,5 +8,19 @@ from .estimator import Estimator
 from .images import Frames
 from .modes import ModeSet
 from .nullspace import null_space
+from .restoration.patch import Restoration, restore
+from .restoration.scheme import Scheme
 
-__all__ = ["Bench", "Constraints", "Estimate", "Estimator", "Frames", "InputError", "ModeSet", "null_space"]
+__all__ = [
+    "Bench",
+    "Constraints",
+    "Estimate",
+    "Estimator",
+    "Frames",
+    "InputError",
+    "ModeSet",
+    "Restoration",
+    "Scheme",
+    "null_space",
+    "restore",
+]

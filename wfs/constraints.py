@@ -21,13 +21,14 @@ Address = tuple[int, int, int, int]
 class Constraints:
     """Rules on the coefficients α of all channels. Rules compose, and may repeat one another.
 
-    `modes` gives the number of modes for each (object, time, channel). Indices start at zero, and α is in the
+    `modes` gives the number of modes, or their indices, for each (object, time, channel). Indices start at zero, and α is in the
     order of its sorted addresses. Every rule takes `object=`, `time=`, `channel=` and `mode=`, each one index or
     several, to say which coefficients it is about; by default it is about all.
     """
 
-    def __init__(self, modes: Mapping[tuple[int, int, int], int]) -> None:
-        self.addresses = np.array([(*key, mode) for key in sorted(modes) for mode in range(modes[key])]).reshape(-1, 4)
+    def __init__(self, modes: Mapping[tuple[int, int, int], Choice]) -> None:
+        listed = {key: sorted(own) if isinstance(own, Iterable) else range(own) for key, own in modes.items()}
+        self.addresses = np.array([(*key, mode) for key in sorted(listed) for mode in listed[key]]).reshape(-1, 4)
         """[coefficient, axis]."""
         self._places = {tuple(address): place for place, address in enumerate(self.addresses.tolist())}
         self._rows: list[tuple[Sequence[int], Sequence[float], float, str]] = []
@@ -82,12 +83,14 @@ class Constraints:
                     self._rows.append((places, scale[list(places)] * [1, -1, -1, 1], 0.0, name))
         return self
 
-    def row(self, terms: Mapping[Address, float], value: float = 0.0) -> Self:
-        """Σ factor·α[address] = value."""
-        missing = [address for address in terms if tuple(address) not in self._places]
-        if missing or not terms:
-            raise InputError(f"a row needs coefficients that exist; (object, time, channel, mode) = {missing} does not")
-        self._rows.append(([self._places[tuple(key)] for key in terms], list(terms.values()), value, self._name("row")))
+    def rows(self, rows: Sequence[Mapping[Address, float]], values: float | Sequence[float] = 0.0) -> Self:
+        """For each row, Σ factor·α[address] = its value."""
+        name = self._name("row")
+        for terms, value in zip(rows, np.broadcast_to(values, len(rows)).tolist(), strict=True):
+            missing = [address for address in terms if address not in self._places]
+            if missing or not terms:
+                raise InputError(f"{name} needs terms whose (object, time, channel, mode) exist; {missing} do not")
+            self._rows.append(([self._places[address] for address in terms], list(terms.values()), value, name))
         return self
 
     def matrix(self) -> tuple[sparse.csr_array, Array]:

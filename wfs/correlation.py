@@ -29,7 +29,8 @@ class Correlator:
         shifts = np.zeros((len(windows), 2))
         for _ in range(3):
             # Moving the taper with the scene removes the pull of its edges toward zero shift.
-            tapers = taper(self._side, 0.6, shifts[:, 1])[:, :, None] * taper(self._side, 0.6, shifts[:, 0])[:, None]
+            flanks = taper(centred(self._side) - shifts[..., None], 0.47 * self._side, 0.6)
+            tapers = flanks[:, 1, :, None] * flanks[:, 0, None]
             mean = (windows * tapers).sum(axis=(1, 2), keepdims=True) / tapers.sum(axis=(1, 2), keepdims=True)
             spectra = self._transforms[0] @ ((windows / np.maximum(mean, 1e-6) - 1) * tapers) @ self._transforms[1]
             back = np.exp(

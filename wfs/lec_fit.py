@@ -128,7 +128,10 @@ class LecFit:
         exact = Channels(channels.optics, channels.amplitude.astype(float), known, channels.basis)
         places = np.arange(len(known) * len(channels.basis)).reshape(len(known), -1)
         return Problem(
-            [Term([View(exact, places)], metric)], precision, np.zeros(precision.shape[0]), null_space(constraints)
+            [Term([View(exact, places, series=False)], metric)],
+            precision,
+            np.zeros(precision.shape[0]),
+            null_space(constraints),
         )
 
     def _follow_spots(self) -> None:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from .grids import Array
+from .object_spectrum import ObjectSpectrum
 
 _PIXELS = (-2, -1)
 OUTLIER_SHARE = 0.15
@@ -15,13 +15,6 @@ OUTLIER_SHARE = 0.15
 
 Curvature = Callable[[Array, slice], Array]
 """Gauss–Newton blocks [channel, mode, mode] from the Jacobian of some of the channels."""
-
-
-class Metric(Protocol):
-    def evaluate(self, images: Array) -> tuple[float, Array]:
-        """The metric and its gradient with respect to the images [channel, y, x]."""
-
-    def curvature_at(self, images: Array) -> Curvature: ...
 
 
 def _gram(rows: Array) -> Array:
@@ -35,7 +28,7 @@ class PointMetric:
 
     data: Array
     """[channel, y, x] in electrons."""
-    floor: float
+    floor: Array | float
     """The variance of a dark pixel, model error included."""
     weights: Array
     """[channel]."""
@@ -63,6 +56,9 @@ class PointMetric:
         value = self.weights @ (clipped * (residuals - clipped / 2)).sum(axis=_PIXELS)
         return float(value), (self.weights[:, None, None] * scale * slope).astype(images.dtype)
 
+    def by_channel(self, images: Array) -> Array:
+        return self.weights * (self.residuals(images) ** 2).sum(axis=_PIXELS) / 2
+
     def curvature_at(self, images: Array) -> Curvature:
         model, scale, light = self.model(images)
         shape, slope = images / light, scale * self.usable / self._root(model)
@@ -88,23 +84,33 @@ class SceneMetric:
     """[channel]: inverse noise variance, relative to the best channel."""
     frequency_weights: Array
     """[v, u]: inverse noise variance of the best channel; zero for a frequency to ignore."""
-    gamma_obj: Array | float
+    gamma_obj: Array | float | ObjectSpectrum
+    known_scene: Array | None = None
+    """Holding the object fixed makes the channels independent."""
 
     def restore(self, transfer: Array) -> Array:
         """F, the object's spectrum."""
-        return np.tensordot(self.weights, transfer.conj() * self.data, 1) / self._total_power(transfer)
+        return self._wiener(transfer)[0]
 
     def evaluate(self, transfer: Array) -> tuple[float, Array]:
-        scene = self.restore(transfer)
+        scene, total, gamma = self._wiener(transfer)
         residual = scene * transfer - self.data
         # Equal to the paper's Σ|D|² − |ΣD*S|²/Q, without its cancellation of large numbers.
-        misfit = np.tensordot(self.weights, _power(residual), 1) + self.gamma_obj * _power(scene)
+        terms = self.frequency_weights / 2 * (self._summed(_power(residual)) + gamma * _power(scene))
         residual *= self.frequency_weights * scene.conj()
+        if isinstance(self.gamma_obj, ObjectSpectrum):
+            terms += self.gamma_obj.counts * np.log(total / gamma)
+            residual += (2 * self.gamma_obj.counts / total) * transfer
         residual *= self.weights[:, None, None]
-        return float((self.frequency_weights * misfit).sum(dtype=np.float64)) / 2, residual
+        return float(terms.sum(dtype=np.float64)), residual
+
+    def by_channel(self, transfer: Array) -> Array:
+        misfit = _power(self.restore(transfer) * transfer - self.data)
+        return self.weights * (self.frequency_weights * misfit).sum(axis=_PIXELS) / 2
 
     def curvature_at(self, transfer: Array) -> Curvature:
-        total, signal = self._total_power(transfer), self.frequency_weights * _power(self.restore(transfer))
+        scene, total, _ = self._wiener(transfer)
+        signal = self.frequency_weights * _power(scene)
 
         def curvature(jacobian: Array, channels: slice) -> Array:
             weights = self.weights[channels, None, None]
@@ -114,9 +120,26 @@ class SceneMetric:
 
         return curvature
 
-    def _total_power(self, transfer: Array) -> Array:
-        """Q."""
-        return np.tensordot(self.weights, _power(transfer), 1) + self.gamma_obj
+    def _summed(self, spectra: Array) -> Array:
+        return (self.weights @ spectra.reshape(len(spectra), -1)).reshape(spectra.shape[1:])
+
+    def _wiener(self, transfer: Array) -> tuple[Array, Array, Array | float]:
+        """F, Q and γ_obj."""
+        if self.known_scene is not None:
+            return self.known_scene, np.full(1, np.inf, np.float32), 0.0
+        matched, passed, gamma = (
+            self._summed(transfer.conj() * self.data),
+            self._summed(_power(transfer)),
+            self.gamma_obj,
+        )
+        if isinstance(gamma, ObjectSpectrum):
+            gamma = gamma.fit(_power(matched), passed)
+        total = passed + gamma
+        return matched / total, total, gamma
+
+
+Metric = PointMetric | SceneMetric
+"""`evaluate` gives the value and its gradient with respect to the images [channel, y, x]."""
 
 
 def _power(spectrum: Array) -> Array:

@@ -21,16 +21,13 @@ class View:
     channels: Channels
     places: Array
     """[channel, mode]: where each coefficient is in α."""
+    series: bool = True
+    """The channels are one optical path at different times, and so have much the same curvature."""
 
     @cached_property
     def batches(self) -> list[slice]:
         size = max(1, _BATCH_SAMPLES // len(self.channels.optics.to_field) ** 2)
         return [slice(start, min(start + size, len(self.places))) for start in range(0, len(self.places), size)]
-
-    @cached_property
-    def uniform(self) -> bool:
-        """Whether the channels differ in their coefficients alone, as a time series does."""
-        return all((part == part[0]).all() for part in (self.channels.amplitude, self.channels.known_phase))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +59,7 @@ class Term:
         for view in self.views:
             count = len(view.places)
             wanted = np.arange(count)
-            if typical and view.uniform:
+            if typical and view.series:
                 wanted = np.unique(np.linspace(0, count - 1, _TYPICAL_CHANNELS).astype(int))
             each = []
             for channel in wanted:

@@ -5,16 +5,15 @@ import numpy as np
 from .grids import Array, midpoints
 
 
-def taper(side: int, share: float, shift: Array | float = 0.0) -> Array:
-    """A Tukey window whose cosine flanks take `share` of the side, moved by `shift` pixels."""
-    distance = np.abs(midpoints(side) - np.asarray(shift)[..., None] / side)
-    return np.sin(np.pi / 2 * np.clip((0.5 - distance) / (share / 2), 0, 1)) ** 2
+def taper(positions: Array, reach: float, flanks: float) -> Array:
+    """A Tukey window that ends `reach` from zero, and whose cosine flanks take the share `flanks` of it."""
+    return (np.sin(np.pi / 2 * np.clip((1 - np.abs(positions) / reach) / flanks, 0, 1)) ** 2).astype(np.float32)
 
 
 def pixel_noise(images: Array) -> Array:
     """The noise of each image, from the corners of its spectrum, which optics leave all but empty."""
     rows, columns = images.shape[-2:]
-    window = np.outer(taper(rows, 0.5), taper(columns, 0.5))
+    window = np.outer(taper(midpoints(rows), 0.5, 0.5), taper(midpoints(columns), 0.5, 0.5))
     power = np.abs(np.fft.rfft2((images - images.mean(axis=(-2, -1), keepdims=True)) * window)) ** 2
     corners = (np.abs(np.fft.fftfreq(rows))[:, None] >= 0.37) & (np.fft.rfftfreq(columns) >= 0.37)
     return np.sqrt(np.median(power[..., corners], axis=-1) / np.log(2) / (window**2).sum())

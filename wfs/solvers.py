@@ -14,6 +14,8 @@ from .problem import Problem
 Method = Literal["quasi-newton", "newton"]
 _MEMORY = 30
 _PATIENCE = 3
+_LONGEST_STEP_RAD = 0.25
+"""Beyond this the images are far from linear in a coefficient, and a step may land in another valley."""
 
 
 class Solution(NamedTuple):
@@ -38,6 +40,7 @@ def minimise(
     inverse, evaluations, idle = _inverse(problem.hessian(beta, typical=method != "newton")), 1, 0
     for _ in range(steps):
         step = -_corrected(inverse, history, gradient)
+        step *= min(1, _LONGEST_STEP_RAD / (np.abs(problem.null_basis @ step).max() + 1e-300))
         for _ in range(12):
             new_value, new_gradient = problem.evaluate(beta + step)
             evaluations += 1

@@ -1,0 +1,88 @@
+"""A search among the many minima that the metric has when no set of images has any diversity."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..grids import Array
+from ..metrics import SceneMetric
+from ..problem import Problem, Term
+from .unknowns import Unknowns
+
+_STAGES = (9, 14, 27, np.inf)
+_SOFTNESS = 0.4
+"""The object is held to be this uncertain, which also smooths the metric."""
+_LOOSENESS = 300
+_GAMMA_OBJ = 0.02
+_ROUND = 4
+"""Restarts between updates of the object."""
+_DRAWS = 4
+
+
+class BlindSearch:
+    """With the object held, each set is a problem of its own: fit it from random starts, and keep its best.
+
+    The first object is the mean image, divided by the mean transfer function that the prior predicts.
+    """
+
+    def __init__(
+        self, problem: Problem, unknowns: Unknowns, times: Sequence[Array], descend: Callable[..., Array]
+    ) -> None:
+        self._problem, self._unknowns, self._times, self._descend = problem, unknowns, times, descend
+        self._random = np.random.default_rng(0)
+        self._own = unknowns.column_times >= 0
+        self._spread = 1 / np.sqrt((problem.null_basis.T @ unknowns.precision @ problem.null_basis).diagonal())
+
+    def run(self, start: Array, restarts: int) -> Array:
+        problem, times = self._problem, self._unknowns.column_times
+        draws = [problem.alpha(self._shaken(start, 1.0, np.inf)) for _ in range(_DRAWS)]
+        typical = [np.abs(np.mean([term.image(alpha)[0] for alpha in draws], axis=(0, 1))) for term in problem.terms]
+        transfers = [
+            np.broadcast_to(mean, term.metric.data.shape) for term, mean in zip(problem.terms, typical, strict=True)
+        ]
+        beta = start
+        for attempt in range(restarts):
+            if attempt % _ROUND == 0:
+                held = replace(
+                    problem, terms=[_held(*parts) for parts in zip(problem.terms, transfers, typical, strict=True)]
+                )
+            trial = np.where(self._own, self._shaken(start, 0.6, _STAGES[1]), beta)
+            for modes in _STAGES:
+                trial = self._descend(held, trial, modes, _LOOSENESS, self._own)
+            better = self._by_time(held, trial) < self._by_time(held, beta)
+            beta = np.where(self._own & better[times], trial, beta)
+            if attempt % _ROUND == _ROUND - 1 or attempt == restarts - 1:
+                soft = [
+                    replace(
+                        term,
+                        metric=replace(term.metric, frequency_weights=h.metric.frequency_weights, gamma_obj=_GAMMA_OBJ),
+                    )
+                    for term, h in zip(problem.terms, held.terms, strict=True)
+                ]
+                beta = self._descend(replace(problem, terms=soft), beta, np.inf, _LOOSENESS / 3)
+                transfers = [term.image(problem.alpha(beta))[0] for term in problem.terms]
+        return beta
+
+    def _shaken(self, beta: Array, strength: float, most_modes: float) -> Array:
+        modes = self._unknowns.column_modes
+        return np.where(
+            modes > 0, strength * self._spread * self._random.normal(size=len(beta)) * (modes < most_modes), beta
+        )
+
+    def _by_time(self, problem: Problem, beta: Array) -> Array:
+        alpha = problem.alpha(beta)
+        total = np.bincount(self._unknowns.constraints.addresses[:, 1], alpha * (problem.precision @ alpha) / 2)
+        for term, times in zip(problem.terms, self._times, strict=True):
+            total += np.bincount(times, term.metric.by_channel(term.image(alpha)[0]), len(total))
+        return total
+
+
+def _held(term: Term, transfer: Array, typical: Array) -> Term:
+    metric = term.metric
+    assert isinstance(metric, SceneMetric)
+    scene, weights = metric.restore(transfer.astype(np.complex64)), metric.frequency_weights
+    weights = weights / (1 + _SOFTNESS**2 * weights * np.abs(scene * typical) ** 2 / 2)
+    return replace(
+        term, metric=replace(metric, known_scene=scene, gamma_obj=0.0, frequency_weights=weights.astype(np.float32))
+    )
