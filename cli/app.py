@@ -7,9 +7,10 @@ from typing import Annotated
 import typer
 from threadpoolctl import threadpool_limits
 
+from ..hil.mirror_probe import NoResponse
 from ..hil.processes import ChildFailed
 from ..wfs import InputError
-from . import ctl, demos, loop, offline
+from . import calibration, ctl, demos, loop, offline
 from .shared import report
 
 app = typer.Typer(
@@ -19,7 +20,7 @@ app = typer.Typer(
     rich_markup_mode="markdown",
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (demos, offline, loop, ctl):
+for module in (demos, offline, calibration, loop, ctl):
     app.add_typer(module.app)
 
 
@@ -50,7 +51,7 @@ def main() -> None:
         status = app(prog_name="lecao", standalone_mode=False)
     except InputError as error:
         status = _fail(str(error), 2)
-    except (ChildFailed, TimeoutError) as error:
+    except (ChildFailed, NoResponse, TimeoutError) as error:
         status = _fail(str(error), 1)
     except (KeyboardInterrupt, typer.Abort):
         status = 130

@@ -3,15 +3,16 @@
 import numpy as np
 
 from ..adapters import LoopState
-from ..wfs import Bench, InputError
+from ..wfs import Bench, InputError, ModeSet
 from ..wfs.grids import Array
+from ..wfs.sensor import camera_aberration_m
 from .limits import Limits
 from .mirror_model import MirrorModel
 
 HOLD_STEPS = 20
 RAMP_STEPS = 50
 HISTORY = 2048
-_GROWTH = 1.5
+_GROWTH = 2.0
 _GROWTH_MARGIN_RAD = 1.0
 _DIVERGED_FRAMES = 25
 _SATURATED_FRAMES = 200
@@ -23,6 +24,7 @@ class Controller:
 
     Without usable estimates it holds the mirror, then ramps it to flat, and resumes when they return.
     If the residual grows, it opens the loop and stays open until it is told to close.
+    It starts with the offsets that cancel a calibrated camera's own aberration.
     """
 
     def __init__(self, bench: Bench, gain: float = 0.4, leak: float = 0.01, mirror: MirrorModel | None = None) -> None:
@@ -37,8 +39,10 @@ class Controller:
         self._wanted_closed = True
         self._metres = bench.sh.wavelength_m / (2 * np.pi)
         self._unusable = self._ramp_left = self._growing = self._saturated = self._remembered = 0
-        self._start_rad: float | None = None
+        self._usual_rad: float | None = None
         self.residual_rad = 0.0
+        if len(aberration := camera_aberration_m(bench)):
+            self.set_offsets(-ModeSet(bench).from_zernikes(aberration))
         self._modes, self._commands = (
             np.zeros((HISTORY, modes), np.float32),
             np.zeros((HISTORY, self.limits.count), np.float32),
@@ -61,10 +65,10 @@ class Controller:
         if len(offsets_m) > len(self.gains) or not self._possible(np.asarray(offsets_m)):
             raise InputError(f"give at most {len(self.gains)} offsets, in metres")
         self.offsets_m = np.pad(np.asarray(offsets_m, float), (0, len(self.gains) - len(offsets_m)))
-        self._start_rad = None
+        self._usual_rad = None
 
     def close(self) -> None:
-        self._wanted_closed, self._start_rad, self._growing, self._saturated = True, None, 0, 0
+        self._wanted_closed, self._usual_rad, self._growing, self._saturated = True, None, 0, 0
         self.state, self.reason = LoopState.CLOSED, ""
 
     def open(self) -> None:
@@ -118,22 +122,25 @@ class Controller:
         scaled = error * self.mirror.to_rms
         self.residual_rad = float(scaled @ scaled) ** 0.5 / self._metres
         if self._wanted_closed:
-            if self._start_rad is None or self.state in (LoopState.FLATTENING, LoopState.FLAT):
-                self._start_rad = self.residual_rad
+            if self._usual_rad is None or self.state in (LoopState.FLATTENING, LoopState.FLAT):
+                self._usual_rad = self.residual_rad
             self.state, self.reason = LoopState.CLOSED, ""
             self._move((1 - self.leak) * self.command_m - self._control @ (self.gains * error).astype(np.float32))
-            self._watch(self._start_rad)
+            self._watch(self._usual_rad)
         self._unusable, row = 0, self._remembered % HISTORY
         self._modes[row], self._commands[row] = modes_m, self.command_m
         self._remembered += 1
 
-    def _watch(self, start_rad: float) -> None:
-        """Compare the residual with what it was before the loop closed."""
-        growing = self.residual_rad > _GROWTH * start_rad + _GROWTH_MARGIN_RAD
+    def _watch(self, usual_rad: float) -> None:
+        """Compare the residual with its usual level, since a sensor that is losing its spots reports too little."""
+        growing = self.residual_rad > _GROWTH * usual_rad + _GROWTH_MARGIN_RAD
+        self._usual_rad = usual_rad + (0.1 if self.residual_rad < usual_rad else 0.002) * (
+            self.residual_rad - usual_rad
+        )
         self._growing = self._growing + 1 if growing else max(0, self._growing - 1)
         at_stroke = np.count_nonzero(np.abs(self.command_m) > 0.98 * self.limits.table.stroke_m)
         self._saturated = self._saturated + 1 if at_stroke > 0.3 * self.limits.count else 0
         if self._growing > _DIVERGED_FRAMES:
-            self.flatten(f"the loop diverged: the residual grew from {start_rad:.2f} to {self.residual_rad:.2f} rad")
+            self.flatten(f"the loop diverged: the residual grew from {usual_rad:.2f} to {self.residual_rad:.2f} rad")
         elif self._saturated > _SATURATED_FRAMES:
             self.flatten(f"the loop diverged: {at_stroke} actuators stayed at the end of their stroke")

@@ -46,6 +46,7 @@ class ShackHartmann(Detector):
     fill: Annotated[float, Field(ge=0.3, le=1)] = 1.0
     blur_px: NotNegative = 0.0
     bandwidth: Annotated[float, Field(ge=0, le=1)] = 0.0
+    stray_light: Annotated[float, Field(ge=0, le=0.7)] = 0.0
 
     @property
     def distance_m(self) -> float:

@@ -44,7 +44,7 @@ class Channels:
 
     def jacobian(self, imaged: Imaged) -> Array:
         """∂image/∂α: [channel, mode, y, x]. The basis must be dense."""
-        modes = self.basis.reshape(-1, *self.amplitude.shape[1:])
+        modes = self.basis.reshape(len(self.basis), *self.amplitude.shape[1:])
         change = self.optics.field(imaged.pupil[:, None] * modes)
         field = imaged.field[:, None]
         return self.optics.detect(2 * (field.imag * change.real - field.real * change.imag))

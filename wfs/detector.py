@@ -139,6 +139,12 @@ class Pixels:
             np.less(raw, limit, out=self._mask[MARGIN:-MARGIN, MARGIN:-MARGIN], casting="unsafe")
             self.unsaturated = self._mask
 
+    def usable(self) -> Array:
+        """[y, x]: zero for a saturated pixel."""
+        if self.unsaturated is None:
+            return np.ones_like(self.image)
+        return self.unsaturated[MARGIN:-MARGIN, MARGIN:-MARGIN].copy()
+
 
 def _rows(values: Array | float, shape: tuple[int, int]) -> Array:
     return aligned(np.broadcast_to(values, shape if np.ndim(values) else (1, shape[1])))

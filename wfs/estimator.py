@@ -1,5 +1,7 @@
 """Frames in, wavefronts out."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import numpy.typing as npt
 
@@ -9,6 +11,7 @@ from .errors import InputError
 from .estimate import Estimate, UnusableFrame, invalid
 from .grids import Array
 from .layout import grid_shape
+from .lec_fit import LecFit
 from .lenslet_model import EFFORTS
 from .modes import ModeSet
 from .pipeline import Pipeline, Solvers
@@ -29,15 +32,17 @@ class Estimator:
         for name, value, choices in (("method", method, METHODS), ("effort", effort, EFFORTS)):
             if value not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-        self._sensor = Sensor.of(bench)
-        self._bench = self._sensor.bench
+        self._set_up(Sensor.of(bench), method, effort)
+
+    def _set_up(self, sensor: Sensor, method: str, effort: str) -> None:
+        self._sensor, self._bench = sensor, sensor.bench
         self._method, self._effort = method, effort
         self._modes = ModeSet(self._bench)
         self._shape = self._sensor.shape or grid_shape(self._bench)
         self._pipeline: Pipeline | None = None
         self._proven = False
         self._frames_to_wait = self._pause = 0
-        if self._sensor.response.complete and not self._sensor.reference and bench.source.kind == "point":
+        if self._sensor.response.complete and not self._sensor.reference and sensor.bench.source.kind == "point":
             self._pipeline = self._described(self._shape)
 
     @property
@@ -149,3 +154,18 @@ def _alike(new: Conditions, old: Conditions) -> bool:
     same_place = np.array_equal(new.layout.axes_px, old.layout.axes_px) and new.layout.key == old.layout.key
     same_noise = 0.7 < new.pixels.noise_e / old.pixels.noise_e < 1.4
     return same_place and same_noise and (new.roughness, new.extended) == (old.roughness, old.extended)
+
+
+class TrialEstimator(Estimator):
+    """For calibration: a converged estimator of a sensor that is in no file yet."""
+
+    def __init__(self, sensor: Sensor) -> None:
+        self._set_up(sensor, "lec", "converged")
+
+    def strain(self, frames: Sequence[Array]) -> float:
+        """The mean χ² of the fitted wavefronts under the prior."""
+        strains = []
+        for frame in frames:
+            if self.update(frame).valid and self._pipeline and isinstance(fit := self._pipeline.solvers.main, LecFit):
+                strains.append(fit.strain)
+        return float(np.mean(strains or [np.inf]))

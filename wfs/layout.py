@@ -93,6 +93,11 @@ class Layout:
         """Too near focus for a sub-image to show the sign of its even modes."""
         return abs(self.defocus) < 1.5
 
+    @property
+    def pedestal(self) -> float:
+        """The stray light in one pixel, as a share of the light in its lenslet's box."""
+        return self.bench.sh.stray_light / self.lattice.box_px**2
+
     def passes(self, centres: Array, offsets: Array) -> Array:
         """The share of light that passes at `offsets` from lenslets at `centres`."""
         sh = self.bench.sh

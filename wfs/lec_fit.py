@@ -120,6 +120,11 @@ class LecFit:
         """Whether the last fit is better than centroids would be."""
         return self._trust.holds(fitted.misfit, *self._descent.point, self._tilts)
 
+    @property
+    def strain(self) -> float:
+        """The last fit's χ² under the prior."""
+        return float(self._state @ self._descent.point[1])
+
     def general_problem(self) -> Problem:
         """The last frame's lenslets as the general solver takes them. α starts with [lenslet, mode]."""
         metric, window_tilts = self.term.general_form()

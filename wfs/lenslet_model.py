@@ -51,14 +51,14 @@ def fidelity_for(effort: str, layout: Layout) -> Fidelity:
 class LensletModel:
     """Coefficients are in radians. Images are centred on each lenslet's axis; a moved window is a known tilt."""
 
-    def __init__(self, layout: Layout, fidelity: Fidelity, scene: bool = False) -> None:
+    def __init__(self, layout: Layout, fidelity: Fidelity, scene: bool = False, window: int | None = None) -> None:
         self.layout, self.fidelity = layout, fidelity
-        self.key = digest(layout.key, fidelity, scene)
+        self.key = digest(layout.key, fidelity, scene, window)
         self.basis = LocalBasis(layout.lattice, fidelity.degree)
         sampling, box = layout.sampling_px, layout.lattice.box_px
         # Defocus sends the light from a lenslet's edge this many spot widths off its axis.
         widths = fidelity.window_widths + 2 * max(0, abs(layout.defocus) / (2 * np.pi) - 1)
-        self.window = min(box, _LARGEST_SCENE_PX if scene else max(4, round_up(widths * sampling - 0.9, 2)))
+        self.window = window or min(box, _LARGEST_SCENE_PX if scene else max(4, round_up(widths * sampling - 0.9, 2)))
         self.tilt_per_px = self.basis.slopes[:, 1:3].T * 2 * np.pi / sampling
         """[tip or tilt, x or y]."""
         if scene:

@@ -1,9 +1,10 @@
 """How well model images explain the data. Each metric is half a χ², so that a Gaussian prior adds to it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg, ndimage
 
 from .grids import Array
 from .object_spectrum import ObjectSpectrum
@@ -13,13 +14,14 @@ OUTLIER_SHARE = 0.15
 """A residual beyond this share of the root of a spot's peak, plus five sigma, counts linearly."""
 
 
-Curvature = Callable[[Array, slice], Array]
-"""Gauss–Newton blocks [channel, mode, mode] from the Jacobian of some of the channels."""
+Curvature = Callable[[Sequence[Array], Sequence[int]], Array]
+"""The Gauss–Newton Hessian for some of the channels together, from each one's Jacobian [mode, y, x]."""
 
 
 def _gram(rows: Array) -> Array:
-    rows = rows.reshape(*rows.shape[:2], -1)
-    return (rows @ rows.conj().transpose(0, 2, 1)).real
+    rows = np.ascontiguousarray(rows).reshape(*rows.shape[:-2], -1)
+    rows = rows.view(rows.real.dtype)
+    return rows @ rows.swapaxes(-1, -2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,16 +61,17 @@ class PointMetric:
     def by_channel(self, images: Array) -> Array:
         return self.weights * (self.residuals(images) ** 2).sum(axis=_PIXELS) / 2
 
-    def curvature_at(self, images: Array) -> Curvature:
+    def blocks(self, images: Array, jacobian: Array, channels: slice | Sequence[int] = slice(None)) -> Array:
+        """Gauss–Newton blocks [channel, mode, mode] from the Jacobian [channel, mode, y, x] of those channels."""
         model, scale, light = self.model(images)
         shape, slope = images / light, scale * self.usable / self._root(model)
+        gained = (jacobian * self.usable[channels, None]).sum(axis=_PIXELS, keepdims=True)
+        return self.weights[channels, None, None] * _gram(
+            (jacobian - gained * shape[channels, None]) * slope[channels, None]
+        )
 
-        def curvature(jacobian: Array, channels: slice) -> Array:
-            gained = (jacobian * self.usable[channels, None]).sum(axis=_PIXELS, keepdims=True)
-            rows = (jacobian - gained * shape[channels, None]) * slope[channels, None]
-            return self.weights[channels, None, None] * _gram(rows)
-
-        return curvature
+    def curvature_at(self, images: Array, stride: int = 1) -> Curvature:
+        return lambda jacobians, channels: linalg.block_diag(*self.blocks(images, np.array(jacobians), channels))
 
     def _root(self, model: Array) -> Array:
         return np.sqrt(np.maximum(model + self.floor, self.floor / 4))
@@ -108,15 +111,23 @@ class SceneMetric:
         misfit = _power(self.restore(transfer) * transfer - self.data)
         return self.weights * (self.frequency_weights * misfit).sum(axis=_PIXELS) / 2
 
-    def curvature_at(self, transfer: Array) -> Curvature:
+    def curvature_at(self, transfer: Array, stride: int = 1) -> Curvature:
+        """Jacobians may be at every `stride`-th frequency only, since they are smooth."""
         scene, total, _ = self._wiener(transfer)
-        signal = self.frequency_weights * _power(scene)
+        signal = ndimage.uniform_filter(self.frequency_weights * _power(scene), stride, mode="constant") * stride**2
+        signal = np.sqrt(signal[::stride, ::stride].clip(0))
+        roots = np.sqrt(self.weights)[:, None, None]
+        shares = (roots * transfer.conj() / np.sqrt(total))[:, ::stride, ::stride]
 
-        def curvature(jacobian: Array, channels: slice) -> Array:
-            weights = self.weights[channels, None, None]
-            # The object absorbs this channel's own share of a change.
-            kept = np.maximum(1 - weights * _power(transfer[channels]) / total, 0)
-            return _gram(jacobian * np.sqrt(weights * kept * signal)[:, None])
+        def curvature(jacobians: Sequence[Array], channels: Sequence[int]) -> Array:
+            changes = [
+                jacobian * (roots[channel] * signal) for jacobian, channel in zip(jacobians, channels, strict=True)
+            ]
+            # The object absorbs part of every change, and that is what couples the channels.
+            absorbed = np.concatenate(
+                [change * shares[channel] for change, channel in zip(changes, channels, strict=True)]
+            )
+            return linalg.block_diag(*map(_gram, changes)) - _gram(absorbed)
 
         return curvature
 

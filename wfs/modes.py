@@ -48,6 +48,14 @@ class ModeSet:
         """[mode, point] at points [point, 2] in pupil diameters."""
         return np.concatenate([self.smooth(points), petal_shapes(self._bench.modes.petals, points)])
 
+    def from_zernikes(self, amounts_m: Array) -> Array:
+        """The coefficients that best make the Zernikes from Z2 on."""
+        _, points, weights = self.lit_grid()
+        smooth = least_squares(self.smooth(points), weights, self.damping) @ (
+            amounts_m @ bases.zernikes(len(amounts_m), points)
+        )
+        return np.pad(smooth, (0, self.count - self.smooth_count))
+
     def lit_grid(self) -> tuple[Array, Array, Array]:
         """Which cells of the grid are lit, their centres, and their weights, which sum to one."""
         weights = transmission(self._bench.pupil, self.grid_size)
@@ -69,11 +77,11 @@ def _own_modes(bench: Bench) -> Array:
     images = np.nan_to_num(np.array(list(Frames(bench.modes.basis)), dtype=float), posinf=0, neginf=0)
     if images.shape[1] != images.shape[2] or not images.any():
         raise InputError(f"modes.basis: {bench.modes.basis} must hold square, non-zero images that span the pupil")
-    return np.array([_continued(image) for image in images])
+    return np.array([continued(image) for image in images])
 
 
-def _continued(image: Array) -> Array:
-    """Modes are often blank outside the pupil; interpolation must not see that edge."""
+def continued(image: Array) -> Array:
+    """With blanks outside the pupil filled from the nearest value, so that interpolation does not see its edge."""
     outside = np.hypot(*square_points(midpoints(len(image))).T).reshape(image.shape) > 0.5 - 1 / len(image)
-    nearest = ndimage.distance_transform_edt(outside & (image == 0), return_distances=False, return_indices=True)
-    return image[tuple(nearest)]
+    blank = ~np.isfinite(image) | (outside & (image == 0))
+    return image[tuple(ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True))]

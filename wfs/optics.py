@@ -4,6 +4,7 @@ E is the Fourier or Fresnel transform to the detector. T integrates over pixels 
 transforms the point spread function into the transfer function.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,15 @@ def sandwich(left: Array, images: Array, right: Array) -> Array:
 
 def fourier_matrix(frequencies: Array, positions: Array) -> Array:
     """Σ exp(−2πi·u·x)·Δx, so that a phase that rises with x moves the image toward +u."""
-    return np.exp(-2j * np.pi * np.outer(frequencies, positions)) * (positions[1] - positions[0])
+    return _fourier_matrix(frequencies.astype(float).tobytes(), positions.astype(float).tobytes())
+
+
+@lru_cache(maxsize=64)
+def _fourier_matrix(frequency_bytes: bytes, position_bytes: bytes) -> Array:
+    frequencies, positions = np.frombuffer(frequency_bytes), np.frombuffer(position_bytes)
+    matrix = np.exp(-2j * np.pi * np.outer(frequencies, positions)) * (positions[1] - positions[0])
+    matrix.flags.writeable = False
+    return matrix
 
 
 def _interpolator(positions: Array, frequencies: Array, power: Array, targets: Array) -> Array:

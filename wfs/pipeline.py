@@ -118,5 +118,6 @@ class Pipeline:
         spots = model.spots(fitted.unflatten(state), centres)[lit]
         if layout.bench.source.kind == "unknown":
             return paste(through_shared_scene(spots, data[lit]), centres[lit], pixels.shape, np.nan)
-        spots *= data[lit].sum(axis=(1, 2), keepdims=True) / spots.sum(axis=(1, 2), keepdims=True)
-        return paste(spots, centres[lit], pixels.shape, np.nan)
+        stray = layout.pedestal * self._finder.boxes.flux[: len(lit)][lit, None, None]
+        spots *= (data[lit] - stray).sum(axis=(1, 2), keepdims=True) / spots.sum(axis=(1, 2), keepdims=True)
+        return paste(spots + stray, centres[lit], pixels.shape, np.nan)

@@ -47,7 +47,7 @@ class PointTerm:
         change = self._windows.cut(finder, exposure.data)
         self._windows.mask(finder, exposure.usable)
         self.level, self._flux = self._ladder.nearest(flux), flux
-        exposure.noise[0] = self._ladder.floor(flux, noise)
+        exposure.noise[0] = self._ladder.floor(flux, noise) + self._windows.pedestal * flux
         exposure.noise[1] = 5 + 2 * OUTLIER_SHARE * (flux * self._peak_share) ** 0.5
         photons = self.level.photons
         self._noise_chi2 = condition(exposure, LANES, noise**2, self._shares, photons, 1.3 * photons / flux)
@@ -83,7 +83,7 @@ class PointTerm:
             data = images * (level.flux * areas / (images.sum(axis=(1, 2)) + 1e-20))[:, None, None]
             floor = self._ladder.floor(level.flux, level.noise_e)
             metric = PointMetric(data, floor, level.photons / level.flux / (areas + 1e-9), np.ones_like(data))
-            total = total + metric.curvature_at(images)(jacobian, slice(None))
+            total = total + metric.blocks(images, jacobian)
         blocks = np.asarray(total, dtype=float)[kind] * layout.shares[:, None, None] / CURVATURE_DRAWS
         blocks[:, 0] = blocks[:, :, 0] = 0
         return blocks

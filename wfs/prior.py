@@ -124,6 +124,21 @@ class WavefrontPrior:
             return np.inf
         return float((tilts[:, first] - tilts[:, second]).var(axis=1).sum()) / expected
 
+    @cached_property
+    def common_modes(self) -> Array:
+        """[mode from 3 on, coefficient]: the mean over the lenslets, less what the pupil's own curvature explains."""
+        model = self.model
+        weights, count = model.layout.shares**2 / (model.layout.shares**2).sum(), model.basis.count
+        x, y = np.moveaxis(model.layout.centres[:, None] + model.basis.points, -1, 0)
+        shapes = np.array([x * x, x * y, y * y, x, y]) @ model.basis.projector.T
+        root = np.sqrt(weights)[:, None]
+        amounts = (
+            np.linalg.pinv((shapes[:, :, 1:3] * root).reshape(len(shapes), -1).T).reshape(len(shapes), -1, 2) * root
+        )
+        rows = np.eye(count)[3:, None] * weights[:, None]
+        rows[:, :, 1:3] = -np.einsum("sm,sjt->mjt", weights @ shapes[:, :, 3:], amounts)
+        return model.flatten(rows).astype(np.float32)
+
     def as_constraints(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """C, and the prior's precision, for the unknowns (α, e, z, c). `factor.py` is their compiled form."""
         (kriging, remainder, _), (shapes, variances) = self.local, self.free_modes

@@ -1,5 +1,7 @@
 """The shape of the pupil. Points are [x, y] in pupil diameters from its centre."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from .bench import Pupil
@@ -18,10 +20,17 @@ def inside(pupil: Pupil, points: Array) -> Array:
 
 def transmission(pupil: Pupil, size: int, axes: Array | None = None) -> Array:
     """The lit share of each cell of a `size` × `size` grid around the pupil. `axes` turns grid into pupil axes."""
+    return _upright(pupil, size).copy() if axes is None else _drawn(pupil, size, axes)
+
+
+@lru_cache(maxsize=16)
+def _upright(pupil: Pupil, size: int) -> Array:
+    return _drawn(pupil, size, np.eye(2))
+
+
+def _drawn(pupil: Pupil, size: int, axes: Array) -> Array:
     factor = 8 if size <= 128 else 4
-    points = square_points(midpoints(size * factor))
-    lit = inside(pupil, points if axes is None else points @ axes.T)
-    return bin_mean(lit.reshape(size * factor, -1), factor)
+    return bin_mean(inside(pupil, square_points(midpoints(size * factor)) @ axes.T).reshape(size * factor, -1), factor)
 
 
 def petal_shapes(count: int, points: Array) -> Array:

@@ -81,16 +81,18 @@ def camera_axes(camera: Camera) -> Array:
 
 
 def camera_channel(
-    model: LensletModel, camera: Camera, shape: tuple[int, int], aberration_m: Array
-) -> tuple[Channels, Sampling, Array]:
-    """The camera's channel, its tie to the lenslets, and the corner of its window.
+    model: LensletModel, camera: Camera, shape: tuple[int, int], aberration_m: Array, sized_for_px: float | None = None
+) -> tuple[Channels, Array]:
+    """The camera's channel, without a basis, and the corner of its window.
 
     `aberration_m` is what the camera alone sees: Zernikes from Z2, in the lenslets' axes.
+    The window is sized for the sampling `sized_for_px`, by default the camera's own.
     """
     layout, sampling_px = model.layout, camera.pixels_per_lambda_over_d
+    sized_for_px = sized_for_px or sampling_px
     thorough = model.fidelity.steps > 10
-    widths = min(max(shape) / sampling_px, max(32, min(2 * layout.across, 64)) if thorough else 24)
-    side, size = round_up(widths * sampling_px, LANES), round_up(max(widths, 24) * (2 if thorough else 4 / 3), LANES)
+    widths = min(max(shape) / sized_for_px, max(32, min(2 * layout.across, 64)) if thorough else 24)
+    side, size = round_up(widths * sized_for_px, LANES), round_up(max(widths, 24) * (2 if thorough else 4 / 3), LANES)
     axis_px = np.array(camera.axis_px or (np.array(shape[::-1]) - 1) / 2)
     if (axis_px < 0).any() or (axis_px > shape[::-1]).any():
         raise InputError(f"camera.axis_px lies outside the camera's frame of shape {shape}")
@@ -100,19 +102,13 @@ def camera_channel(
         len(aberration_m), points @ axes.T
     )
     phase = 2 * np.pi * (known_m / camera.wavelength_m + points @ (axis_px - corner - (side - 1) / 2) / sampling_px)
-    positions = optics.intensity_positions(side, sampling_px, LANES)
+    positions = optics.intensity_positions(side, sized_for_px, LANES)
     to_pixels = optics.pixel_matrix(
         side, positions, sampling_px, reach=model.fidelity.pixel_reach if len(positions) == side else 3
     )
     amplitude = transmission(layout.bench.pupil, size, axes)
-    sampling = sample_points(model, cell_points(size, 4) @ axes.T * layout.across, amplitude > 0)
-    sampling = sampling._replace(rows=sampling.rows * (layout.bench.sh.wavelength_m / camera.wavelength_m))
     lens = optics.Optics(optics.fourier_matrix(positions / sampling_px, midpoints(size)), to_pixels, to_pixels)
-    return (
-        Channels(lens, amplitude[None], phase.reshape(1, size, size), sampling.matrix(model.padded_count)),
-        sampling,
-        corner,
-    )
+    return Channels(lens, amplitude[None], phase.reshape(1, size, size), None), corner
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +128,10 @@ class CameraTerm(WholePupilTerm):
         self._model, self._ratio = model, model.layout.bench.sh.wavelength_m / camera.wavelength_m
         most = model.fidelity.most_photons * model.layout.shares.sum()
         ladder = Ladder(self.pixels.noise_e, most, 0.05 / camera.pixels_per_lambda_over_d**2)
-        super().__init__(model, *camera_channel(model, camera, shape, setup.aberration_m), ladder)
+        channel, corner = camera_channel(model, camera, shape, setup.aberration_m)
+        points = cell_points(channel.amplitude.shape[-1], 4) @ camera_axes(camera).T * model.layout.across
+        sampling = sample_points(model, points, channel.amplitude[0] > 0)
+        super().__init__(model, channel, sampling._replace(rows=sampling.rows * self._ratio), corner, ladder)
 
     def curvature(self, photons: float) -> Array:
         """In the metric of square roots, a change of phase costs about its own variance, whatever its shape."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from . import spot_search
 from .bench import Bench
@@ -12,9 +13,9 @@ from .lattice import Lattice, look_up
 from .layout import Layout
 from .lenslet_model import WHOLE_SPOTS, LensletModel
 from .pupil_search import Illumination
-from .spot_fit import SpotFit, even_modes, fit_spots
+from .spot_fit import SpotFit, SpotProblem, even_modes
 
-_TRUSTED_MISFIT = 0.02
+_TRUSTED_MISFIT = 0.035
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Reference:
         typical = np.average(self.static, axis=0, weights=self.flux.clip(1e-9))
         axes = np.where(known, self.axes_px[rows], self.smooth_axes(plain.indices))
         moved = (centre_px - self.centre_px) @ np.linalg.inv(self.lattice.vectors_px)
-        if moved.any() and self._shows_pupil():
+        if moved.any() and self.shows_pupil():
             # An array has no smooth errors to speak of: they belong to the beam, and move with it.
             axes += self._distortion(plain.indices - moved) - self._distortion(plain.indices)
         return replace(
@@ -65,7 +66,7 @@ class Reference:
         limit = 2 * np.abs(measured).max()
         return spot_search.smooth_fit(self.indices, measured, self.flux.clip(0) ** 2, 3, indices).clip(-limit, limit)
 
-    def _shows_pupil(self) -> bool:
+    def shows_pupil(self) -> bool:
         """Whether the light ends at a round edge, and not at that of the array or the chip."""
         radii = np.linalg.norm(self.spots_px - self.centre_px, axis=1)
         area = len(radii) * abs(np.linalg.det(self.lattice.vectors_px)) + np.pi * radii.min() ** 2
@@ -116,6 +117,10 @@ def clear_image(bench: Bench, response: Response, frame: Array) -> Pixels:
     pixels = Pixels(response.completed(frame), shape, sampling_px)
     pixels.load(frame)
     sky = spot_search.background(pixels.image, sh.pitch_px, pixels.noise_e)
+    if sh.stray_light:
+        sky = sky - np.clip(
+            sh.stray_light * ndimage.uniform_filter(pixels.image, round(2 * sh.pitch_px)), 0, sky.clip(0)
+        )
     # The spots' own wings reach about 0.3% of their peaks, and must not be taken for a background.
     peak = np.quantile(pixels.image - sky, 1 - 0.3 / sh.pitch_px**2)
     if response.offset_adu is not None and np.abs(sky).max() < max(0.01 * peak, pixels.noise_e):
@@ -164,5 +169,5 @@ def measure_reference(bench: Bench, response: Response, frame: Array) -> Referen
         return reference
     model = LensletModel(reference.own_layout(bench), WHOLE_SPOTS)
     return reference.with_fit(
-        model, fit_spots(model, pixels.image, pixels.noise_e, reference.spots_px, static_modes(model))
+        model, SpotProblem(model, pixels.image, pixels.noise_e, reference.spots_px).solve(static_modes(model))
     )

@@ -131,10 +131,12 @@ class SceneTerm:
         return max(0.0, 2 * self._value * share_left - self._noise_chi2) / self._signal / 2
 
     def finish(self, state: Array) -> None:
-        """Move the scene's own shift into the wavefront's tilt."""
+        """What all lenslets share could as well be the scene's. Its shift counts as tilt; the rest must not reach a mirror."""
+        coefficients = state[: self._planes.shape[1]]
+        coefficients.reshape(self._model.basis.count, -1)[3:] -= (self._prior.common_modes @ coefficients)[:, None]
         parts = self._scene.scene.reshape(len(self._frequencies[0]), 2, -1)
         shift = self._tracker.shift_px(parts[:, 0] + 1j * parts[:, 1])
-        state[: self._planes.shape[1]] += (shift * 2 * np.pi / self._model.layout.sampling_px) @ self._planes
+        coefficients += (shift * 2 * np.pi / self._model.layout.sampling_px) @ self._planes
 
     def curvature(self, level: bytes, strength: float) -> Array:
         channels, examples, kind = self._model.kinds

@@ -73,6 +73,13 @@ class Sensor:
         write_archive(path, _KIND, arrays | extras)
 
 
+def camera_aberration_m(bench: Bench) -> Array:
+    """What the camera alone sees, as Zernikes from Z2; empty if that was not calibrated."""
+    if bench.camera is None or bench.calibration.sensor is None:
+        return np.zeros(0)
+    return read_archive(bench.calibration.sensor, _KIND).get("camera.aberration_m", np.zeros(0))
+
+
 def _camera(bench: Bench, aberration_m: Array) -> CameraSetup | None:
     return CameraSetup(bench.camera, Response.described(bench.camera), aberration_m) if bench.camera else None
 

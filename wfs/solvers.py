@@ -14,7 +14,9 @@ from .problem import Problem
 Method = Literal["quasi-newton", "newton"]
 _MEMORY = 30
 _PATIENCE = 3
-_LONGEST_STEP_RAD = 0.25
+_REFRESH = 6
+"""A Hessian with its coupling is nearly exact, and worth more fresh than corrected."""
+_LONGEST_STEP_RAD = 0.4
 """Beyond this the images are far from linear in a coefficient, and a step may land in another valley."""
 
 
@@ -37,7 +39,8 @@ def minimise(
     if not len(beta):
         return Solution(beta, value, 1, True)
     history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
-    inverse, evaluations, idle = _inverse(problem.hessian(beta, typical=method != "newton")), 1, 0
+    inverse, evaluations, idle = _inverse(problem.hessian(beta, quick=method != "newton")), 1, 0
+    factored_at = 0
     for _ in range(steps):
         step = -_corrected(inverse, history, gradient)
         step *= min(1, _LONGEST_STEP_RAD / (np.abs(problem.null_basis @ step).max() + 1e-300))
@@ -57,6 +60,9 @@ def minimise(
             return Solution(beta, value, evaluations, True)
         if method == "newton":
             inverse = _inverse(problem.hessian(beta))
+        elif evaluations - factored_at > _REFRESH and all(term.coupled for term in problem.terms):
+            inverse, factored_at = _inverse(problem.hessian(beta, quick=True)), evaluations
+            history.clear()
         elif change @ step > 0:
             history.append((step, change))
     return Solution(beta, value, evaluations, False)

@@ -20,8 +20,6 @@ class SpotFit(NamedTuple):
     """[lenslet, mode], tilts included."""
     data: Array
     model: Array
-    residuals: Array
-    """[lenslet, pixel and mode], weighted: of the pixels, then of the prior."""
     misfit: float
     window_centres_px: Array
 
@@ -31,51 +29,58 @@ def even_modes(degree: int) -> Array:
     return np.array([total % 2 == 0 for total in range(degree + 1) for _ in range(total + 1)])
 
 
-def fit_spots(
-    model: LensletModel,
-    image: Array,
-    noise_e: float,
-    spots_px: Array,
-    free: Array,
-    start: Array | None = None,
-    steps: int = 8,
-) -> SpotFit:
-    """Levenberg–Marquardt for the `free` modes of windows centred on `spots_px`."""
-    layout, channels = model.layout, model.channels
-    data, centres = cut_out(image, spots_px, model.window)
-    flux = data.sum(axis=(1, 2), dtype=float).clip(1)
-    lit = layout.shares > 0
-    floor = noise_e**2 + 3 / 8 + MODEL_FLOOR * np.quantile(data.max(axis=(1, 2))[lit], 0.75)
-    weights = np.minimum(1, _PHOTONS / np.quantile(flux[lit], 0.75)) * lit
-    metric = PointMetric(data, float(floor), weights, np.ones_like(data))
-    window_tilts = np.zeros((len(layout), model.basis.count))
-    window_tilts[:, 1:3] = (centres - layout.axes_px) @ model.tilt_per_px.T
-    stiffness = np.full(model.basis.count, _STATIC_RAD**-2)
-    stiffness[1:3] = 1e-3
+class SpotProblem:
+    """Windows centred on `spots_px` of an image in electrons, each with its own coefficients and a weak prior."""
 
-    def residuals(coefficients: Array) -> Array:
-        pixels = metric.residuals(channels.image(coefficients - window_tilts).images).reshape(len(layout), -1)
-        return np.hstack([np.sqrt(weights)[:, None] * pixels, np.sqrt(stiffness) * coefficients])
-
-    coefficients = np.zeros_like(window_tilts)
-    coefficients[:, 1:3] = (spots_px - layout.axes_px) @ model.tilt_per_px.T
-    if start is not None:
-        coefficients = start.copy()
-    cost, damping = (residuals(coefficients) ** 2).sum(axis=1), np.full(len(layout), 0.03)
-    for _ in range(steps):
-        imaged = channels.image(coefficients - window_tilts)
-        gradient = channels.gradient(imaged, metric.evaluate(imaged.images)[1]) + stiffness * coefficients
-        curvature = metric.curvature_at(imaged.images)(channels.jacobian(imaged)[:, free], slice(None)) + np.diag(
-            stiffness[free]
+    def __init__(self, model: LensletModel, image: Array, noise_e: float, spots_px: Array) -> None:
+        layout = model.layout
+        self._channels, self._lit, self._noise = model.channels, layout.shares > 0, noise_e
+        self._data, self._centres = cut_out(image, spots_px, model.window)
+        self._stray = layout.pedestal * cut_out(image, spots_px, layout.lattice.box_px)[0].sum(
+            axis=(1, 2), keepdims=True
+        ).clip(0)
+        self._flux = self._data.sum(axis=(1, 2), dtype=float).clip(1)
+        self._floor = (
+            noise_e**2
+            + min(noise_e, 1)
+            + 3 / 8
+            + MODEL_FLOOR * np.quantile(self._data.max(axis=(1, 2))[self._lit], 0.75)
         )
-        curvature += damping[:, None, None] * curvature.max(axis=(1, 2), keepdims=True) * np.eye(free.sum())
-        trial = coefficients.copy()
-        trial[:, free] -= np.linalg.solve(curvature, gradient[:, free, None])[..., 0]
-        trial_cost = (residuals(trial) ** 2).sum(axis=1)
-        better = trial_cost < cost
-        coefficients[better], cost[better] = trial[better], trial_cost[better]
-        damping *= np.where(better, 0.3, 8)
-    images = channels.image(coefficients - window_tilts).images
-    noise_share = (data + noise_e**2) / (data.clip(0) + floor)
-    misfit = max(0, (metric.residuals(images) ** 2 - noise_share)[lit].sum()) / (2 * flux[lit].sum())
-    return SpotFit(coefficients, data, metric.model(images)[0], residuals(coefficients), float(misfit), centres)
+        weights = np.minimum(1, _PHOTONS / np.quantile(self._flux[self._lit], 0.75)) * self._lit
+        self._metric = PointMetric(
+            self._data - self._stray, self._floor + self._stray, weights, np.ones_like(self._data)
+        )
+        self._window_tilts, self.start = np.zeros((2, len(layout), model.basis.count))
+        self._window_tilts[:, 1:3] = (self._centres - layout.axes_px) @ model.tilt_per_px.T
+        self.start[:, 1:3] = (spots_px - layout.axes_px) @ model.tilt_per_px.T
+        self._stiffness = np.full(model.basis.count, _STATIC_RAD**-2)
+        self._stiffness[1:3] = 1e-3
+
+    def residuals(self, coefficients: Array) -> Array:
+        """[lenslet, pixel or mode], weighted: of the pixels, then of the prior."""
+        pixels = self._metric.residuals(self._channels.image(coefficients - self._window_tilts).images)
+        pixels = np.sqrt(self._metric.weights)[:, None] * pixels.reshape(len(pixels), -1)
+        return np.hstack([pixels, np.sqrt(self._stiffness) * coefficients])
+
+    def solve(self, free: Array, start: Array | None = None, steps: int = 8) -> SpotFit:
+        """Levenberg–Marquardt for the `free` modes."""
+        channels, metric = self._channels, self._metric
+        coefficients = (self.start if start is None else start).copy()
+        cost, damping = (self.residuals(coefficients) ** 2).sum(axis=1), np.full(len(coefficients), 0.01)
+        for _ in range(steps):
+            imaged = channels.image(coefficients - self._window_tilts)
+            gradient = channels.gradient(imaged, metric.evaluate(imaged.images)[1]) + self._stiffness * coefficients
+            curvature = metric.blocks(imaged.images, channels.jacobian(imaged)[:, free]) + np.diag(
+                self._stiffness[free]
+            )
+            curvature += damping[:, None, None] * curvature.max(axis=(1, 2), keepdims=True) * np.eye(free.sum())
+            trial = coefficients.copy()
+            trial[:, free] -= np.linalg.solve(curvature, gradient[:, free, None])[..., 0]
+            trial_cost = (self.residuals(trial) ** 2).sum(axis=1)
+            better = trial_cost < cost
+            coefficients[better], cost[better] = trial[better], trial_cost[better]
+            damping *= np.where(better, 0.3, 8)
+        images = channels.image(coefficients - self._window_tilts).images
+        noise = (self._data + self._noise**2) / (self._data.clip(0) + self._floor)
+        misfit = max(0, (metric.residuals(images) ** 2 - noise)[self._lit].sum()) / (2 * self._flux[self._lit].sum())
+        return SpotFit(coefficients, self._data, metric.model(images)[0] + self._stray, float(misfit), self._centres)

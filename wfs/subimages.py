@@ -47,7 +47,7 @@ class SpotFinder:
             shares,
             anchors,
             anchors.copy(),
-            np.zeros(len(layout)),
+            aligned(round_up(len(layout), LANES)),
         )
         self._lit, self._shares, self._squared_shares = (
             int((shares > 0).sum()),
@@ -113,20 +113,21 @@ class Windows:
             aligned((2, model.padded_count)),
             aligned((2, model.padded_count)),
         )
+        self.pedestal = layout.pedestal
         self._masked = False
 
     def cut(self, finder: SpotFinder, data: Array) -> float:
         """Returns the mean squared change of the spots' tilts since the last frame."""
         placing, pixels = self.placing, finder.pixels
         change = place_windows(finder.boxes, placing, *pixels.shape)
-        cut_windows(pixels.plane, placing.corners, placing.side, data)
+        cut_windows(pixels.plane, placing.corners, placing.side, finder.boxes.flux, self.pedestal, data)
         return change
 
     def mask(self, finder: SpotFinder, usable: Array) -> None:
         """Zero for saturated pixels."""
         unsaturated = finder.pixels.unsaturated
         if unsaturated is not None:
-            cut_windows(unsaturated, self.placing.corners, self.placing.side, usable)
+            cut_windows(unsaturated, self.placing.corners, self.placing.side, finder.boxes.flux, 0.0, usable)
         elif self._masked:
             usable.fill(1)
         self._masked = unsaturated is not None

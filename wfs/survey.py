@@ -130,7 +130,7 @@ def _follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) 
     if reference and likeness.max() <= 0.995:
         light = Illumination(lattice, indices, spots.flux)
         centre = light.centre(bench)
-        moved = np.linalg.norm(centre - nominal.centre_px) > 0.04 * lattice.pitch_px
+        moved = np.linalg.norm(centre - nominal.centre_px) > 0.15 * lattice.pitch_px
         layout = reference.layout(bench, centre if moved else nominal.centre_px, light.overfills(bench, centre))
     rows = look_up(layout.indices, indices)
     known = rows >= 0

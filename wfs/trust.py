@@ -10,7 +10,7 @@ from .grids import Array
 from .kernels.simd import aligned
 from .prior import WavefrontPrior
 
-_QUADRATIC = slice(3, 6)
+_QUADRATIC_MODES = 3
 
 
 class Trust:
@@ -25,24 +25,10 @@ class Trust:
             (1.1 if converged else 1.7) * (1 + 2 / np.sqrt(lenslets)) * (model.basis.count - 1) * lenslets
         )
         self._most_common = 0.012 + variance * (0.004 + 0.6 / lenslets)
-        self._common = aligned(_common_curvature(prior))
+        self._common = aligned(prior.common_modes[:_QUADRATIC_MODES])
 
     def holds(self, misfit: float, state: Array, prior_gradient: Array, tilts: Array) -> bool:
         common = self._common @ state[: self._common.shape[1]]
         excess = max(float(state @ prior_gradient) / self._most_strain, float(common @ common) / self._most_common)
         # Turbulence that is stronger than described raises both, but shows in the tilts as well.
         return misfit < self._most_misfit and (excess < 1 or excess < self._prior.excess_turbulence(tilts) < np.inf)
-
-
-def _common_curvature(prior: WavefrontPrior) -> Array:
-    """[3, coefficient]: the lenslets' mean quadratic modes, less what the pupil's own curvature explains."""
-    model = prior.model
-    weights = model.layout.shares**2 / (model.layout.shares**2).sum()
-    x, y = np.moveaxis(model.layout.centres[:, None] + model.basis.points, -1, 0)
-    shapes = np.array([x * x, x * y, y * y, x, y]) @ model.basis.projector.T
-    root = np.sqrt(weights)[:, None]
-    amounts = np.linalg.pinv((shapes[:, :, 1:3] * root).reshape(len(shapes), -1).T).reshape(len(shapes), -1, 2) * root
-    rows = np.zeros((3, len(weights), model.basis.count))
-    rows[:, :, _QUADRATIC] = np.eye(3)[:, None] * weights[:, None]
-    rows[:, :, 1:3] = -np.einsum("sm,sjt->mjt", weights @ shapes[:, :, _QUADRATIC], amounts)
-    return model.flatten(rows)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..grids import Array
-from .simd import LANES, inlined, kernel, lane_max, lane_sum, larger, load, smaller, splat
+from .simd import LANES, inlined, kernel, lane_max, lane_sum, larger, load, smaller, splat, store, transposed
 
 MARGIN = 8
 
@@ -168,11 +168,46 @@ def place_windows(boxes: Boxes, placing: Placing, rows: int, columns: int) -> fl
 
 
 @kernel
-def cut_windows(plane: Array, corners: Array, side: int, windows: Array) -> None:
-    """Into [group, pixel × lane]."""
-    for lenslet in range(corners.shape[1]):
-        target, left = windows[lenslet // LANES, lenslet % LANES :], corners[0, lenslet] + MARGIN
+def cut_windows(plane: Array, corners: Array, side: int, flux: Array, pedestal: float, windows: Array) -> None:
+    """Into [group, pixel × lane], less `pedestal` times each lenslet's flux."""
+    stride = plane.shape[1]
+    for group in range(len(windows)):
+        first = group * LANES
+        a, b, c, d = (
+            _start(corners, first, stride),
+            _start(corners, first + 1, stride),
+            _start(corners, first + 2, stride),
+            _start(corners, first + 3, stride),
+        )
+        e, f, g, h = (
+            _start(corners, first + 4, stride),
+            _start(corners, first + 5, stride),
+            _start(corners, first + 6, stride),
+            _start(corners, first + 7, stride),
+        )
+        level, target = pedestal * load(flux, first), windows[group]
         for y in range(side):
-            row, line = plane[corners[1, lenslet] + MARGIN + y, left:], target[y * side * LANES :]
-            for x in range(side):
-                line[np.uint64(x * LANES)] = row[np.uint64(x)]
+            for x in range(0, side, LANES):
+                at = y * stride + x
+                by_pixel = transposed(
+                    (
+                        load(plane, a + at),
+                        load(plane, b + at),
+                        load(plane, c + at),
+                        load(plane, d + at),
+                        load(plane, e + at),
+                        load(plane, f + at),
+                        load(plane, g + at),
+                        load(plane, h + at),
+                    )
+                )
+                for pixel in range(LANES):
+                    if x + pixel < side:
+                        store(target, (y * side + x + pixel) * LANES, by_pixel[pixel] - level)
+
+
+@inlined
+def _start(corners: Array, lenslet: int, stride: int) -> int:
+    """Spare lanes repeat the last lenslet."""
+    lenslet = min(lenslet, corners.shape[1] - 1)
+    return (corners[1, lenslet] + MARGIN) * stride + corners[0, lenslet] + MARGIN

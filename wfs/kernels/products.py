@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..grids import Array
-from .simd import LANES, aligned, broadcast, dot, inlined, kernel, lane_sum, load, splat, store
+from .simd import LANES, aligned, broadcast, dot, inlined, kernel, lane_sum, load, splat, store, transposed
 
 _TILE_ROWS = 4
 
@@ -79,11 +79,26 @@ def _store_column(target: Array, start: int, step: int, values: tuple[object, ob
 
 @kernel
 def transpose(source: Array, rows: int, columns: int, target: Array) -> None:
-    """Of plain floats; the rows are a multiple of the lanes."""
-    for block in range(0, rows, LANES):
-        for column in range(columns):
-            for row in range(LANES):
-                target[np.uint64(column * rows + block + row)] = source[np.uint64((block + row) * columns + column)]
+    """Of plain floats; both sides are multiples of the lanes."""
+    for top in range(0, rows, LANES):
+        for left in range(0, columns, LANES):
+            at = top * columns + left
+            upper = (
+                load(source, at),
+                load(source, at + columns),
+                load(source, at + 2 * columns),
+                load(source, at + 3 * columns),
+            )
+            at += 4 * columns
+            lower = (
+                load(source, at),
+                load(source, at + columns),
+                load(source, at + 2 * columns),
+                load(source, at + 3 * columns),
+            )
+            turned = transposed((*upper, *lower))
+            for column in range(LANES):
+                store(target, (left + column) * rows + top, turned[column])
 
 
 @kernel

@@ -157,6 +157,29 @@ if_above = intrinsic(
 )
 
 
+def _transposed(typing: Any, rows: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = cgutils.unpack_tuple(builder, values[0])
+        for span in (1, 2, 4):
+            for low in (row for row in range(LANES) if not row & span):
+                # Swap the off-diagonal blocks of this size between two rows.
+                masks = (
+                    [lane - span + LANES if lane & span else lane for lane in range(LANES)],
+                    [lane + LANES if lane & span else lane + span for lane in range(LANES)],
+                )
+                pair = vectors[low], vectors[low + span]
+                vectors[low], vectors[low + span] = (
+                    builder.shuffle_vector(*pair, ir.VectorType(ir.IntType(32), LANES)(mask)) for mask in masks
+                )
+        return context.make_tuple(builder, rows, vectors)
+
+    return rows(rows), lower
+
+
+transposed = intrinsic(_transposed)
+"""Of eight vectors."""
+
+
 @inlined
 def cos_sin(phase: Vector) -> tuple[Vector, Vector]:
     """Good to 10⁻⁵: Taylor series of half the reduced angle, then the double-angle formulas."""

@@ -67,7 +67,7 @@ class Aperture:
             axis,
             amplitude / np.sqrt(light) / series.width,
             phase,
-            unknowns.shapes(series, series.centre + points),
+            unknowns.shapes(series, size),
             positions,
             to_field,
         )

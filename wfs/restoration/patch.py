@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..grids import Array, midpoints, square_points
+from ..grids import Array, square_points
 from ..metrics import Metric, SceneMetric
 from ..problem import Problem
 from ..pupil import transmission
@@ -24,7 +24,7 @@ _FIRST_STAGES = (9, 27)
 _NUDGE_RAD = 0.1
 _L_CURVE = 10.0 ** np.arange(4, -2.5, -0.75)
 _TOLERANCE = 0.01
-_ROUGH = 30
+_ROUGH = 300
 """How much looser the tolerance is before the last stage."""
 _BLIND_RESTARTS = 12
 
@@ -218,22 +218,20 @@ class Patch:
         return own, np.flatnonzero(bad).tolist()
 
     def _per_image(self, alpha: Array) -> tuple[Array, Array, Array, Array]:
-        unknowns, points = self.unknowns, square_points(midpoints(MAP_SIZE))
+        unknowns = self.unknowns
         outside = np.where(transmission(self._scheme.pupil, MAP_SIZE) > 0, 0, np.nan).astype(np.float32)
-        images, coefficients, maps, psfs, shapes = [], [], [], [], {}
+        images, coefficients, maps, psfs = [], [], [], []
         for aperture, shifts in zip(self._apertures, self._shifts, strict=True):
             series = aperture.series
             own, count = alpha[unknowns.places(series)], unknowns.basis_of(series)[1]
             own_m = own * series.table.wavelength_m / (2 * np.pi)
-            if unknowns.basis_of(series) not in shapes:
-                shapes[unknowns.basis_of(series)] = unknowns.shapes(series, points)[:count].astype(np.float32)
             images += [(series.object, time, series.channel) for time in series.times]
             coefficients.append(np.full((len(own), unknowns.groups["local_tilts"][-1] + 1), np.nan))
             coefficients[-1][:, unknowns.modes_of(series)] = own_m
             maps.append(
-                (own_m[:, :count].astype(np.float32) @ shapes[unknowns.basis_of(series)]).reshape(
-                    -1, MAP_SIZE, MAP_SIZE
-                )
+                (
+                    own_m[:, :count].astype(np.float32) @ unknowns.smooth_shapes(series, MAP_SIZE, whole_pupil=True)
+                ).reshape(-1, MAP_SIZE, MAP_SIZE)
                 + outside
             )
             psfs.append(aperture.on_pixels((_PSF_PX, _PSF_PX), shifts).image(own).images)

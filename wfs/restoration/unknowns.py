@@ -26,6 +26,11 @@ def smooth_modes(pupil: Pupil, basis: str, count: int, points: Array) -> Array:
     return karhunen_loeve(pupil, count, points) if basis == "kl" else zernikes(count, points)
 
 
+@lru_cache(maxsize=160)
+def _on_square(pupil: Pupil, basis: str, count: int, size: int, centre: tuple[float, float], width: float) -> Array:
+    return smooth_modes(pupil, basis, count, centre + square_points(midpoints(size, width))).astype(np.float32)
+
+
 @lru_cache(maxsize=8)
 def _on_pupil(pupil: Pupil, basis: str, count: int, size: int) -> tuple[Array, Array, Array]:
     """The modes on a coarse grid, the matrix that fits them, and the grid's points."""
@@ -79,13 +84,16 @@ class Unknowns:
         )
         return [*range(self.basis_of(series)[1]), *extras]
 
-    def shapes(self, series: Series, points: Array) -> Array:
-        """[mode, point] at points in pupil diameters."""
-        own = (points - series.centre) / series.width
-        extras = [zernikes(1, own, first=4)] * series.table.fit_defocus + [
-            zernikes(2, own)
-        ] * series.table.fit_local_tilts
-        return np.concatenate([smooth_modes(self._scheme.pupil, *self.basis_of(series), points), *extras])
+    def smooth_shapes(self, series: Series, size: int, whole_pupil: bool = False) -> Array:
+        """[mode, sample] on a grid over the series' aperture, or over the whole pupil."""
+        square = ((0.0, 0.0), 1.0) if whole_pupil else (series.centre, series.width)
+        return _on_square(self._scheme.pupil, *self.basis_of(series), size, *square)
+
+    def shapes(self, series: Series, size: int) -> Array:
+        """With the series' own modes too."""
+        own, table = square_points(midpoints(size)), series.table
+        extras = [zernikes(1, own, first=4)] * table.fit_defocus + [zernikes(2, own)] * table.fit_local_tilts
+        return np.concatenate([self.smooth_shapes(series, size), *extras])
 
     def places(self, series: Series) -> Array:
         """[time, mode]: where the series' coefficients are in α."""

@@ -1,0 +1,54 @@
+"""Self-contained HTML pages. All text that goes in is escaped."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Self
+
+from matplotlib.figure import Figure
+
+from ..wfs.storage import FORMAT_VERSION, StrPath, write_text
+
+_STYLE = (
+    "body{font:15px/1.5 system-ui,sans-serif;max-width:1100px;margin:2em auto;padding:0 1em;color:#1c2330}"
+    "img{max-width:100%}table{border-collapse:collapse;font-variant-numeric:tabular-nums}"
+    "th,td{padding:3px 14px;border-bottom:1px solid #dde2ea;text-align:left}"
+    ".note{background:#fff6e0;border-left:4px solid #d9822b;padding:6px 12px}"
+)
+
+
+def number(value: object) -> str:
+    return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+class Page:
+    def __init__(self, title: str) -> None:
+        head = (
+            f'<meta charset="utf-8"><meta name="lecao-format" content="{FORMAT_VERSION}"><title>{escape(title)}</title>'
+        )
+        self._parts = [f'<!doctype html><html lang="en">{head}<style>{_STYLE}</style><h1>{escape(title)}</h1>']
+
+    def section(self, heading: str, text: str = "") -> Self:
+        self._parts.append(f"<h2>{escape(heading)}</h2><p>{escape(text)}</p>")
+        return self
+
+    def notes(self, notes: Iterable[str]) -> Self:
+        self._parts += [f'<p class="note">{escape(note)}</p>' for note in notes]
+        return self
+
+    def table(self, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> Self:
+        lines = ["".join(f"<th>{escape(head)}</th>" for head in heads)]
+        lines += ["".join(f"<td>{escape(number(cell))}</td>" for cell in row) for row in rows]
+        self._parts.append("<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>")
+        return self
+
+    def picture(self, picture: Figure, description: str) -> Self:
+        file = io.BytesIO()
+        picture.savefig(file, format="png", dpi=100)
+        source = base64.b64encode(file.getvalue()).decode()
+        self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">')
+        return self
+
+    def save(self, path: StrPath) -> None:
+        write_text(path, "\n".join([*self._parts, "</html>\n"]))

@@ -1,0 +1,92 @@
+"""Bias, gain, read noise and bad pixels, from stacks of frames."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage, stats
+
+from ..bench import Detector
+from ..detector import Response, dark_noise
+from ..grids import Array
+from ..images import Frames
+from ..storage import StrPath
+from .findings import Findings
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    name: str
+    mean: Array
+    variance: Array | None
+    """From the differences of successive frames, which slow drifts do not reach."""
+    count: int
+
+    @classmethod
+    def read(cls, source: StrPath) -> "Stack":
+        total, squares, previous, count = np.zeros(()), np.zeros(()), None, 0
+        for frame in map(np.float64, Frames(source).matching()):
+            total, count = total + frame, count + 1
+            squares, previous = squares if previous is None else squares + (frame - previous) ** 2, frame
+        return cls(str(source), total / count, squares / (2 * (count - 1)) if count > 1 else None, count)
+
+
+def measure_response(
+    table: Detector, reference: Stack, darks: Stack | None, flats: Stack | None, findings: Findings
+) -> Response:
+    response = Response(table.bias_adu, table.gain_e_per_adu, table.read_noise_e, table.saturation_adu)
+    noise_adu = None
+    if darks:
+        response, noise_adu = _from_darks(response, darks, findings)
+    response.check_shape(reference.mean.shape, reference.name)
+    if flats:
+        response = response.with_flat(flats.mean, flats.name)
+        response.check_shape(reference.mean.shape, reference.name)
+    lit = flats if flats and flats.variance is not None else reference
+    if noise_adu is None and reference.variance is not None:
+        noise_adu = _typical_deviation(reference.variance[reference.mean <= np.quantile(reference.mean, 0.1)])
+    gain = _gain(lit, response.offset_adu, noise_adu or 0.0)
+    if gain:
+        response = replace(response, gain_e_per_adu=gain[0])
+        findings.add("gain_e_per_adu", *gain)
+    elif response.gain_e_per_adu is None:
+        findings.notes.append("The gain is assumed. Two or more flats or reference frames would measure it.")
+    guessed = response.completed(reference.mean)
+    assert guessed.gain_e_per_adu
+    if noise_adu is not None:
+        guessed = replace(guessed, read_noise_e=noise_adu * guessed.gain_e_per_adu)
+        findings.add("read_noise_e", noise_adu * guessed.gain_e_per_adu, noise_adu * (gain[1] if gain else 0))
+    findings.add("bad_pixels", len(response.bad_pixels))
+    return replace(guessed, offset_adu=response.offset_adu)
+
+
+def _typical_deviation(variances: Array) -> float:
+    return float(np.sqrt(variances[variances <= 8 * np.quantile(variances, 0.75) + 1e-30].mean()))
+
+
+def _from_darks(response: Response, darks: Stack, findings: Findings) -> tuple[Response, float]:
+    noise = dark_noise(darks.mean) if darks.variance is None else _typical_deviation(darks.variance)
+    excess = darks.mean - ndimage.median_filter(darks.mean, 5)
+    bad = np.abs(excess) > 8 * max(noise, stats.median_abs_deviation(excess, axis=None, scale="normal")) + 1e-12
+    if darks.variance is not None and darks.count >= 8:
+        bad |= darks.variance > 25 * noise**2 + 1e-12
+    bias, spread = float(darks.mean[~bad].mean()), float(darks.mean[~bad].std())
+    findings.add("bias_adu", bias, spread / np.sqrt(bad.size))
+    # A map that holds nothing but its own noise would only add that noise to every frame.
+    offset = darks.mean if spread > 1.2 * noise / np.sqrt(darks.count) else np.full(bad.shape, bias)
+    return replace(response, offset_adu=offset, bad_pixels=np.argwhere(bad)), noise
+
+
+def _gain(lit: Stack, offset_adu: Array | float | None, noise_adu: float) -> tuple[float, float] | None:
+    """Photon noise has a variance equal to its mean. Bright pixels are left out, where jitter and saturation are."""
+    if lit.variance is None:
+        return None
+    signal = lit.mean - (np.quantile(lit.mean, 0.05) if offset_adu is None else offset_adu)
+    used = signal > 8 * noise_adu + 1e-12
+    if used.sum() < 200:
+        return None
+    used &= signal <= np.quantile(signal[used], 0.8)
+    ratios = (lit.variance[used] - noise_adu**2) / signal[used]
+    ratios = ratios[ratios <= 8 * np.quantile(ratios, 0.75)]
+    if not len(ratios) or ratios.mean() <= 0:
+        return None
+    return 1 / ratios.mean(), ratios.std() / np.sqrt(len(ratios)) / ratios.mean() ** 2

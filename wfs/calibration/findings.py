@@ -1,0 +1,27 @@
+"""What a calibration has found, in a form fit for a report."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Measured(NamedTuple):
+    value: float | str
+    error: float | None = None
+    """One standard error; None for a value that was counted, chosen or assumed."""
+
+
+@dataclass
+class Findings:
+    measured: dict[str, Measured] = field(default_factory=dict)
+    values: dict[str, object] = field(default_factory=dict)
+    """The bench's keys that the calibration replaces."""
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, name: str, value: float | str, error: float | None = None) -> None:
+        self.measured[name] = Measured(
+            value if isinstance(value, str) else float(value), None if error is None else float(error)
+        )
+
+    def set(self, key: str, value: float | str, error: float | None = None) -> None:
+        self.add(key, value, error)
+        self.values[key] = self.measured[key].value

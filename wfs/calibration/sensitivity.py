@@ -1,0 +1,55 @@
+"""How well a bench senses, as the posterior of its linearised model predicts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..factor import apply_inverse, factor
+from ..grids import Array
+from ..kernels.normal import Normal
+from ..layout import Layout
+from ..lenslet_model import EFFORTS, LensletModel
+from ..modes import ModeSet
+from ..point_term import PointTerm
+from ..prior import WavefrontPrior
+from ..readout import Readout
+from .spot_model import DEFOCUS_RMS
+
+DEFOCUS_RAD = (0.0, 0.15, 0.3, 0.5, 0.75, 1.0, 1.4)
+_FIDELITY = replace(EFFORTS["realtime"], window_widths=8)
+_PROBES = 40
+_CLOSED_LOOP = 0.2
+"""The share of open-loop aberrations at which the model is linearised."""
+
+
+def _posterior(layout: Layout, roughness: float, flux: float, noise_e: float) -> tuple[WavefrontPrior, Normal]:
+    prior = WavefrontPrior(LensletModel(layout, _FIDELITY), roughness)
+    term = PointTerm(prior, noise_e)
+    level = min(term.levels, key=lambda level: abs(np.log(level.flux / flux)))
+    return prior, factor(prior, ("sensitivity", level), lambda: term.curvature(level, _CLOSED_LOOP))
+
+
+def sensed_shares(layout: Layout, roughness: float, flux: float, noise_e: float) -> Array:
+    """For each Karhunen–Loève mode, the share of its variance that one frame removes."""
+    prior, normal = _posterior(layout, roughness, flux, noise_e)
+    count = int(np.clip(8 * layout.shares.sum(), 20, 700))
+    readout = Readout(prior, ModeSet(layout.bench.changed({"modes": {"count": count}})))
+    unseen = factor(prior, "unseen", lambda: np.zeros((len(layout), *prior.local[1].shape)))
+    return (1 - (readout.sigma_m(normal) / readout.sigma_m(unseen)) ** 2).clip(0, 1)
+
+
+def error_against_defocus(layout: Layout, roughness: float, flux: float, noise_e: float) -> Array:
+    """The error variance in rad² of the fitted modes, at each of `DEFOCUS_RAD`."""
+    sh, variances = layout.bench.sh, []
+    for defocus in DEFOCUS_RAD:
+        focal_length = 1 / (1 / sh.distance_m + defocus / DEFOCUS_RMS * sh.wavelength_m / (np.pi * layout.pitch_m**2))
+        bench = layout.bench.changed({"sh.focal_length_m": focal_length, "sh.detector_distance_m": sh.distance_m})
+        prior, normal = _posterior(replace(layout, bench=bench), roughness, flux, noise_e)
+        weights = np.sqrt(layout.shares / layout.shares.sum())
+        probes = (
+            np.random.default_rng(0).choice([-1, 1], (_PROBES, len(layout), prior.model.basis.count)) * weights[:, None]
+        )
+        probes[:, :, 0] -= probes[:, :, 0].sum(axis=1, keepdims=True) * weights**2
+        flat = prior.model.flatten(probes)
+        variances.append((flat * apply_inverse(normal, flat)[:, : flat.shape[1]]).sum() / _PROBES)
+    return np.array(variances)
