@@ -10,10 +10,12 @@ import typer
 from ..adapters import Kind, Network, Publisher, Recording, Subscriber, telemetry
 from ..adapters.drivers import open_driver
 from ..adapters.network import Endpoints, make_keys
+from ..adapters.pyrtc_bridge import PyrtcBridge
 from ..adapters.runtime import claim_processor, settle, stop_on_signals
 from ..adapters.server import SensorServer
 from ..hil import Controller, devices
 from ..hil.control_service import ControlService
+from ..hil.controller import instability_warning
 from ..hil.limits import Limits
 from ..hil.progress import Progress
 from ..wfs import Bench, InputError
@@ -168,6 +170,10 @@ def control(
     hold_on_exit: Annotated[
         bool, typer.Option("--hold-on-exit", help="Leave the mirror's shape, instead of flattening it.")
     ] = False,
+    retry_s: Annotated[
+        float | None,
+        typer.Option(min=0, help="Close again this long after a divergence; by default wait for `lecao ctl close`."),
+    ] = None,
     calibration: Calibration = None,
     recordings: Annotated[Path, typer.Option(metavar="DIR", help="Where `lecao ctl record` writes.")] = Path(),
     frames: FramesAt = Endpoints.frames,
@@ -187,6 +193,8 @@ def control(
     controller = Controller(described, gain, leak)
     if gains:
         controller.set_gains(read_numbers(gains))
+    if warning := instability_warning(described):
+        _say(f"warning: {warning}")
     if start_open:
         controller.open()
     with Network(keys, insecure) as network:
@@ -199,6 +207,7 @@ def control(
             timeout_s,
             recordings,
             busy_poll,
+            retry_s,
         )
         settle()
         claim_processor(cpu, priority)
@@ -322,6 +331,53 @@ def view(
         serve_view(
             load_bench(bench, sensor=calibration), network, ends, port, stop, lambda url: announce(url, json_output)
         )
+
+
+@app.command(rich_help_panel=PANEL, epilog="Example: `lecao pyrtc bench.toml --wfs wfs --signal signal`")
+def pyrtc(
+    bench: BenchFile,
+    wfs: Annotated[str, typer.Option(help="pyRTC's stream of frames.")] = "wfs",
+    signal: Annotated[str, typer.Option(help="The stream to write the modes to, in micrometres of OPD.")] = "signal",
+    method: MethodOption = Method.lec,
+    effort: EffortOption = Effort.realtime,
+    calibration: Calibration = None,
+    json_output: Json = False,
+) -> None:
+    """Take the place of pyRTC's slopes process, until Ctrl-C."""
+    stop = stop_on_signals()
+    with closing(PyrtcBridge(load_bench(bench, sensor=calibration), method, effort, wfs, signal)) as bridge:
+        settle()
+        _say(f"frames from {wfs}; writing modes to {signal}")
+        while not stop.is_set():
+            bridge.step()
+        report({"frames": bridge.frames, "invalid": bridge.invalid}, json_output)
+
+
+@app.command(rich_help_panel=PANEL, epilog="Example: `lecao faults --controller './my-rtc {modes} {commands}'`")
+def faults(
+    bench: Annotated[
+        Path | None, typer.Argument(metavar="[BENCH]", help="A bench with a dm table; by default a small built-in one.")
+    ] = None,
+    controller: Annotated[
+        str | None,
+        typer.Option(metavar="COMMAND", help="Your own controller; {bench}, {modes} and {commands} are filled in."),
+    ] = None,
+    only: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Run just this fault.")] = None,
+    rate_hz: Annotated[float, typer.Option(min=1, help="Of the simulated camera.")] = 100.0,
+    patience_s: Annotated[float, typer.Option(min=0.1, help="How long the loop may take to recover.")] = 60.0,
+    json_output: Json = False,
+) -> None:
+    """Break a simulated loop in many ways, and check that the mirror stays safe and the loop recovers."""
+    from ..hil.drill import DRILL_BENCH, run_drill
+
+    result = run_drill(Bench.load(bench or DRILL_BENCH), controller, only, rate_hz, patience_s, Progress())
+    lines = [
+        f"{fault['name']:24}"
+        + (f"passed, recovered in {fault['recovery_s']:.2f} s" if fault["passed"] else f"FAILED: {fault['problem']}")
+        for fault in result["faults"]
+    ]
+    report(result, json_output, "\n".join(lines))
+    raise typer.Exit(0 if result["passed"] else 1)
 
 
 @app.command(rich_help_panel=PANEL, epilog="Example: `lecao keygen keys`")

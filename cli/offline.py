@@ -9,6 +9,8 @@ from typing import Annotated
 
 import typer
 
+from ..adapters import Recording
+from ..adapters.aot import export_aot
 from ..adapters.results import as_json
 from ..hil.batch import estimate_all
 from ..hil.progress import Progress
@@ -113,3 +115,32 @@ def restore(
     from ..hil.restoring import restore_to_files
 
     report(restore_to_files(Scheme.load(scheme), out, Progress(), workers, scheduler)[0], json_output)
+
+
+@app.command(rich_help_panel=PANEL, epilog="Example: `lecao study examples/study-quick.toml --out quick`")
+def study(
+    file: Annotated[Path, typer.Argument(metavar="STUDY", help="The study's TOML file.")],
+    out: OutFolder = Path("study"),
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    json_output: Json = False,
+) -> None:
+    """Sweep settings of a bench or its simulation, on Dask. A rerun computes only what is missing."""
+    from ..hil.study import run_study
+
+    result = run_study(file, out, workers, scheduler, Progress())
+    report(result, json_output)
+    raise typer.Exit(0 if result["failed"] < result["cases"] else 1)
+
+
+@app.command(rich_help_panel=PANEL, epilog="Example: `lecao telemetry night1.lecao --aot night1.fits`")
+def telemetry(
+    file: Annotated[Path, typer.Argument(metavar="RECORDING", help="A file from `lecao record`.")],
+    aot: Annotated[Path | None, typer.Option(help="Export to this FITS file, in the AOT standard.")] = None,
+    json_output: Json = False,
+) -> None:
+    """Count a recording's messages and gaps, and export it."""
+    recording = Recording(file)
+    if aot:
+        export_aot(recording, aot)
+    report(recording.summary() | ({"aot": str(aot)} if aot else {}), json_output)

@@ -1,7 +1,6 @@
 """The record of a simulated loop, and a loop run inside one process."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -67,7 +66,7 @@ def close_loop(
     estimator: Estimator,
     controller: Controller,
     frames: int,
-    advance: Callable[[], None] = lambda: None,
+    use_camera: bool = True,
 ) -> LoopLog:
     """The same steps as three processes in lock-step take, and so the same residuals."""
     log, command = LoopLog(simulator), None
@@ -75,11 +74,10 @@ def close_loop(
     for _ in range(frames):
         exposure = simulator.step(command)
         start = time.perf_counter()
-        estimate = estimator.update(exposure.frame, exposure.camera)
+        estimate = estimator.update(exposure.frame, exposure.camera if use_camera else None)
         estimated = time.perf_counter()
         modes = estimate.coefficients_m.astype(np.float32) if estimate.valid else None
         command = controller.update(modes, estimate.reason).astype(np.float32)
         log.add(exposure)
         log.timed(time.perf_counter() - start, estimated - start)
-        advance()
     return log

@@ -1,5 +1,6 @@
 """The controller as a process: modes in, commands out."""
 
+import math
 import re
 import sys
 import threading
@@ -52,6 +53,7 @@ class ControlService:
         timeout_s: float,
         recordings: Path,
         busy: bool = False,
+        retry_s: float | None = None,
     ) -> None:
         self._bench, self._controller, self._recordings = bench, controller, recordings
         self._port = CommandPort(controller.limits, network, endpoints.commands)
@@ -60,6 +62,7 @@ class ControlService:
         self._modes = Subscriber(network, endpoints.modes, Kind.MODES, busy=busy)
         self._order, self._freshness, self._latency = Order(), Freshness(timeout_s), Timings()
         self._lock_step, self._frames, self._said = False, 0, ""
+        self._retry_s, self._tripped_at = retry_s, math.inf
         self._recorder: Child | None = None
         streams = ["--frames", endpoints.frames, "--modes", endpoints.modes, "--commands", endpoints.commands]
         self._record_arguments = [str(bench_path), *streams, *network_arguments(network)]
@@ -82,6 +85,7 @@ class ControlService:
                     idle_at = now + _TICK_S / 2
                 if now > attend_at:
                     self._responder.attend()
+                    self._retry(now)
                     attend_at = now + 2 * _TICK_S
         finally:
             if not hold_on_exit:
@@ -89,6 +93,12 @@ class ControlService:
             if self._recorder:
                 self._recorder.stop()
         return self._status()
+
+    def _retry(self, now: float) -> None:
+        tripped = self._controller.diverged and self._controller.state == LoopState.FLAT
+        self._tripped_at = min(self._tripped_at, now) if tripped else math.inf
+        if self._retry_s is not None and now > self._tripped_at + self._retry_s:
+            self._controller.close()
 
     def _answer(self, modes: Message) -> None:
         if modes.lock_step and self._order.is_repeat(modes):

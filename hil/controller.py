@@ -5,6 +5,7 @@ import numpy as np
 from ..adapters import LoopState
 from ..wfs import Bench, InputError, ModeSet
 from ..wfs.grids import Array
+from ..wfs.layout import IN_FOCUS
 from ..wfs.sensor import camera_aberration_m
 from .limits import Limits
 from .mirror_model import MirrorModel
@@ -12,8 +13,9 @@ from .mirror_model import MirrorModel
 HOLD_STEPS = 20
 RAMP_STEPS = 50
 HISTORY = 2048
+_DIVERGED = "the loop diverged"
 _GROWTH = 2.0
-_GROWTH_MARGIN_RAD = 1.0
+_GROWTH_MARGIN_RAD = 0.7
 _DIVERGED_FRAMES = 25
 _SATURATED_FRAMES = 200
 _IMPOSSIBLE_WAVES = 1e3
@@ -78,6 +80,10 @@ class Controller:
         self._wanted_closed = False
         self._start_ramp(reason)
 
+    @property
+    def diverged(self) -> bool:
+        return self.reason.startswith(_DIVERGED)
+
     def update(self, modes_m: Array | None, problem: str = "no estimate") -> Array:
         """The next command, from an estimate, or from None and what is wrong."""
         if modes_m is not None and (modes_m.shape != self.gains.shape or not self._possible(modes_m)):
@@ -113,7 +119,7 @@ class Controller:
             self.state, self.reason = LoopState.HOLDING, problem
         elif self.state == LoopState.HOLDING and self._unusable > HOLD_STEPS:
             if self._growing > 2:
-                self.flatten(f"the loop diverged until the sensor was lost: {problem}")
+                self.flatten(f"{_DIVERGED} until the sensor was lost: {problem}")
             else:
                 self._start_ramp(problem)
 
@@ -134,13 +140,22 @@ class Controller:
     def _watch(self, usual_rad: float) -> None:
         """Compare the residual with its usual level, since a sensor that is losing its spots reports too little."""
         growing = self.residual_rad > _GROWTH * usual_rad + _GROWTH_MARGIN_RAD
-        self._usual_rad = usual_rad + (0.1 if self.residual_rad < usual_rad else 0.002) * (
+        self._usual_rad = usual_rad + (0.1 if self.residual_rad < usual_rad else 0.0005) * (
             self.residual_rad - usual_rad
         )
         self._growing = self._growing + 1 if growing else max(0, self._growing - 1)
         at_stroke = np.count_nonzero(np.abs(self.command_m) > 0.98 * self.limits.table.stroke_m)
         self._saturated = self._saturated + 1 if at_stroke > 0.3 * self.limits.count else 0
         if self._growing > _DIVERGED_FRAMES:
-            self.flatten(f"the loop diverged: the residual grew from {usual_rad:.2f} to {self.residual_rad:.2f} rad")
+            self.flatten(f"{_DIVERGED}: the residual grew from {usual_rad:.2f} to {self.residual_rad:.2f} rad")
         elif self._saturated > _SATURATED_FRAMES:
-            self.flatten(f"the loop diverged: {at_stroke} actuators stayed at the end of their stroke")
+            self.flatten(f"{_DIVERGED}: {at_stroke} actuators stayed at the end of their stroke")
+
+
+def instability_warning(bench: Bench) -> str:
+    """In focus the fit must guess the sign of each lenslet's even modes, and a mirror that can make them feeds a wrong guess."""
+    sh = bench.sh
+    in_focus = abs(np.pi * sh.pitch_m**2 / sh.wavelength_m * (1 / sh.distance_m - 1 / sh.focal_length_m)) < IN_FOCUS
+    if in_focus and bench.dm and bench.dm.actuators > bench.lenslets_across + 3:
+        return "the detector is in focus and the mirror is finer than the lenslets, so a loop on the full fit may be unstable; defocus the detector, or use lecao serve --method centroid"
+    return ""

@@ -10,7 +10,7 @@ import tomli_w
 from ..wfs import Bench, Frames, InputError
 from ..wfs.calibration.geometry import fit_pupil
 from ..wfs.detector import Response
-from ..wfs.estimate import UnusableFrame
+from ..wfs.errors import UnusableFrame
 from ..wfs.reference import clear_image, find_grid
 from ..wfs.storage import write_text
 

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
@@ -24,13 +24,7 @@ class ChildFailed(RuntimeError):
 class Child:
     """Its standard input is a pipe from us. lecao's processes stop when that closes, even if we are killed."""
 
-    def __init__(
-        self,
-        command: Sequence[str],
-        label: str,
-        environment: dict[str, str] | None = None,
-        before: Callable[[], None] | None = None,
-    ) -> None:
+    def __init__(self, command: Sequence[str], label: str, environment: dict[str, str] | None = None) -> None:
         self.label = label
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         variables = {**os.environ, PARENT_PIPE: "1", "OPENBLAS_NUM_THREADS": "1", **(environment or {})}
@@ -41,7 +35,6 @@ class Child:
                 stdout=subprocess.DEVNULL,
                 stderr=self._log,
                 env=variables,
-                preexec_fn=before,
             )
         except OSError as error:
             self._log.close()
@@ -114,10 +107,10 @@ class Crew:
             child.stop()
         self._scratch.cleanup()
 
-    def start(self, name: str, command: Sequence[str], before: Callable[[], None] | None = None) -> Child:
+    def start(self, name: str, command: Sequence[str]) -> Child:
         if name in self.children:
             self.children[name].stop()
-        self.children[name] = Child(command, f"the {name}", {STATE_FOLDER: str(self.folder)}, before)
+        self.children[name] = Child(command, f"the {name}", {STATE_FOLDER: str(self.folder)})
         return self.children[name]
 
     def check(self) -> None:

@@ -32,6 +32,8 @@ class Atmosphere(Table):
 
 class Aberrations(Table):
     zernikes_m: Zernikes = {}
+    scale: float = 1.0
+    """Of `zernikes_m`, for sweeping one shape's strength."""
     camera_zernikes_m: Zernikes = {}
     petal_rms_m: NotNegative = 0.0
     lenslet_rms_m: NotNegative = 0.0

@@ -52,13 +52,15 @@ class Simulator:
         if size > _LARGEST_GRID:
             raise InputError(f"the simulated pupil would be {size} samples wide; the limit is {_LARGEST_GRID}")
         self.telescope = telescope = Telescope(true.pupil, size)
-        r0_m = scenario.atmosphere.r0_m or true.prior.r0_m or sh.pitch_m
+        self.r0_m = r0_m = scenario.atmosphere.r0_m or true.prior.r0_m or sh.pitch_m
         self._air = (
             Atmosphere(scenario.atmosphere, telescope, sh.pitch_m, r0_m, sh.wavelength_m, air)
             if scenario.atmosphere.enabled
             else None
         )
-        self._static = telescope.zernikes(scenario.aberrations.zernikes_m).astype(np.float32)
+        self._static = (scenario.aberrations.scale * telescope.zernikes(scenario.aberrations.zernikes_m)).astype(
+            np.float32
+        )
         self._petals = self._draw_petals()
         self._mirror = Mirror(true.dm, scenario.mirror, telescope, mirror) if true.dm else None
         self._pending: deque[Array | None] = deque([None] * (scenario.mirror.delay_frames - 1))
@@ -96,6 +98,11 @@ class Simulator:
     def strehl(self, exposure: Exposure) -> float:
         """On the axis, at the lenslets' wavelength."""
         return self.telescope.strehl(exposure.opd_m, self._bench.sh.wavelength_m)
+
+    def camera_rad2(self, opd_m: Array) -> float:
+        """The variance of what the camera sees of a wavefront, at its own wavelength and without its known defocus."""
+        table = self._bench.camera or self._bench.sh
+        return self.telescope.variance(opd_m + self._camera_only) * (2 * np.pi / table.wavelength_m) ** 2
 
     def _draw_petals(self) -> Array | float:
         count, rms = self._bench.modes.petals, self.scenario.aberrations.petal_rms_m

@@ -58,8 +58,6 @@ class ShackHartmann(Detector):
 
     @model_validator(mode="after")
     def _check_scale(self) -> Self:
-        if self.lenslets is None and self.reference is None:
-            raise ValueError("give lenslets (the number across) or reference (a flat-wavefront frame)")
         if not 3.99 <= self.pitch_px <= MAX_PITCH_PX:
             raise ValueError(f"pitch_m / pixel_m is {self.pitch_px:.3g} pixels; it must be 4 to {MAX_PITCH_PX}")
         width_px = self.wavelength_m * self.distance_m / (self.pitch_m * self.pixel_m)
@@ -147,6 +145,8 @@ class Bench(Document):
                 f"pupil.diameter_m spans {self.lenslets_across:.3g} lenslets; it must span 1 to "
                 f"{MAX_LENSLETS_ACROSS} (give the diameter at the lenslets)"
             )
+        if not (self.sh.lenslets or self.sh.reference or self.calibration.sensor):
+            raise ValueError("give sh.lenslets (the number across) or sh.reference (a flat-wavefront frame)")
         if self.modes.basis == "dm" and self.dm is None:
             raise ValueError('modes.basis = "dm" needs a [dm] table')
         if self.camera and self.source.kind == "unknown":

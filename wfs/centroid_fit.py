@@ -10,7 +10,7 @@ import numpy as np
 
 from .cache import cached, digest
 from .correlation import Correlator
-from .estimate import UnusableFrame
+from .errors import UnusableFrame
 from .factor import factor, state_size
 from .flux_levels import Ladder, Level
 from .grids import Array, centred

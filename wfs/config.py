@@ -65,7 +65,7 @@ class Document(Table):
             first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
             raise InputError(_explain(cls, first)) from None
 
-    def changed(self, changes: Mapping[str, Any]) -> Self:
+    def changed(self, changes: Mapping[str, Any], folder: StrPath = ".") -> Self:
         """A validated copy with dotted keys replaced, such as `{"sh.lenslets": 20}`. None removes a key."""
         settings = self.model_dump(exclude_unset=True, exclude_none=True)
         for key, value in changes.items():
@@ -78,7 +78,7 @@ class Document(Table):
             table.pop(name, None)
             if value is not None:
                 table[name] = value
-        return self.from_dict(settings)
+        return self.from_dict(settings, folder)
 
     def save(self, path: StrPath) -> None:
         """Write a TOML file that `load` reads back."""
@@ -88,26 +88,26 @@ class Document(Table):
 
 def _with_relative_paths(value: Any, folder: Path) -> Any:
     if isinstance(value, dict):
-        return {key: _with_relative_paths(item, folder) for key, item in value.items()}
+        return {str(key): _with_relative_paths(item, folder) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_with_relative_paths(item, folder) for item in value]
     return Path(os.path.relpath(value, folder)).as_posix() if isinstance(value, Path) else value
 
 
-def _keys(annotation: Any, prefix: str = "") -> Iterator[str]:
+def known_keys(annotation: Any, prefix: str = "") -> Iterator[str]:
     if isinstance(annotation, type) and issubclass(annotation, Table):
         for name, field in annotation.model_fields.items():
             yield prefix + name
-            yield from _keys(field.annotation, f"{prefix}{name}.")
+            yield from known_keys(field.annotation, f"{prefix}{name}.")
     else:
         for inner in get_args(annotation):
-            yield from _keys(inner, prefix)
+            yield from known_keys(inner, prefix)
 
 
 def _explain(document: type[Document], problem: Mapping[str, Any]) -> str:
     key = ".".join(part for part in problem["loc"] if isinstance(part, str) and "[" not in part)
     if problem["type"] == "extra_forbidden":
-        known = list(_keys(document))
+        known = list(known_keys(document))
         table, _, name = key.rpartition(".")
         misplaced = [other for other in known if other.rpartition(".")[2] == name]
         siblings = [other for other in known if other.rpartition(".")[0] == table]

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from .bench import Detector
-from .errors import InputError
-from .estimate import UnusableFrame
+from .errors import InputError, UnusableFrame
 from .grids import Array
 from .images import Frames
 from .kernels.pixels import MARGIN, mend, to_electrons
@@ -108,7 +107,7 @@ class Pixels:
     ) -> None:
         """`sharpest` is the most that a pixel of a real spot has of its two neighbours' sum, if that is known."""
         assert response.offset_adu is not None and response.gain_e_per_adu and response.read_noise_e is not None
-        self.response, self.shape, self.noise_e = response, shape, max(response.read_noise_e, 0.2)
+        self.response, self.shape, self.noise_e = response, shape, max(float(response.read_noise_e), 0.2)
         self._offset = _rows(response.offset_adu, shape)
         self._gain = _rows(response.gain_e_per_adu / response.sensitivity, shape)
         self._converted = aligned(shape)
@@ -128,8 +127,7 @@ class Pixels:
             raw = self._converted
             with np.errstate(over="ignore", invalid="ignore"):
                 np.copyto(raw, frame, casting="unsafe")
-        to_electrons(raw, self._offset, self._gain, self.plane)
-        top = float(raw.max())
+        top = to_electrons(raw, self._offset, self._gain, self.plane)
         total = mend(self.plane, self.response.bad_pixels, self._spike_ratio, self._spike_margin)
         if not abs(total) < _ABSURD_E * frame.size or top == np.inf:
             raise UnusableFrame("the frame has pixels that are not finite", decisive=True)

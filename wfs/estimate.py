@@ -16,9 +16,17 @@ class Posterior(NamedTuple):
     inflation: float
     """How much larger the errors are than `normal` says."""
     readout: Readout
+    unsettled_m2: float
+    """The variance that a fit stopped early still leaves."""
+
+    def sigma_m(self, zernike_count: int = 0) -> Array:
+        sigma = self.inflation * self.readout.sigma_m(self.normal, zernike_count)
+        if self.unsettled_m2:
+            sigma *= np.sqrt(1 + self.unsettled_m2 / ((self.inflation * self.readout.sigma_m(self.normal)) ** 2).sum())
+        return sigma
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Estimate:
     """A wavefront. An invalid estimate has zero coefficients, and its maps and errors are NaN."""
 
@@ -38,7 +46,7 @@ class Estimate:
         """The standard error of each coefficient."""
         if self._posterior is None:
             return np.full(len(self.coefficients_m), np.nan)
-        return self._posterior.inflation * self._posterior.readout.sigma_m(self._posterior.normal)
+        return self._posterior.sigma_m()
 
     def zernikes_m(self, count: int = 21) -> Array:
         """A least-squares fit of Noll's Z2 onward over the pupil, RMS."""
@@ -49,7 +57,7 @@ class Estimate:
     def zernike_sigma_m(self, count: int = 21) -> Array:
         if self._posterior is None:
             return np.full(count, np.nan)
-        return self._posterior.inflation * self._posterior.readout.sigma_m(self._posterior.normal, count)
+        return self._posterior.sigma_m(count)
 
     def opd_m(self, size: int = 64) -> Array:
         """All that was fitted, without piston: cell means over the square around the pupil, NaN outside the pupil."""
@@ -60,12 +68,3 @@ class Estimate:
 
 def invalid(mode_count: int, reason: str) -> Estimate:
     return Estimate(False, np.zeros(mode_count), reason)
-
-
-class UnusableFrame(Exception):
-    """A frame of the right form that holds no wavefront. It becomes an invalid estimate."""
-
-    def __init__(self, reason: str, decisive: bool = False) -> None:
-        super().__init__(reason)
-        self.decisive = decisive
-        """No other way of looking at the frame could do better."""

@@ -7,8 +7,8 @@ import numpy.typing as npt
 
 from .bench import Bench
 from .detector import Pixels, Response, as_frame
-from .errors import InputError
-from .estimate import Estimate, UnusableFrame, invalid
+from .errors import InputError, UnusableFrame
+from .estimate import Estimate, invalid
 from .grids import Array
 from .layout import grid_shape
 from .lec_fit import LecFit
@@ -153,7 +153,12 @@ class Estimator:
 def _alike(new: Conditions, old: Conditions) -> bool:
     same_place = np.array_equal(new.layout.axes_px, old.layout.axes_px) and new.layout.key == old.layout.key
     same_noise = 0.7 < new.pixels.noise_e / old.pixels.noise_e < 1.4
-    return same_place and same_noise and (new.roughness, new.extended) == (old.roughness, old.extended)
+    return (
+        same_place
+        and new.pixels.shape == old.pixels.shape
+        and same_noise
+        and (new.roughness, new.extended) == (old.roughness, old.extended)
+    )
 
 
 class TrialEstimator(Estimator):

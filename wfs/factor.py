@@ -19,7 +19,12 @@ from .prior import WavefrontPrior
 def factor(prior: WavefrontPrior, key: object, curvature: Callable[[], Array]) -> Normal:
     """`curvature` gives H [lenslet, mode, mode]; it is called only if nothing is cached for `key`."""
     stored = cached(digest("normal", prior.key, key), lambda: _factor(prior, curvature())._asdict())
-    return Normal(**{name: aligned(array) if array.dtype == np.float32 else array for name, array in stored.items()})
+    return Normal(
+        **{
+            name: aligned(array) if array.dtype == np.float32 else array.copy(order="C")
+            for name, array in stored.items()
+        }
+    )
 
 
 def state_size(prior: WavefrontPrior) -> int:
@@ -96,4 +101,4 @@ def _panels(system: sparse.coo_array) -> tuple[Array, Array]:
         panel = np.hstack([-inverse @ panel[:, :-LANES], inverse])
         panels.append(panel.reshape(LANES, -1, LANES).transpose(1, 0, 2).astype(np.float32).ravel())
     starts = np.cumsum([0] + [len(panel) for panel in panels[:-1]])
-    return aligned(np.concatenate(panels)), np.column_stack([starts, firsts])
+    return aligned(np.concatenate(panels)), np.column_stack([starts, firsts]).astype(np.int64)

@@ -20,17 +20,17 @@ class Frames:
 
     def __init__(self, source: StrPath) -> None:
         self._source = str(source)
-        self._files, self._name = _expand(self._source)
+        self.files, self._name = _expand(self._source)
 
     def __len__(self) -> int:
         count = 0
-        for path in self._files:
+        for path in self.files:
             with _blaming(path), reader_for(path)(path, self._name) as stack:
                 count += stack.count
         return count
 
     def __iter__(self) -> Iterator[Array]:
-        for path in self._files:
+        for path in self.files:
             with _blaming(path), reader_for(path)(path, self._name) as stack:
                 for index in range(stack.count):
                     with warnings.catch_warnings(action="ignore"):

@@ -12,6 +12,8 @@ from .grids import Array, midpoints, square_points
 from .lattice import Lattice
 from .pupil import inside
 
+IN_FOCUS = 1.5
+"""The largest `Layout.defocus` that counts as focus: 0.16 rad RMS."""
 _DRAWING = 48
 
 
@@ -91,12 +93,12 @@ class Layout:
     @property
     def in_focus(self) -> bool:
         """Too near focus for a sub-image to show the sign of its even modes."""
-        return abs(self.defocus) < 1.5
+        return abs(self.defocus) < IN_FOCUS
 
     @property
     def pedestal(self) -> float:
         """The stray light in one pixel, as a share of the light in its lenslet's box."""
-        return self.bench.sh.stray_light / self.lattice.box_px**2
+        return float(self.bench.sh.stray_light / self.lattice.box_px**2)
 
     def passes(self, centres: Array, offsets: Array) -> Array:
         """The share of light that passes at `offsets` from lenslets at `centres`."""

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .channels import Channels
-from .errors import InputError
-from .estimate import UnusableFrame
+from .errors import InputError, UnusableFrame
 from .factor import factor, state_size
 from .grids import Array
-from .kernels.descent import first_step, forget, make_descent, next_step
-from .kernels.normal import Normal
-from .kernels.simd import aligned
+from .kernels.descent import first_step, forget, make_descent, next_step, start_from_tilts
+from .kernels.normal import Normal, example_normal
+from .kernels.simd import aligned, bind
 from .nullspace import null_space
 from .point_term import PointTerm
 from .prior import WavefrontPrior
@@ -40,6 +39,7 @@ class Fitted(NamedTuple):
     warning: str = ""
     inflation: float = 1.0
     """How much larger the errors are than `normal` says."""
+    unsettled_m2: float = 0.0
 
 
 class LecFit:
@@ -52,15 +52,17 @@ class LecFit:
         self._steps, self._thorough = model.fidelity.steps, model.fidelity.steps > _STAGE_STEPS
         self._tolerance = _SETTLED * len(model.layout) if self._thorough else 0.0
         interfering = bench.sh.coherent and self._thorough and bench.source.kind == "point"
-        self._array = array_term(model, noise_e) if interfering else None
+        self._array = array_term(model, conditions.pixels.shape, noise_e) if interfering else None
         self._camera_setup = camera
         self._camera: CameraTerm | None = None
         self._descent = make_descent(state_size(prior))
-        self._state, self._gradient = self._descent.point[0], self._descent.gradient
+        (self._state, self._prior_gradient), self._gradient = self._descent.point, self._descent.gradient
         self._tilts = self._state[model.padded_count : 3 * model.padded_count].reshape(2, -1)
         self._spare, self._spare_gradient = aligned(self._state.shape), aligned(self._state.shape)
-        self._last_spot_tilts = aligned(self._tilts.shape)
+        self._cold_start = bind(start_from_tilts, self._descent, self.term.spot_tilts)
         self._warm, self._warm_change = False, _WARM_CHANGE * prior.roughness ** (5 / 3)
+        self._first_step = bind(first_step, self._descent, later=(example_normal(),))
+        self._next_step = bind(next_step, self._descent, later=(example_normal(), 0.0))
         self._in_focus = model.layout.in_focus
         self._trust = Trust(prior, self._thorough)
         self._normals: dict[tuple[object, float, bool], Normal] = {}
@@ -80,7 +82,7 @@ class LecFit:
         if key not in self._normals:
 
             def curvature() -> Array:
-                blocks = self.term.curvature(level, _BLIND_SHARE if blind else 1.0)
+                blocks = self.term.curvature(level, _BLIND_SHARE if blind else self.prior.model.fidelity.linearised_at)
                 return blocks + (self._camera.curvature(camera_photons) if self._camera else 0)
 
             if len(self._normals) > 32:
@@ -102,7 +104,7 @@ class LecFit:
         else:
             value, warm = self._start(warm)
             first = normal if warm else self._normal(term.level, cold=True)
-            left = 1 + first_step(self._descent, first) / (value + 1e-9)
+            left = 1 + self._first_step(first) / (value + 1e-9)
             normal = first if self._steps == 1 else normal
             staged = camera or self._array
             steps = (_STAGE_STEPS if self._thorough else 1) if staged else self._steps
@@ -112,18 +114,17 @@ class LecFit:
                 fitted = self._add_whole_pupil(fitted, finder, camera)
         state = fitted.state.copy()
         term.finish(state)
-        self._last_spot_tilts[:] = term.spot_tilts
         self._warm = not fitted.warning
-        return Fitted(state, fitted.normal, fitted.misfit, fitted.warning)
+        return Fitted(state, *fitted[1:])
 
     def trusted(self, fitted: Fitted) -> bool:
         """Whether the last fit is better than centroids would be."""
-        return self._trust.holds(fitted.misfit, *self._descent.point, self._tilts)
+        return self._trust.holds(fitted.misfit, self._state, self._prior_gradient, self._tilts)
 
     @property
     def strain(self) -> float:
         """The last fit's χ² under the prior."""
-        return float(self._state @ self._descent.point[1])
+        return float(self._state @ self._prior_gradient)
 
     def general_problem(self) -> Problem:
         """The last frame's lenslets as the general solver takes them. α starts with [lenslet, mode]."""
@@ -140,8 +141,7 @@ class LecFit:
         )
 
     def _follow_spots(self) -> None:
-        self._tilts += self.term.spot_tilts
-        self._tilts -= self._last_spot_tilts
+        self._tilts += self.term.tilt_changes
 
     def _start(self, warm: bool) -> tuple[float, bool]:
         """Put the better start in the state and its gradient beside it. Returns its metric, and if it is warm."""
@@ -152,17 +152,16 @@ class LecFit:
             if self._steps == 1:
                 return warm_value, True
             self._spare[:], self._spare_gradient[:] = self._state, self._gradient
-        self._state.fill(0)
-        self._tilts[:] = term.spot_tilts
+        self._cold_start()
         cold_value = term.evaluate(self._state, self._gradient)
         if warm_value < cold_value:
             self._state[:], self._gradient[:] = self._spare, self._spare_gradient
         return min(warm_value, cold_value), warm_value < cold_value
 
     def _descend(self, metric: Metric, normal: Normal, steps: int) -> None:
-        descent, state, gradient, tolerance = self._descent, self._state, self._gradient, self._tolerance
+        step, state, gradient, tolerance = self._next_step, self._state, self._gradient, self._tolerance
         for _ in range(steps):
-            if next_step(descent, normal, metric(state, gradient)) < tolerance:
+            if step(normal, metric(state, gradient)) < tolerance:
                 break
 
     def _add_whole_pupil(self, alone: Fitted, finder: SpotFinder, camera: CameraTerm | None) -> Fitted:
@@ -189,16 +188,14 @@ class LecFit:
         normal = self._normal(self.term.level, camera.level.photons)
         if fresh:
             metric(self._state, self._gradient)
-            first_step(self._descent, normal)
+            self._first_step(normal)
         forget(self._descent)
         self._descend(metric, normal, steps - fresh)
-        explained = camera.misfit() < _CAMERA_MISFIT or (not self._thorough and camera.misfit() < 1)
-        return Fitted(
-            self._state,
-            normal,
-            self.term.misfit(),
-            "" if explained else "the camera's image does not match the lenslets'",
-        )
+        if camera.misfit() > (_CAMERA_MISFIT if self._thorough else 1):
+            return Fitted(self._state, normal, self.term.misfit(), "the camera's image does not match the lenslets'")
+        # A few steps do not settle what only the camera sees, and its misfit tells about how much is left.
+        unsettled = 0.0 if self._thorough else camera.misfit() * (camera.wavelength_m / (2 * np.pi)) ** 2
+        return Fitted(self._state, normal, self.term.misfit(), unsettled_m2=unsettled)
 
     def _load_camera(self, frame: Array | None) -> tuple[CameraTerm | None, str]:
         if frame is None or self._camera_setup is None:

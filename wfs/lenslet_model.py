@@ -21,20 +21,26 @@ class Fidelity:
     """Of each lenslet's polynomials."""
     window_widths: float
     """The sub-image's side, in spot widths."""
+    samples: int
+    """Of the pupil, for each pitch."""
     nodes: int
     """Of the prior, for each pitch."""
     pixel_reach: int
     steps: int
     most_photons: float
     """Unfitted modes make speckles that act like the photon noise of this many photons a lenslet."""
+    linearised_at: float = 1.0
+    """The share of typical aberrations at which the curvature is taken. One step starts from none."""
 
 
 EFFORTS = {
-    "fast": Fidelity(degree=4, window_widths=6, nodes=2, pixel_reach=1, steps=1, most_photons=2500),
-    "realtime": Fidelity(degree=4, window_widths=6, nodes=3, pixel_reach=1, steps=4, most_photons=2500),
-    "converged": Fidelity(degree=7, window_widths=8, nodes=4, pixel_reach=2, steps=60, most_photons=6250),
+    "fast": Fidelity(
+        degree=3, window_widths=4, samples=6, nodes=2, pixel_reach=1, steps=1, most_photons=1000, linearised_at=0.4
+    ),
+    "realtime": Fidelity(degree=4, window_widths=6, samples=6, nodes=3, pixel_reach=1, steps=3, most_photons=2500),
+    "converged": Fidelity(degree=7, window_widths=8, samples=10, nodes=4, pixel_reach=2, steps=60, most_photons=6250),
 }
-WHOLE_SPOTS = replace(EFFORTS["converged"], degree=4, steps=1)
+WHOLE_SPOTS = replace(EFFORTS["converged"], degree=4, samples=8, steps=1)
 """Wide windows and few modes, for static aberrations."""
 
 
@@ -44,7 +50,11 @@ def fidelity_for(effort: str, layout: Layout) -> Fidelity:
     if layout.across > 6.5 or fidelity.steps == 1:
         return fidelity
     return replace(
-        fidelity, degree=fidelity.degree + 2, window_widths=fidelity.window_widths + 3, nodes=fidelity.nodes + 1
+        fidelity,
+        degree=fidelity.degree + 2,
+        window_widths=fidelity.window_widths + 3,
+        samples=fidelity.samples + 3,
+        nodes=fidelity.nodes + 1,
     )
 
 
@@ -81,8 +91,8 @@ class LensletModel:
         layout = self.layout
         width = layout.lattice.cell_width
         upright_square = width < 1.02 and layout.bench.sh.lenslet_shape == "cell"
-        needed = max(widths, self.fidelity.degree + 2) * width + (0 if upright_square else 1)
-        axis = midpoints(round_up(needed - 0.2, 2), width)
+        needed = (self.fidelity.samples + widths - self.fidelity.window_widths) * width + (0 if upright_square else 1)
+        axis = midpoints(round_up(needed - 0.2, 1), width)
         weights = optics.aperture_weights(axis, layout.drawing_axis, width)
         amplitude = weights @ layout.apertures() @ weights.T
         defocus = layout.defocus * (axis[:, None] ** 2 + axis**2)
@@ -111,7 +121,7 @@ class LensletModel:
         """The share of a whole lenslet's light that a perfect spot puts in its brightest pixel."""
         area = self.layout.areas.max()
         sharp = self.layout.sampling_px**2 / area + 1 + 2 * np.pi * self.layout.bench.sh.blur_px**2
-        return 1 / sharp
+        return float(1 / sharp)
 
     def spots(self, coefficients: Array, centres_px: Array) -> Array:
         """The images in windows at `centres_px`, for [lenslet, mode] with any number of modes."""

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .centroid_fit import CentroidFit
-from .estimate import Estimate, Posterior, UnusableFrame, invalid
+from .errors import UnusableFrame
+from .estimate import Estimate, Posterior, invalid
 from .grids import Array
 from .lec_fit import LecFit
 from .lenslet_model import EFFORTS, LensletModel, fidelity_for
@@ -80,14 +81,16 @@ class Pipeline:
                     "the model explains the spots badly, so centroids were used",
                 )
             coefficients = readout.coefficients_m(fitted.state)
-            if not coefficients @ coefficients < 1:
-                raise UnusableFrame("the fit diverged")
         except UnusableFrame as problem:
             solvers.main.reset()
             return invalid(solvers.modes.count, str(problem)), not problem.decisive
         self.last_state = readout.model, fitted.state
         posterior = Posterior(
-            fitted.state, fitted.normal, fitted.inflation * look.inflation * self.conditions.inflation, readout
+            fitted.state,
+            fitted.normal,
+            fitted.inflation * look.inflation * self.conditions.inflation,
+            readout,
+            fitted.unsettled_m2,
         )
         return Estimate(True, coefficients, "", warning, misfit, posterior), bool(look.doubt) or not trusted
 

@@ -8,7 +8,7 @@ from .kernels.imaging import from_lanes, make_imager
 from .kernels.lenslets import Expansion, point_metric
 from .kernels.point import condition, make_exposure
 from .kernels.products import pack
-from .kernels.simd import LANES, aligned
+from .kernels.simd import LANES, aligned, bind
 from .lenslet_model import LensletModel
 from .metrics import OUTLIER_SHARE, PointMetric
 from .prior import WavefrontPrior
@@ -29,7 +29,7 @@ class PointTerm:
         model = self._model
         self.channels = model.channels
         self._windows = Windows(model, flat_centroids(model), dead_zone=0.15)
-        self.spot_tilts = self._windows.placing.spot_tilts
+        self.spot_tilts, self.tilt_changes = self._windows.placing.spot_tilts, self._windows.placing.tilt_changes
         self._expansion = make_expansion(model, self._windows.placing.window_tilts)
         self._imager = make_imager(model.channels, LANES)
         self._exposure = make_exposure(model.padded_count // LANES, model.window**2 * LANES)
@@ -40,6 +40,10 @@ class PointTerm:
         self.level = self.levels[-1]
         self._jacobians: dict[float, list[tuple[Array, Array]]] = {}
         self._noise_chi2 = self._flux = 0.0
+        self._noise_excess = {level: 1.1 * self._ladder.noise_excess(level) for level in self.levels}
+        self._condition = bind(condition, self._exposure, LANES, later=(0.0, self._shares, 0.0, 0.0))
+        self.evaluate = bind(point_metric, self._expansion, self._imager, self._exposure, later=(self._shares,) * 2)
+        """The metric at some coefficients; the second argument receives its gradient."""
 
     def load(self, finder: SpotFinder, flux: float) -> float:
         """Take in the frame. Returns how much the spots' tilts changed, in rad²."""
@@ -50,18 +54,13 @@ class PointTerm:
         exposure.noise[0] = self._ladder.floor(flux, noise) + self._windows.pedestal * flux
         exposure.noise[1] = 5 + 2 * OUTLIER_SHARE * (flux * self._peak_share) ** 0.5
         photons = self.level.photons
-        self._noise_chi2 = condition(exposure, LANES, noise**2, self._shares, photons, 1.3 * photons / flux)
+        self._noise_chi2 = self._condition(noise**2, self._shares, photons, 1.3 * photons / flux)
         return change
-
-    def evaluate(self, coefficients: Array, gradient: Array) -> float:
-        return point_metric(self._expansion, self._imager, self._exposure, coefficients, gradient)
 
     def misfit(self, share_left: float = 1.0) -> float:
         """Of the last evaluation, if a further step leaves `share_left` of the metric."""
         chi2 = 2 * float(self._exposure.noise[2]) * share_left
-        return max(0.0, chi2 - 1.1 * self._ladder.noise_excess(self.level) * self._noise_chi2) / (
-            2 * self._flux * self._total_share
-        )
+        return max(0.0, chi2 - self._noise_excess[self.level] * self._noise_chi2) / (2 * self._flux * self._total_share)
 
     def finish(self, state: Array) -> None:
         """A point source leaves nothing undetermined."""

@@ -9,14 +9,13 @@ from .bases import zernikes
 from .bench import Camera
 from .channels import Channels
 from .detector import Pixels, Response
-from .errors import InputError
-from .estimate import UnusableFrame
+from .errors import InputError, UnusableFrame
 from .flux_levels import Ladder
 from .grids import Array, centred, midpoints, rotation, round_up, square_points
 from .kernels.imaging import make_imager
 from .kernels.pixels import MARGIN
 from .kernels.point import condition, make_exposure
-from .kernels.simd import LANES, aligned
+from .kernels.simd import LANES, aligned, bind
 from .kernels.whole_pupil import Ties, add_whole_pupil_metric
 from .lenslet_model import LensletModel
 from .metrics import OUTLIER_SHARE
@@ -28,11 +27,24 @@ class WholePupilTerm:
     """One channel whose phase the constraints tie to the lenslets' coefficients."""
 
     def __init__(
-        self, model: LensletModel, channel: Channels, sampling: Sampling, corner_px: Array, ladder: Ladder
+        self,
+        model: LensletModel,
+        channel: Channels,
+        sampling: Sampling,
+        corner_px: Array,
+        shape: tuple[int, int],
+        ladder: Ladder,
     ) -> None:
         self._imager = make_imager(channel, lanes=1)
-        self._side, self._corner, self._ladder = len(channel.optics.to_rows), corner_px, ladder
+        self._side, self._ladder = len(channel.optics.to_rows), ladder
         self._exposure = make_exposure(1, self._side**2)
+        # The window may reach past the frame, where no pixel is usable.
+        self._exposure.usable.fill(0)
+        corner = corner_px[::-1]
+        spans = np.column_stack([np.maximum(corner, 0), np.minimum(corner + self._side, shape)])
+        self._overlap = [
+            tuple(slice(*span) for span in moved.tolist()) for moved in (spans + MARGIN, spans - corner[:, None])
+        ]
         modes = model.basis.count
         rows = np.pad(sampling.rows, ((0, 0), (0, -modes % LANES)))
         self._ties = Ties(
@@ -44,19 +56,16 @@ class WholePupilTerm:
             aligned(sampling.size**2),
         )
         self._ones = aligned(np.ones(LANES))
+        self.add = bind(add_whole_pupil_metric, self._ties, self._imager, self._exposure, later=(self._ones,) * 2)
+        """The metric at some coefficients; its gradient is added to the second argument."""
         self.level = ladder.levels[-1]
         self._noise_chi2 = self._flux = 0.0
 
     def load(self, pixels: Pixels) -> None:
         exposure, side = self._exposure, self._side
         data, usable = exposure.data.reshape(side, side), exposure.usable.reshape(side, side)
-        # The window may reach past the frame, where no pixel is usable.
-        start = np.maximum(self._corner, 0)[::-1]
-        end = np.minimum(self._corner + side, pixels.shape[::-1])[::-1]
-        source = tuple(slice(a + MARGIN, b + MARGIN) for a, b in zip(start, end, strict=True))
-        target = tuple(slice(a - c, b - c) for a, b, c in zip(start, end, self._corner[::-1], strict=True))
+        source, target = self._overlap
         data.fill(0)
-        usable.fill(0)
         data[target] = pixels.plane[source]
         usable[target] = 1 if pixels.unsaturated is None else pixels.unsaturated[source]
         self._flux = flux = float(data.sum())
@@ -66,9 +75,6 @@ class WholePupilTerm:
         exposure.noise[0] = self._ladder.floor(flux, pixels.noise_e)
         exposure.noise[1] = 5 + 2 * OUTLIER_SHARE * float(data.max()) ** 0.5
         self._noise_chi2 = condition(exposure, 1, pixels.noise_e**2, self._ones, self.level.photons, 2.0)
-
-    def add(self, coefficients: Array, gradient: Array) -> float:
-        return add_whole_pupil_metric(self._ties, self._imager, self._exposure, coefficients, gradient)
 
     def misfit(self) -> float:
         noise_chi2 = 1.1 * self._ladder.noise_excess(self.level) * self._noise_chi2
@@ -125,13 +131,14 @@ class CameraTerm(WholePupilTerm):
         if min(shape) < LANES or shape != (camera.frame_px or shape[::-1])[::-1]:
             raise InputError(f"the camera's frame has shape {shape}, which is too small or not camera.frame_px")
         self.pixels = Pixels(camera_response(response, frame), shape, camera.pixels_per_lambda_over_d)
+        self.wavelength_m = camera.wavelength_m
         self._model, self._ratio = model, model.layout.bench.sh.wavelength_m / camera.wavelength_m
         most = model.fidelity.most_photons * model.layout.shares.sum()
         ladder = Ladder(self.pixels.noise_e, most, 0.05 / camera.pixels_per_lambda_over_d**2)
         channel, corner = camera_channel(model, camera, shape, setup.aberration_m)
         points = cell_points(channel.amplitude.shape[-1], 4) @ camera_axes(camera).T * model.layout.across
         sampling = sample_points(model, points, channel.amplitude[0] > 0)
-        super().__init__(model, channel, sampling._replace(rows=sampling.rows * self._ratio), corner, ladder)
+        super().__init__(model, channel, sampling._replace(rows=sampling.rows * self._ratio), corner, shape, ladder)
 
     def curvature(self, photons: float) -> Array:
         """In the metric of square roots, a change of phase costs about its own variance, whatever its shape."""
@@ -149,7 +156,7 @@ def camera_response(response: Response, frame: Array) -> Response:
     return completed.with_background(np.array(rim * completed.gain_e_per_adu), completed.read_noise_e)
 
 
-def array_term(model: LensletModel, noise_e: float) -> WholePupilTerm:
+def array_term(model: LensletModel, shape: tuple[int, int], noise_e: float) -> WholePupilTerm:
     """The whole array under Fresnel propagation, in which neighbouring lenslets interfere."""
     layout = model.layout
     sh, pitch_px = layout.bench.sh, layout.lattice.pitch_px
@@ -181,4 +188,6 @@ def array_term(model: LensletModel, noise_e: float) -> WholePupilTerm:
     propagation = optics.Optics(optics.fresnel_matrix(positions, centred(size) * step_px, spread), to_pixels, to_pixels)
     lenslets = layout.shares.sum()
     ladder = Ladder(noise_e, model.fidelity.most_photons * lenslets, model.peak_share / lenslets)
-    return WholePupilTerm(model, Channels(propagation, amplitude[None], phase[None], None), sampling, corner, ladder)
+    return WholePupilTerm(
+        model, Channels(propagation, amplitude[None], phase[None], None), sampling, corner, shape, ladder
+    )

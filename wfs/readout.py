@@ -6,19 +6,18 @@ import numpy as np
 
 from .bases import zernikes
 from .cache import cached, digest
-from .errors import InputError
+from .errors import InputError, UnusableFrame
 from .factor import apply_inverse
 from .grids import Array
 from .kernels.normal import Normal
-from .kernels.products import project
-from .kernels.simd import aligned
+from .kernels.products import project, squeeze, unsqueeze
+from .kernels.simd import aligned, bind
 from .modes import ModeSet, least_squares
 from .prior import WavefrontPrior
 from .pupil import petal_shapes
 from .sampling import Sampling, cell_points, sample_points
 
 MAX_MAP_SIZE = 1024
-_INT16 = 32767
 
 
 class Readout:
@@ -33,9 +32,11 @@ class Readout:
         self._size = self._petal_coefficients.shape[1]
         key = digest("projection", self.model.key, bench.modes, bench.dm, modes.images)
         stored = cached(key, self._quantised_projection)
-        self._matrix, self._scales = stored["matrix"], aligned(stored["scales"])
-        self._scaled = aligned(self._size)
-        self._petal_leak = self._matrix @ (self._scales * self._petal_coefficients).T if self._petals else np.empty(0)
+        self._squeezed = stored["words"], aligned(stored["scales"])
+        self._project = bind(
+            project, *self._squeezed, self._size, aligned(stored["scales"].shape), later=(aligned(1), np.empty(1))
+        )
+        self._petal_leak = self._matrix() @ self._petal_coefficients.T if self._petals else np.empty(0)
         self._maps: dict[int, tuple[Sampling, Array, Array]] = {}
         self._zernikes: dict[int, Array] = {}
         self._sigmas: dict[tuple[int, int], tuple[Normal, Array]] = {}
@@ -53,8 +54,11 @@ class Readout:
 
     def _quantised_projection(self) -> dict[str, Array]:
         matrix = self._fitting(self._modes.smooth(self._grid[1]), self._modes.damping)
-        scales = np.abs(matrix).max(axis=0) / _INT16 + 1e-30
-        return {"matrix": np.round(matrix / scales).astype(np.int16, order="C"), "scales": scales}
+        # Pistons carry nearly all of a large wavefront.
+        return dict(zip(("words", "scales"), squeeze(matrix, precise=self.model.padded_count), strict=True))
+
+    def _matrix(self) -> Array:
+        return unsqueeze(*self._squeezed, self._size)[: self._modes.smooth_count]
 
     def _petals_m(self, state: Array) -> Array:
         pistons = state[self._size : self._size + self._petals].astype(float)
@@ -62,7 +66,8 @@ class Readout:
 
     def coefficients_m(self, state: Array) -> Array:
         modes = np.empty(self._modes.count)
-        project(self._matrix, self._scales, state, self._scaled, modes)
+        if not self._project(state, modes) < 1:
+            raise UnusableFrame("the fit diverged")
         if self._petals:
             modes[: -self._petals] -= self._petal_leak @ state[self._size : self._size + self._petals]
             modes[-self._petals :] = self._petals_m(state)
@@ -109,7 +114,7 @@ class Readout:
         return self._sigmas[key][1]
 
     def _variances(self, normal: Normal, zernike_count: int) -> Array:
-        rows = self._zernike_matrix(zernike_count) if zernike_count else self._matrix * self._scales.astype(float)
+        rows = self._zernike_matrix(zernike_count) if zernike_count else self._matrix()
         solved = apply_inverse(normal, rows / self._metres) * self._metres
         variances = np.einsum("ms,ms->m", rows, solved[:, : self._size])
         if zernike_count or not self._petals:

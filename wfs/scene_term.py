@@ -6,12 +6,12 @@ import numpy as np
 from scipy import ndimage
 
 from .channels import Channels
-from .estimate import UnusableFrame
+from .errors import UnusableFrame
 from .grids import Array
 from .kernels.cutouts import align, make_cutouts, transform
 from .kernels.imaging import from_lanes, make_imager
 from .kernels.lenslets import Scene, scene_metric
-from .kernels.simd import LANES, aligned
+from .kernels.simd import LANES, aligned, bind
 from .metrics import SceneMetric
 from .optics import window_frequencies
 from .point_term import CURVATURE_DRAWS, make_expansion
@@ -34,7 +34,7 @@ class SceneTerm:
         model, side = self._model, self._model.window
         layout = model.layout
         self._windows = Windows(model, layout.axes_px + layout.centroid_bias_px, dead_zone=0)
-        self.spot_tilts = self._windows.placing.spot_tilts
+        self.spot_tilts, self.tilt_changes = aligned((2, 2, model.padded_count))
         self._expansion = make_expansion(model, self._windows.placing.window_tilts)
         # Windows are divided by their own brightness, so each point spread function must hold unit light.
         self.channels = self._normalised(model.channels, layout.areas)
@@ -52,8 +52,6 @@ class SceneTerm:
             aligned(floats),
             _FAINTEST_TRANSFER * float(self._shares.sum()),
         )
-        self._last_tilts = self.spot_tilts.copy()
-        self.spot_tilts = self.spot_tilts.copy()
         self._tracker = SceneTracker(rows, columns, side, extended)
         self._planes = model.flatten(
             np.array(
@@ -64,6 +62,7 @@ class SceneTerm:
             )
         )
         self._px_per_tilt = np.linalg.inv(model.tilt_per_px)
+        self._metric = bind(scene_metric, self._expansion, self._imager, self._scene, later=(self._scene.weights,) * 2)
         self.levels: list[bytes] = []
         self.level = b""
         self._value = self._signal = self._noise_chi2 = self._noise_flux = 0.0
@@ -89,9 +88,9 @@ class SceneTerm:
         if not self.level or not 1 / _REWEIGH_RATIO < flux / self._noise_flux < _REWEIGH_RATIO:
             self._weigh(self._measure_noise())
             self._noise_flux = flux
-        self._last_tilts[:] = self.spot_tilts
-        self.spot_tilts[:] = placing.window_tilts + tilt_per_px @ cutouts.shifts
-        return float(((self.spot_tilts - self._last_tilts) ** 2).sum(axis=0) @ self._shares / self._shares.sum())
+        self.tilt_changes[:] = placing.window_tilts + tilt_per_px @ cutouts.shifts - self.spot_tilts
+        self.spot_tilts += self.tilt_changes
+        return float((self.tilt_changes**2).sum(axis=0) @ self._shares / self._shares.sum())
 
     def _measure_noise(self) -> float:
         """The variance of one frequency of a whole lenslet's spectrum."""
@@ -123,7 +122,7 @@ class SceneTerm:
         self.level = np.round(weights * self._signal_spectrum, 2).tobytes()
 
     def evaluate(self, coefficients: Array, gradient: Array) -> float:
-        self._value = scene_metric(self._expansion, self._imager, self._scene, coefficients, gradient)
+        self._value = self._metric(coefficients, gradient)
         return self._value
 
     def misfit(self, share_left: float = 1.0) -> float:

@@ -8,8 +8,7 @@ import numpy as np
 
 from .bench import Bench
 from .detector import Response
-from .errors import InputError
-from .estimate import UnusableFrame
+from .errors import InputError, UnusableFrame
 from .grids import Array
 from .images import Frames
 from .lattice import Lattice

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, spatial
 
-from .estimate import UnusableFrame
+from .errors import UnusableFrame
 from .grids import Array, centred
 from .lattice import Lattice
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .estimate import UnusableFrame
+from .errors import UnusableFrame
 from .grids import Array, round_up
 from .kernels.pixels import Boxes, Placing, cut_windows, find_spots, place_windows
-from .kernels.simd import LANES, aligned
+from .kernels.simd import LANES, aligned, bind
 from .lenslet_model import LensletModel
 from .spot_search import thresholded_centroids
 from .survey import Conditions
@@ -55,11 +55,14 @@ class SpotFinder:
             float(shares @ shares),
         )
         self._core_share = (core / side) ** 2
+        self._find = bind(
+            find_spots, self.pixels.plane, self.boxes, SHARE_OF_PEAK, NOISE_THRESHOLD * self.pixels.noise_e
+        )
 
     def look(self) -> Look:
         """Measure the frame that `pixels` holds."""
         boxes, noise = self.boxes, self.pixels.noise_e
-        total, cores, strayed, uneven = find_spots(self.pixels.plane, boxes, SHARE_OF_PEAK, NOISE_THRESHOLD * noise)
+        total, cores, strayed, uneven = self._find()
         box_variance = self._lit * (noise * boxes.side) ** 2
         if total < 5 * box_variance**0.5:
             raise UnusableFrame("the frame is dark")
@@ -110,17 +113,19 @@ class Windows:
             flat_centroids_px.T.copy(),
             model.tilt_per_px.copy(),
             np.zeros((2, len(layout)), np.int64),
-            aligned((2, model.padded_count)),
-            aligned((2, model.padded_count)),
+            *(aligned((2, model.padded_count)) for _ in range(3)),
         )
         self.pedestal = layout.pedestal
         self._masked = False
+        self._finder: SpotFinder | None = None
 
     def cut(self, finder: SpotFinder, data: Array) -> float:
         """Returns the mean squared change of the spots' tilts since the last frame."""
-        placing, pixels = self.placing, finder.pixels
-        change = place_windows(finder.boxes, placing, *pixels.shape)
-        cut_windows(pixels.plane, placing.corners, placing.side, finder.boxes.flux, self.pedestal, data)
+        if finder is not self._finder:
+            self._finder, self._place = finder, bind(place_windows, finder.boxes, self.placing, *finder.pixels.shape)
+        placing = self.placing
+        change = self._place()
+        cut_windows(finder.pixels.plane, placing.corners, placing.side, finder.boxes.flux, self.pedestal, data)
         return change
 
     def mask(self, finder: SpotFinder, usable: Array) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from . import spot_search
 from .bench import Bench
 from .detector import Pixels, Response
-from .estimate import UnusableFrame
+from .errors import UnusableFrame
 from .grids import Array, square_points
 from .lattice import look_up
 from .layout import Layout, described_lattice

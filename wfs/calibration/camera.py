@@ -10,8 +10,8 @@ from ..bench import Camera
 from ..channels import Channels
 from ..constraints import Constraints
 from ..detector import Pixels, Response
-from ..errors import InputError
-from ..estimate import Estimate, UnusableFrame
+from ..errors import InputError, UnusableFrame
+from ..estimate import Estimate
 from ..grids import Array, midpoints, square_points
 from ..lenslet_model import LensletModel
 from ..metrics import PointMetric

@@ -16,7 +16,7 @@ from ..readout import Readout
 from .spot_model import DEFOCUS_RMS
 
 DEFOCUS_RAD = (0.0, 0.15, 0.3, 0.5, 0.75, 1.0, 1.4)
-_FIDELITY = replace(EFFORTS["realtime"], window_widths=8)
+_FIDELITY = replace(EFFORTS["realtime"], window_widths=8, samples=8)
 _PROBES = 40
 _CLOSED_LOOP = 0.2
 """The share of open-loop aberrations at which the model is linearised."""

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..bench import Bench
 from ..detector import Pixels
-from ..errors import InputError
-from ..estimate import UnusableFrame
+from ..errors import InputError, UnusableFrame
 from ..estimator import TrialEstimator
 from ..grids import Array
 from ..images import Frames

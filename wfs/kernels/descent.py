@@ -54,6 +54,12 @@ def _scale(target: Array, factor: float, source: Array) -> None:
 
 
 @kernel
+def start_from_tilts(descent: Descent, tilts: Array) -> None:
+    descent.point[0, :] = 0
+    add_scaled(descent.point, tilts.shape[1], 1.0, tilts, 0, tilts.size)
+
+
+@kernel
 def first_step(descent: Descent, normal: Normal) -> float:
     """A Gauss–Newton step from any point, whose prior gradient need not be known.
 

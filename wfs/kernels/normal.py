@@ -31,6 +31,23 @@ class Normal(NamedTuple):
     by_node: Array
 
 
+def example_normal() -> Normal:
+    """Empty, with the types that every one has."""
+    blocks, matrix, vector = (np.zeros((0,) * axes, np.float32) for axes in (4, 2, 1))
+    return Normal(
+        blocks,
+        blocks,
+        blocks,
+        np.zeros(0, np.uint32),
+        vector,
+        np.zeros((0, 2), np.int64),
+        matrix,
+        matrix,
+        vector,
+        vector,
+    )
+
+
 @kernel
 def apply_blocks(
     blocks: Array, transposed: bool, scale: float, source: Array, base: Array, keep: float, target: Array

@@ -43,17 +43,24 @@ class Placing(NamedTuple):
     corners: Array
     window_tilts: Array
     spot_tilts: Array
+    tilt_changes: Array
+    """Since the frame before."""
 
 
 @kernel
-def to_electrons(raw: Array, offset: Array, gain: Array, plane: Array) -> None:
-    """`offset` and `gain` have the frame's rows, or one row that serves for all."""
+def to_electrons(raw: Array, offset: Array, gain: Array, plane: Array) -> float:
+    """Returns the highest raw value. `offset` and `gain` have the frame's rows, or one row that serves for all."""
     rows, columns = raw.shape
+    top = raw[0, 0]
     for y in range(rows):
         pixels, offsets, gains = raw[y], offset[y % len(offset)], gain[y % len(gain)]
         target = plane[y + MARGIN, MARGIN:]
         for x in range(columns):
             target[x] = (np.float32(pixels[x]) - offsets[x]) * gains[x]
+    values = raw.reshape(-1)
+    for at in range(len(values)):
+        top = max(top, values[at])
+    return top
 
 
 @inlined
@@ -161,7 +168,8 @@ def place_windows(boxes: Boxes, placing: Placing, rows: int, columns: int) -> fl
                 gain = placing.tilt_per_px[mode, axis]
                 window += gain * (placing.corners[axis, lenslet] + (side - 1) / 2 - placing.axes[axis, lenslet])
                 spot += gain * (boxes.centroids[axis, lenslet] - placing.flat_centroids[axis, lenslet])
-            change += boxes.shares[lenslet] * (spot - placing.spot_tilts[mode, lenslet]) ** 2
+            placing.tilt_changes[mode, lenslet] = spot - placing.spot_tilts[mode, lenslet]
+            change += boxes.shares[lenslet] * placing.tilt_changes[mode, lenslet] ** 2
             placing.window_tilts[mode, lenslet], placing.spot_tilts[mode, lenslet] = window, spot
         shares += boxes.shares[lenslet]
     return change / shares

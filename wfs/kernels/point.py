@@ -58,9 +58,11 @@ def compare(exposure: Exposure, group: int, lanes: int) -> float:
     """The metric for one group. Its gradient replaces `exposure.image`."""
     data, usable, image = exposure.data[group], exposure.usable[group], exposure.image
     floor, outlier = splat(exposure.noise[0]), splat(exposure.noise[1])
-    light = splat(1e-20)
+    light = other = splat(1e-20)
     for at in range(0, len(data), LANES):
-        light += load(image, at) * load(usable, at)
+        # Alternating between two sums hides the latency of the addition.
+        light, other = other + load(image, at) * load(usable, at), light
+    light += other
     light = _per_channel(light, lanes)
     scale, weights = load(exposure.flux, group * LANES) / light, load(exposure.weights, group * LANES)
     value = drift = splat(0)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..grids import Array
-from .simd import LANES, aligned, broadcast, dot, inlined, kernel, lane_sum, load, splat, store, transposed
+from .simd import LANES, aligned, broadcast, inlined, kernel, lane_sum, load, load_bytes, splat, store, transposed
 
 _TILE_ROWS = 4
+_PROJECTED_ROWS = 8
 
 
 class Matrix(NamedTuple):
@@ -51,11 +52,11 @@ def product(
     tiles, spans = matrix.tiles, matrix.spans
     source_row, source_column = source_steps
     target_row, target_column = target_steps
-    for tile in range(len(spans)):
-        row, first, end = spans[tile, 0], spans[tile, 1], spans[tile, 2]
-        start = tile * tiles.shape[1] * _TILE_ROWS
-        for left in range(0, columns, 2):
-            right = min(left + 1, columns - 1)
+    for left in range(0, columns, 2):
+        right = min(left + 1, columns - 1)
+        for tile in range(len(spans)):
+            row, first, end = spans[tile, 0], spans[tile, 1], spans[tile, 2]
+            start = tile * tiles.shape[1] * _TILE_ROWS
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0)
             for k in range(first, end):
                 a = load(source, k * source_row + left * source_column)
@@ -101,24 +102,53 @@ def transpose(source: Array, rows: int, columns: int, target: Array) -> None:
                 store(target, (left + column) * rows + top, turned[column])
 
 
+def squeeze(matrix: Array, precise: int) -> tuple[Array, Array]:
+    """Four rows to an int32 word, and the scale of each column. Memory limits `project`, and this quarters it.
+
+    Entries are good to 0.2% of their column's largest. The first `precise` columns get a second byte, after the rest.
+    """
+    padded = np.pad(matrix, ((0, -len(matrix) % _PROJECTED_ROWS), (0, 0)))
+    words, scales = _as_bytes(padded)
+    more_words, more_scales = _as_bytes(padded[:, :precise] - _from_bytes(words[:, :precise], scales[:precise]))
+    return np.ascontiguousarray(np.hstack([words, more_words])), np.concatenate([scales, more_scales])
+
+
+def unsqueeze(words: Array, scales: Array, columns: int) -> Array:
+    matrix = _from_bytes(words, scales)
+    matrix[:, : len(scales) - columns] += matrix[:, columns:]
+    return matrix[:, :columns]
+
+
+def _as_bytes(matrix: Array) -> tuple[Array, Array]:
+    scales = np.abs(matrix).max(axis=0) / 126 + 1e-25
+    words = np.zeros(matrix[::4].shape, np.int64)
+    for byte in range(4):
+        words += (np.round(matrix[3 - byte :: 4] / scales - words / 256**byte).astype(np.int64) % 256) << 8 * byte
+    return words.astype(np.uint32).view(np.int32), (scales / 2**24).astype(np.float32)
+
+
+def _from_bytes(words: Array, scales: Array) -> Array:
+    return np.stack([words << bits for bits in (0, 8, 16, 24)], axis=1).reshape(-1, len(scales)) * scales.astype(float)
+
+
 @kernel
-def project(matrix: Array, column_scales: Array, coefficients: Array, scaled: Array, modes: Array) -> None:
-    """modes = matrix·coefficients. Memory limits this product, so the matrix has 16-bit entries and scaled columns."""
-    size = len(column_scales)
+def project(words: Array, scales: Array, columns: int, scaled: Array, coefficients: Array, modes: Array) -> float:
+    """modes = matrix·coefficients, for a squeezed matrix. Returns their sum of squares."""
+    size, squares = len(scales), 0.0
     for at in range(0, size, LANES):
-        store(scaled, at, load(coefficients, at) * load(column_scales, at))
-    whole = len(matrix) - len(matrix) % 4
-    for row in range(0, whole, 4):
-        s0 = s1 = s2 = s3 = splat(0)
+        store(scaled, at, load(coefficients, at if at < columns else at - columns) * load(scales, at))
+    for row in range(0, len(words), 2):
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
         for at in range(0, size, LANES):
-            value, first = load(scaled, at), row * size + at
-            s0, s1 = s0 + load(matrix, first) * value, s1 + load(matrix, first + size) * value
-            s2, s3 = s2 + load(matrix, first + 2 * size) * value, s3 + load(matrix, first + 3 * size) * value
-        modes[row], modes[row + 1], modes[row + 2], modes[row + 3] = (
-            lane_sum(s0),
-            lane_sum(s1),
-            lane_sum(s2),
-            lane_sum(s3),
-        )
-    for row in range(whole, len(matrix)):
-        modes[row] = dot(matrix, row * size, scaled, 0, size)
+            value = load(scaled, at)
+            (m0, m1, m2, m3), (m4, m5, m6, m7) = (
+                load_bytes(words, row * size + at),
+                load_bytes(words, (row + 1) * size + at),
+            )
+            s0, s1, s2, s3 = s0 + m0 * value, s1 + m1 * value, s2 + m2 * value, s3 + m3 * value
+            s4, s5, s6, s7 = s4 + m4 * value, s5 + m5 * value, s6 + m6 * value, s7 + m7 * value
+        sums = (s0, s1, s2, s3, s4, s5, s6, s7)
+        for part in range(min(_PROJECTED_ROWS, len(modes) - 4 * row)):
+            modes[4 * row + part] = lane_sum(sums[part])
+            squares += modes[4 * row + part] ** 2
+    return squares

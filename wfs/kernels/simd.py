@@ -6,6 +6,7 @@ LLVM splits them on processors with narrower registers. Offsets count floats fro
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -33,6 +34,15 @@ def inlined(function: _Function) -> _Function:
     """A small helper that kernels absorb."""
     options = {"forceinline": True, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(_Function, numba.njit(_nrt=False, **options)(function))
+
+
+def bind(compiled: Callable[..., Any], *arguments: Any, later: tuple[Any, ...] = ()) -> Callable[..., Any]:
+    """A kernel with its first arguments fixed, and the rest of the types of those in `later`.
+
+    It skips numba's look-up of types, which for these tuples takes longer than some kernels do. Nothing checks them.
+    """
+    signature = tuple(numba.typeof(argument) for argument in (*arguments, *later))
+    return partial(cast(Any, compiled).compile(signature), *arguments)
 
 
 def aligned(values: Array | tuple[int, ...] | int) -> Array:
@@ -73,20 +83,30 @@ def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    if signature.args[0].dtype not in (types.float32, types.int16) or signature.args[0].layout != "C":
-        raise TypeError("vectors need a contiguous float32 or int16 array")
+    if signature.args[0].dtype not in (types.float32, types.int32) or signature.args[0].layout != "C":
+        raise TypeError("vectors need a contiguous array of 32-bit values")
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     return builder.gep(data, [values[1]])
 
 
 def _load(typing: Any, array: Any, offset: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        stored = ir.VectorType(context.get_data_type(array.dtype), LANES)
-        address = builder.bitcast(_address(context, builder, signature, values), stored.as_pointer())
-        loaded = builder.load(address, align=2)
-        return loaded if stored == _IR else builder.sitofp(loaded, _IR)
+        address = builder.bitcast(_address(context, builder, signature, values), _IR.as_pointer())
+        return builder.load(address, align=4)
 
     return _VECTOR(array, types.intp), lower
+
+
+def _load_bytes(typing: Any, array: Any, offset: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = ir.VectorType(ir.IntType(32), LANES)
+        whole = builder.load(
+            builder.bitcast(_address(context, builder, signature, values), words.as_pointer()), align=4
+        )
+        parts = [whole] + [builder.shl(whole, words([bits] * LANES)) for bits in (8, 16, 24)]
+        return context.make_tuple(builder, signature.return_type, [builder.sitofp(part, _IR) for part in parts])
+
+    return types.UniTuple(_VECTOR, 4)(array, types.intp), lower
 
 
 def _broadcast(typing: Any, array: Any, offset: Any) -> Any:
@@ -135,6 +155,8 @@ _define_operator((operator.mul, operator.imul), "fmul")
 _define_operator((operator.truediv,), "fdiv")
 
 load = intrinsic(_load)
+load_bytes = intrinsic(_load_bytes)
+"""The four bytes of int32 words, highest first, each times 2²⁴. A byte keeps the lower ones as its fraction."""
 broadcast = intrinsic(_broadcast)
 store = intrinsic(_store)
 splat = _unary(lambda builder, a: a)

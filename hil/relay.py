@@ -1,0 +1,62 @@
+"""Sits on all three links of a loop, to tamper with messages and to check every command."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import zmq
+
+from ..adapters import Kind, Network, Publisher, Subscriber
+from ..adapters.network import Endpoints
+from ..adapters.protocol import ProtocolError, decode
+from .limits import Limits
+
+Tamper = Callable[[bytes], Iterable[bytes]]
+
+
+class Relay(threading.Thread):
+    """Producers bind `sources`; consumers connect to `relayed`."""
+
+    def __init__(self, limits: Limits, sources: Endpoints, relayed: Endpoints) -> None:
+        super().__init__(daemon=True)
+        self._limits, self._sources, self._relayed = limits, sources, relayed
+        self.tampers: dict[Kind, Tamper] = {}
+        self.breaches: deque[str] = deque(maxlen=100)
+        self.truth: deque[tuple[float, float]] = deque(maxlen=10_000)
+        """When each true residual arrived, and its value."""
+        self.stop = threading.Event()
+        self._last = np.zeros(limits.count), 0
+
+    def run(self) -> None:
+        with Network() as network:
+            names = dict(zip(Kind, ("frames", "modes", "commands", "truth"), strict=True))
+            inputs = {
+                kind: Subscriber(network, getattr(self._sources, name), kind, keep_all=True)
+                for kind, name in names.items()
+            }
+            outputs = {kind: Publisher(network, getattr(self._relayed, name)) for kind, name in names.items()}
+            while not self.stop.is_set():
+                zmq.select([subscriber.socket for subscriber in inputs.values()], [], [], 0.05)
+                for kind, subscriber in inputs.items():
+                    if (raw := subscriber.receive_bytes(0)) is not None:
+                        self._inspect(kind, raw)
+                        for passed in self.tampers.get(kind, lambda raw: [raw])(raw):
+                            outputs[kind].send_bytes(passed)
+
+    def _inspect(self, kind: Kind, raw: bytes) -> None:
+        if kind == Kind.TRUTH:
+            self.truth.append((time.monotonic(), float(decode(raw).data[0])))
+        if kind != Kind.COMMAND:
+            return
+        try:
+            command = decode(raw)
+        except ProtocolError as problem:
+            self.breaches.append(f"the protocol ({problem})")
+            return
+        previous, sequence = self._last
+        if breach := self._limits.breach(command.data, previous, max(1, command.sequence - sequence)):
+            self.breaches.append(breach)
+        if command.data.shape == previous.shape and np.isfinite(command.data).all():
+            self._last = command.data.astype(float), command.sequence
