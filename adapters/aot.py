@@ -29,7 +29,9 @@ def _regular(recording: Recording, kind: Kind) -> list[Message]:
 
 
 def export_aot(recording: Recording, path: StrPath) -> None:
-    """AOT's Shack–Hartmann measurements are slopes, which the fit does not have; the modes are the loop's coefficients."""
+    """AOT's Shack–Hartmann measurements are slopes, which the fit does not have; the modes are the loop's
+    coefficients.
+    """
     aotpy, bench = require("aotpy", "aot"), recording.bench
     frames, modes, commands = (_regular(recording, kind) for kind in (Kind.FRAME, Kind.MODES, Kind.COMMAND))
     if not frames and not modes:
@@ -83,9 +85,17 @@ def export_aot(recording: Recording, path: StrPath) -> None:
     )
     first, last = (datetime.fromtimestamp((frames or modes)[end].sent_time_ns / 1e9, UTC) for end in (0, -1))
     system = aotpy.AOSystem(
-        ao_mode="SCAO", name="lecao", date_beginning=first, date_end=last, main_telescope=telescope, sources=[source],
-        wavefront_sensors=[sensor], wavefront_correctors=[mirror], loops=[loop], metadata=[aotpy.Metadatum("LECAOFMT", FORMAT_VERSION)],
-    )  # fmt: skip
+        ao_mode="SCAO",
+        name="lecao",
+        date_beginning=first,
+        date_end=last,
+        main_telescope=telescope,
+        sources=[source],
+        wavefront_sensors=[sensor],
+        wavefront_correctors=[mirror],
+        loops=[loop],
+        metadata=[aotpy.Metadatum("LECAOFMT", FORMAT_VERSION)],
+    )
     if not str(path).endswith(".fits"):
         raise InputError(f"cannot write {path}: an AOT file ends in .fits")
     with atomic_path(path) as temporary:

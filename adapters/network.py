@@ -21,7 +21,7 @@ from .protocol import MAX_MESSAGE_BYTES, Kind, Message, ProtocolError, decode, e
 Socket = zmq.Socket[bytes]
 Request = dict[str, Any]
 _MAX_REQUEST_BYTES = 1 << 20
-_BACKLOG = 16
+FRAME_BACKLOG = 32
 _RECORDING_BACKLOG = 2000
 
 
@@ -136,7 +136,7 @@ class Network:
         for option, value in (defaults | options).items():
             own.set(option, value)
         if self.keys:
-            own.curve_publickey, own.curve_secretkey = self._key("server.key_secret" if bind else "client.key_secret")  # type: ignore[assignment]
+            own.curve_publickey, own.curve_secretkey = self._key("server.key_secret" if bind else "client.key_secret")
             if bind:
                 own.curve_server = True
                 self._start_guard()
@@ -172,10 +172,10 @@ def _refuse_if_taken(endpoint: str) -> None:
 
 
 class Publisher:
-    """Never blocks: a reader that falls behind loses messages."""
+    """Never blocks: a reader that falls more than `backlog` messages behind loses some."""
 
-    def __init__(self, network: Network, endpoint: str) -> None:
-        self._socket = network.open(zmq.PUB, endpoint, True, {zmq.SNDHWM: _BACKLOG})
+    def __init__(self, network: Network, endpoint: str, backlog: int = 256) -> None:
+        self._socket = network.open(zmq.PUB, endpoint, True, {zmq.SNDHWM: backlog})
 
     def send(self, message: Message) -> None:
         self._socket.send(encode(message))
@@ -189,8 +189,8 @@ class Subscriber:
 
     def __init__(self, network: Network, endpoint: str, kind: Kind, keep_all: bool = False, busy: bool = False) -> None:
         self._network, self._endpoint, self._kind, self._busy = network, endpoint, kind, busy
-        queue = {zmq.RCVHWM: _RECORDING_BACKLOG} if keep_all else {zmq.CONFLATE: 1}
-        self._options: dict[int, int | bytes] = {**queue, zmq.MAXMSGSIZE: MAX_MESSAGE_BYTES, zmq.SUBSCRIBE: b""}  # type: ignore[dict-item]
+        queue: dict[int, int] = {zmq.RCVHWM: _RECORDING_BACKLOG} if keep_all else {zmq.CONFLATE: 1}
+        self._options: dict[int, int | bytes] = {**queue, zmq.MAXMSGSIZE: MAX_MESSAGE_BYTES, zmq.SUBSCRIBE: b""}
         self.malformed, self.last_problem = 0, ""
         self._connect()
 
@@ -234,7 +234,10 @@ class Subscriber:
 
 
 class Responder:
-    """Answers JSON requests between frames. A handler may return a function, which is polled until it has the answer."""
+    """Answers JSON requests between frames.
+
+    A handler may return a function, which is polled until it has the answer.
+    """
 
     def __init__(self, network: Network, endpoint: str, handlers: dict[str, Callable[..., Any]]) -> None:
         self._socket, self._handlers = network.open(zmq.REP, endpoint, True, {}), handlers
@@ -259,7 +262,7 @@ class Responder:
             request = json.loads(raw)
             handler = self._handlers[request.pop("request")]
             request.pop("version", None)
-            return validate_call(handler, config=ConfigDict(allow_inf_nan=False))(**request)
+            return validate_call(config=ConfigDict(allow_inf_nan=False))(handler)(**request)
         except ValidationError as error:
             raise InputError("; ".join(f"{e['loc'][0]}: {e['msg']}" for e in error.errors()[:1])) from error
         except InputError:

@@ -1,5 +1,6 @@
 """The wavefront sensor as a service: frames in, modes out."""
 
+import gc
 import threading
 import time
 from collections import deque
@@ -96,6 +97,7 @@ class SensorServer:
             "malformed": self._frames.malformed,
             "camera_frames": self._camera.used if self._camera else 0,
             "message": (self._last.text if self._last else "") or self._frames.last_problem,
+            "garbage_collections": sum(generation["collections"] for generation in gc.get_stats()),
             "estimate_us": self._timings.summary(),
         }
 

@@ -29,7 +29,10 @@ def record(
     stop: threading.Event,
     started: Callable[[], None] = lambda: None,
 ) -> None:
-    """Subscribe to a loop, and write until `stop`. This is a process of its own, so a slow disk cannot stall the loop."""
+    """Subscribe to a loop, and write until `stop`.
+
+    This is a process of its own, so a slow disk cannot stall the loop.
+    """
     streams = zip((endpoints.frames, endpoints.modes, endpoints.commands), Kind, strict=False)
     subscribers = [Subscriber(network, endpoint, kind, keep_all=True) for endpoint, kind in streams]
     description = bench.model_dump_json(exclude_unset=True, exclude_none=True).encode()

@@ -47,7 +47,8 @@ def scatter_over_sigma(bench, estimates, truth):
 
 
 def bound(bench, photons, truth):
-    """Van Trees: the mean Fisher information of 66 modes a lenslet, with the exact prior and no allowance for model error.
+    """Van Trees: the mean Fisher information of 66 modes a lenslet, with the exact prior and no allowance for
+    model error.
 
     Lenslets are taken not to interfere, and finer modes to be known, which can only lower the bound.
     """

@@ -47,7 +47,7 @@ def efforts():
 def kernels():
     """Counts only the multiplications and additions of the matrix products, but times the whole gradient."""
     square = np.ones((768, 768), np.float32)
-    sgemm = 2 * 768**3 / interleaved({"sgemm": lambda a: a @ a}, [square] * 5, 3)["sgemm"]
+    sgemm = 2 * 768**3 / min(seconds(np.matmul, square, square)[0] for _ in range(40))
     rows = []
     for window in (6, 8, 10, 12, 14, 16, 20, 24, 28, 32):
         bench = bench_of(
@@ -172,7 +172,10 @@ def channels():
 
 
 def start_up():
-    program = "import sys; from lecao.wfs import *; import numpy; assert Estimator(Bench.load(sys.argv[1])).update(numpy.load(sys.argv[2])).valid"
+    program = (
+        "import sys; from lecao.wfs import *; import numpy; "
+        "assert Estimator(Bench.load(sys.argv[1])).update(numpy.load(sys.argv[2])).valid"
+    )
     with tempfile.TemporaryDirectory() as folder:
         bench_of(10).save(f"{folder}/bench.toml")
         np.save(f"{folder}/frame.npy", exposures(bench_of(10), 1)[0].frame)

@@ -28,7 +28,9 @@ def _frames(text: str) -> Any:
 
 @app.command(
     rich_help_panel=_PANEL,
-    epilog="Example: `lecao init flat.fits --wavelength-m 633e-9 --pitch-m 300e-6 --focal-length-m 18e-3 --pixel-m 7.4e-6`",
+    epilog=(
+        "Example: `lecao init flat.fits --wavelength-m 633e-9 --pitch-m 300e-6 --focal-length-m 18e-3 --pixel-m 7.4e-6`"
+    ),
 )
 def init(
     frame: Annotated[str, typer.Argument(metavar="FRAMES", help="One or more frames of a flat wavefront.")],
@@ -116,4 +118,4 @@ def calibrate_dm(
         report(
             calibrate_mirror(bench, out, network, ends, pattern.value, amplitude_m, average, stop, Progress()),
             json_output,
-        )  # type: ignore[arg-type]
+        )

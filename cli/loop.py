@@ -9,7 +9,7 @@ import typer
 
 from ..adapters import Kind, Network, Publisher, Recording, Subscriber, telemetry
 from ..adapters.drivers import open_driver
-from ..adapters.network import Endpoints, make_keys
+from ..adapters.network import FRAME_BACKLOG, Endpoints, make_keys
 from ..adapters.pyrtc_bridge import PyrtcBridge
 from ..adapters.runtime import claim_processor, settle, stop_on_signals
 from ..adapters.server import SensorServer
@@ -230,7 +230,7 @@ def replay(
     """Publish stored frames as a camera would."""
     stop = stop_on_signals()
     with Network(keys, insecure) as network:
-        publisher = Publisher(network, frames)
+        publisher = Publisher(network, frames, FRAME_BACKLOG)
         stop.wait(devices.JOIN_S)
         report(
             devices.publish_frames(
@@ -257,14 +257,19 @@ def camera(
     stop = stop_on_signals()
     with Network(keys, insecure) as network, closing(open_driver("cameras", driver, pairs(options))) as device:
         report(
-            devices.publish_frames(devices.camera_frames(device, stop), Publisher(network, frames), rate_hz, stop),
+            devices.publish_frames(
+                devices.camera_frames(device, stop), Publisher(network, frames, FRAME_BACKLOG), rate_hz, stop
+            ),
             json_output,
         )
 
 
 @app.command(
     rich_help_panel=PANEL,
-    epilog="Example: `lecao mirror bench.toml microscope --option device=microscope.simulators:SimulatedDeformableMirror --option n_actuators=121`",
+    epilog=(
+        "Example: `lecao mirror bench.toml microscope --option "
+        "device=microscope.simulators:SimulatedDeformableMirror --option n_actuators=121`"
+    ),
 )
 def mirror(
     bench: BenchFile,

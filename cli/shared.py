@@ -25,8 +25,10 @@ class Effort(StrEnum):
     converged = "converged"
 
 
-def _endpoint(what: str) -> Any:
-    return typer.Option(metavar="ENDPOINT", help=f"ZeroMQ endpoint of {what}.", rich_help_panel="Network")
+def _endpoint(name: str, what: str) -> Any:
+    return typer.Option(
+        envvar=f"LECAO_{name}", metavar="ENDPOINT", help=f"ZeroMQ endpoint of {what}.", rich_help_panel="Network"
+    )
 
 
 BenchFile = Annotated[Path, typer.Argument(metavar="BENCH", help="The bench's TOML file.", show_default=False)]
@@ -45,12 +47,12 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="An existing Dask scheduler, in place of local workers.")
 ]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="Of the live view, on loopback; 0 takes a free one.")]
-FramesAt = Annotated[str, _endpoint("the frames")]
-ModesAt = Annotated[str, _endpoint("the modes")]
-CommandsAt = Annotated[str, _endpoint("the mirror's commands")]
-ControlAt = Annotated[str, _endpoint("the controller's requests")]
-SensorAt = Annotated[str, _endpoint("the sensor's requests")]
-TruthAt = Annotated[str, _endpoint("the simulator's true residual")]
+FramesAt = Annotated[str, _endpoint("FRAMES", "the frames")]
+ModesAt = Annotated[str, _endpoint("MODES", "the modes")]
+CommandsAt = Annotated[str, _endpoint("COMMANDS", "the mirror's commands")]
+ControlAt = Annotated[str, _endpoint("CONTROL", "the controller's requests")]
+SensorAt = Annotated[str, _endpoint("SENSOR", "the sensor's requests")]
+TruthAt = Annotated[str, _endpoint("TRUTH", "the simulator's true residual")]
 Keys = Annotated[
     Path | None, typer.Option(metavar="DIR", help="CURVE keys from lecao keygen.", rich_help_panel="Network")
 ]

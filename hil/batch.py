@@ -37,7 +37,10 @@ def estimate_all(
     plot: Path | None,
     progress: Progress,
 ) -> Iterator[Estimate]:
-    """A frame of the wrong shape is an error if it is the first, and an invalid estimate later. `plot` shows the first."""
+    """A frame of the wrong shape is an error if it is the first, and an invalid estimate later.
+
+    `plot` shows the first.
+    """
     frames, count = paired_frames(source, camera)
     with ExitStack() as held:
         writer = held.enter_context(ResultWriter(out, opd_size)) if out else None

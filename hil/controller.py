@@ -153,9 +153,14 @@ class Controller:
 
 
 def instability_warning(bench: Bench) -> str:
-    """In focus the fit must guess the sign of each lenslet's even modes, and a mirror that can make them feeds a wrong guess."""
+    """In focus the fit must guess the sign of each lenslet's even modes, and a mirror that can make them feeds
+    a wrong guess.
+    """
     sh = bench.sh
     in_focus = abs(np.pi * sh.pitch_m**2 / sh.wavelength_m * (1 / sh.distance_m - 1 / sh.focal_length_m)) < IN_FOCUS
     if in_focus and bench.dm and bench.dm.actuators > bench.lenslets_across + 3:
-        return "the detector is in focus and the mirror is finer than the lenslets, so a loop on the full fit may be unstable; defocus the detector, or use lecao serve --method centroid"
+        return (
+            "the detector is in focus and the mirror is finer than the lenslets, "
+            "so a loop on the full fit may be unstable; defocus the detector, or use lecao serve --method centroid"
+        )
     return ""

@@ -64,7 +64,9 @@ def repeated(frames: Callable[[], Iterable[Images]], times: int) -> Iterator[Ima
 def drive_mirror(
     mirror: MirrorDriver, limits: Limits, commands: Subscriber, timeout_s: float, stop: threading.Event
 ) -> dict[str, int]:
-    """The last guard. It applies the limits again, whoever the controller is, and flattens the mirror if that falls silent."""
+    """The last guard. It applies the limits again, whoever the controller is, and flattens the mirror if that
+    falls silent.
+    """
     if mirror.actuators != limits.count:
         raise InputError(f"the mirror has {mirror.actuators} actuators, but the bench's [dm] has {limits.count}")
     shape, heard_at, ramp_left = np.zeros(limits.count), time.monotonic(), RAMP_STEPS

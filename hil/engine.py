@@ -62,7 +62,10 @@ class Engine:
     def run(
         self, function: Callable[..., _Result], tasks: Iterable[tuple[_Key, tuple[Any, ...]]]
     ) -> Iterator[tuple[_Key, _Result | Exception]]:
-        """Each task's result, or its error, as it ends. Few tasks wait at a time, so memory does not grow with their number."""
+        """Each task's result, or its error, as it ends.
+
+        Few tasks wait at a time, so memory does not grow with their number.
+        """
         client, waiting = self._client, iter(tasks)
         if client is None:
             for key, arguments in waiting:

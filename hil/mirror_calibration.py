@@ -22,6 +22,7 @@ from .progress import Progress
 from .sensor_calibration import bench_beside
 
 _DEAD = 0.3
+_WEAKEST_GAIN = 0.03
 _GAUSSIAN_ENOUGH = 0.8
 _LEAST_LIT = 0.25
 
@@ -38,7 +39,10 @@ class MirrorFit:
 
 
 def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
-    """Fit Gaussian bumps on an affine grid. If they explain the response, the control matrix is made from them, free of noise."""
+    """Fit Gaussian bumps on an affine grid.
+
+    If they explain the response, the control matrix is made from them, free of noise.
+    """
     assert bench.dm
     fitter, nominal, pitch = ModeFitter(ModeSet(bench)), actuator_positions(bench), actuator_pitch(bench)
     seen = interaction.T @ fitter.shapes / 2
@@ -76,10 +80,10 @@ def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
     shapes = bumps(values, slice(None))
     gains, misses = scaled(as_sensed(shapes), slice(None))
     explained = 1 - (misses[inner] ** 2).sum() / (((seen * root)[inner] ** 2).sum() + 1e-300)
-    if not explained > 0.25:
+    usual = float(np.median(gains[inner]))
+    if not explained > 0.25 or abs(usual) < _WEAKEST_GAIN:
         raise NoResponse("the mirror's response is lost in noise; is it connected? Raise --amplitude-m or --average")
     lit = shapes**2 @ fitter.weights > _LEAST_LIT * np.max(shapes**2 @ fitter.weights)
-    usual = float(np.median(gains[inner]))
     dead = lit & (gains / usual < _DEAD)
     # An actuator that is mostly outside the pupil cannot be judged, and is taken to be like the others.
     gains = np.where(dead, 0, np.where(lit, gains, usual))
@@ -104,7 +108,7 @@ def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
     images = np.full((len(seen), *fitter.lit.shape), np.nan, np.float32)
     images[:, fitter.lit] = seen
     return MirrorFit(
-        MirrorModel(**fitter.matrices(influences), delay_frames=delay_frames),
+        MirrorModel.from_matrices(fitter.matrices(influences), delay_frames),
         summary,
         values[:2] + nominal @ mapping,
         gains,

@@ -24,7 +24,7 @@ class MirrorModel:
     """[mode, actuator]: the modes that a metre of surface makes."""
     to_rms: Array
     """[mode]: the RMS of each mode over the pupil."""
-    delay_frames: float = DEFAULT_DELAY_FRAMES
+    delay_frames: float
 
     @classmethod
     def of(cls, bench: Bench) -> "MirrorModel":
@@ -41,15 +41,18 @@ class MirrorModel:
                 gaussian_influences(positions, actuator_pitch(bench), bench.dm.coupling, fitter.points)
             )
 
-        return cls(
-            **cached(digest("mirror", bench.pupil, bench.sh.pitch_m, bench.dm, bench.modes, modes.images), nominal)
-        )  # type: ignore[arg-type]
+        key = digest("mirror", bench.pupil, bench.sh.pitch_m, bench.dm, bench.modes, modes.images)
+        return cls.from_matrices(cached(key, nominal))
+
+    @classmethod
+    def from_matrices(cls, arrays: dict[str, Array], delay_frames: float = DEFAULT_DELAY_FRAMES) -> "MirrorModel":
+        return cls(arrays["control"], arrays["interaction"], arrays["to_rms"], delay_frames)
 
     @classmethod
     def load(cls, bench: Bench, path: StrPath) -> "MirrorModel":
         arrays, shape = read_archive(path, _KIND), (len(actuator_positions(bench)), ModeSet(bench).count)
         try:
-            model = cls(arrays["control"], arrays["interaction"], arrays["to_rms"], float(arrays["delay_frames"]))
+            model = cls.from_matrices(arrays, float(arrays["delay_frames"]))
             basis = str(arrays["basis"])
         except KeyError as error:
             raise InputError(f"{path} is damaged: it lacks {error}") from error

@@ -42,7 +42,8 @@ class Relay(threading.Thread):
                 for kind, subscriber in inputs.items():
                     if (raw := subscriber.receive_bytes(0)) is not None:
                         self._inspect(kind, raw)
-                        for passed in self.tampers.get(kind, lambda raw: [raw])(raw):
+                        tamper = self.tampers.get(kind)
+                        for passed in tamper(raw) if tamper else [raw]:
                             outputs[kind].send_bytes(passed)
 
     def _inspect(self, kind: Kind, raw: bytes) -> None:

@@ -65,7 +65,8 @@ def simulate(name: str, conditions: Conditions) -> Trial:
         for key in ("beam1.fits", "red")
     }
     files: dict[str, Array] = {}
-    truth, offsets = {}, {}
+    truth: dict[tuple[int, int, int], Array] = {}
+    offsets: dict[str, Array] = {}
     for number, table in enumerate(scheme.images):
         file, times = table.file.name, table.chosen(count)
         opd = air[times] + statics.get(file, statics.get(file.partition("-")[0], 0))

@@ -60,15 +60,10 @@ def draw_restoration(series: Sequence[Series], mosaic: Mosaic, path: StrPath) ->
         first = int(np.argmax(patch.images[:, 0] == number))
         axes = [picture.add_subplot(grid[number, column]) for column in range(4)]
         show(axes[0], min(own, key=lambda one: one.pixel).frames[0], f"object {number}: an image", "grey")
-        show(
-            axes[1],
-            *(
-                (mosaic.objects[number], "restored object")
-                if mosaic.objects
-                else (own[len(own) // 2].frames[0], "another image")
-            ),
-            "grey",
-        )
+        if mosaic.objects:
+            show(axes[1], mosaic.objects[number], "restored object", "grey")
+        else:
+            show(axes[1], own[len(own) // 2].frames[0], "another image", "grey")
         show(axes[2], patch.opd_m[first] * 1e9, "first wavefront", "signed", unit="nm OPD")
         show(axes[3], patch.psfs[first][8:-8, 8:-8], "its point spread function")
     sets = picture.add_subplot(grid[count, : 2 if len(patch.l_curve) else 4])

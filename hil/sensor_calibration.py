@@ -15,7 +15,10 @@ from .reports import Page
 
 
 def bench_beside(folder: Path) -> Path:
-    """Where the bench file that uses a new calibration goes. A user's own file, with its comments, is never replaced."""
+    """Where the bench file that uses a new calibration goes.
+
+    A user's own file, with its comments, is never replaced.
+    """
     target = folder / "bench.toml"
     if target.exists() and "format_version" not in Bench.load(target).model_fields_set:
         raise InputError(f"{target} is not lecao's to replace; choose another --out")
@@ -30,7 +33,7 @@ def calibrate_to_files(path: Path, folder: Path, progress: Progress, **sources: 
         bench.changed({**result.findings.values, "calibration.sensor": folder / "calibration.npz"}).save(target)
         best_defocus = _write_report(result, folder / "report.html")
     summary = {"parameters": {name: measured._asdict() for name, measured in result.findings.measured.items()}}
-    aberration = result.sensor.camera.aberration_m if result.sensor.camera else []
+    aberration = result.sensor.camera.aberration_m if result.sensor.camera else np.zeros(0)
     return summary | {
         "camera_zernike_nm": {str(noll): float(value * 1e9) for noll, value in enumerate(aberration, 2)},
         "best_defocus_rad": best_defocus,
@@ -96,8 +99,10 @@ def _write_report(result: Calibrated, path: Path) -> float:
     defocus.legend(frameon=False)
     tidy(defocus, "detector defocus (rad RMS)", "predicted error variance (rad²)")
     text = (
-        f"At the reference's flux and the prior's r0, {int((shares > 0.5).sum())} of these {len(shares)} modes are more than half sensed. "
-        f"The error would be least near {best} rad of defocus, at {variances.min() / np.interp(now, sensitivity.DEFOCUS_RAD, variances):.0%} of today's."
+        "At the reference's flux and the prior's r0, "
+        f"{int((shares > 0.5).sum())} of these {len(shares)} modes are more than half sensed. "
+        f"The error would be least near {best} rad of defocus, "
+        f"at {variances.min() / np.interp(now, sensitivity.DEFOCUS_RAD, variances):.0%} of today's."
     )
     page.section("What is sensed", text).picture(sensing, "sensitivity")
     if result.sensor.camera:

@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 from ..adapters import Kind, Message, Network, Publisher, Subscriber
-from ..adapters.network import Endpoints
+from ..adapters.network import FRAME_BACKLOG, Endpoints
 from ..adapters.runtime import Pacer
 from ..sim import Exposure, Simulator
 from ..wfs import InputError
@@ -23,7 +23,10 @@ class SimulationService:
 
     def __init__(self, simulator: Simulator, network: Network, endpoints: Endpoints) -> None:
         self._simulator, self.log = simulator, LoopLog(simulator)
-        self._frames, self._truth = Publisher(network, endpoints.frames), Publisher(network, endpoints.truth)
+        self._frames, self._truth = (
+            Publisher(network, endpoints.frames, FRAME_BACKLOG),
+            Publisher(network, endpoints.truth),
+        )
         self._commands = Subscriber(network, endpoints.commands, Kind.COMMAND)
         self._stream = secrets.randbits(32)
 
@@ -67,7 +70,10 @@ class SimulationService:
                 return
 
     def free_run(self, rate_hz: float, count: int | None, stop: threading.Event) -> None:
-        """Frames leave on the wall clock, and the mirror takes the newest command that has come. The wind never waits."""
+        """Frames leave on the wall clock, and the mirror takes the newest command that has come.
+
+        The wind never waits.
+        """
         pacer = Pacer(rate_hz)
         while not stop.is_set() and (count is None or pacer.tick + 1 < count):
             self._simulator.frame_number = pacer.wait()

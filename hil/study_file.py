@@ -39,7 +39,7 @@ class Case(NamedTuple):
 
 def flattened(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """TOML reads sh.lenslets = 4 as a nested table, and "sh.lenslets" = 4 as one key. Both mean the same here."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in tables.items():
         flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat
@@ -77,8 +77,8 @@ class Study(Document):
         steps = [
             [dict(zip(axis, values, strict=True)) for values in zip(*axis.values(), strict=True)] for axis in self.axes
         ]
-        for *parts, method, seed in itertools.product(*steps, self.methods, self.seed_list):
-            yield Case({key: value for part in parts for key, value in part.items()}, method, seed)  # type: ignore[arg-type, attr-defined]
+        for parts, method, seed in itertools.product(itertools.product(*steps), self.methods, self.seed_list):
+            yield Case({key: value for part in parts for key, value in part.items()}, method, seed)
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:

@@ -77,7 +77,10 @@ class SpeckleBench:
         pixel: float,
         photons: float,
     ) -> Array:
-        """Frames of `across`² sub-images. Each lenslet adds `defocus_m` and its own `tilts_m` [lenslet, 2], both RMS."""
+        """Frames of `across`² sub-images.
+
+        Each lenslet adds `defocus_m` and its own `tilts_m` [lenslet, 2], both RMS.
+        """
         points = (
             np.asarray(self.telescope.grid.points).reshape(_SAMPLES, _SAMPLES, 2)
             * across

@@ -15,7 +15,7 @@ def aperture(pupil: Pupil) -> Any:
     diameter = pupil.diameter_m
     parts = [hcipy.make_circular_aperture(diameter)]
     if pupil.obscuration:
-        parts.append(hcipy.make_obstruction(hcipy.make_circular_aperture(diameter * pupil.obscuration)))
+        parts.append(hcipy.make_inverted_aperture(hcipy.make_circular_aperture(diameter * pupil.obscuration)))
     for spider in range(pupil.spiders):
         angle = np.radians(pupil.spider_angle_deg + 360 * spider / pupil.spiders)
         parts.append(

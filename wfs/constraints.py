@@ -21,8 +21,9 @@ Address = tuple[int, int, int, int]
 class Constraints:
     """Rules on the coefficients α of all channels. Rules compose, and may repeat one another.
 
-    `modes` gives the number of modes, or their indices, for each (object, time, channel). Indices start at zero, and α is in the
-    order of its sorted addresses. Every rule takes `object=`, `time=`, `channel=` and `mode=`, each one index or
+    `modes` gives the number of modes, or their indices, for each (object, time, channel). Indices start at zero,
+    and α is in the order of its sorted addresses.
+    Every rule takes `object=`, `time=`, `channel=` and `mode=`, each one index or
     several, to say which coefficients it is about; by default it is about all.
     """
 
@@ -35,7 +36,9 @@ class Constraints:
         self._rules = 0
 
     def equal(self, among: Axes, wavelengths: Sequence[float] | None = None, **where: Choice) -> Self:
-        """Coefficients that differ only along `among` are equal: as path lengths, if each object's wavelength is given."""
+        """Coefficients that differ only along `among` are equal: as path lengths, if each object's wavelength
+        is given.
+        """
         name, scale = self._name("equal"), self._scale(wavelengths)
         for first, *others in self._groups(among, where):
             self._rows += [((first, other), (scale[first], -scale[other]), 0.0, name) for other in others]
@@ -80,7 +83,7 @@ class Constraints:
                     continue
                 for a, b in pairs[1:]:
                     places = (*pairs[0], a, b)
-                    self._rows.append((places, scale[list(places)] * [1, -1, -1, 1], 0.0, name))
+                    self._rows.append((places, (scale[list(places)] * [1, -1, -1, 1]).tolist(), 0.0, name))
         return self
 
     def rows(self, rows: Sequence[Mapping[Address, float]], values: float | Sequence[float] = 0.0) -> Self:

@@ -49,7 +49,7 @@ class Frames:
             yield frame
 
     def mean(self) -> Array:
-        total, count = np.float64(0), 0
+        total, count = np.zeros(()), 0
         for frame in self.matching():
             total, count = total + frame, count + 1
         return np.asarray(total / count)

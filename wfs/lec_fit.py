@@ -18,6 +18,7 @@ from .prior import WavefrontPrior
 from .problem import Problem, Term, View
 from .pupil_terms import CameraSetup, CameraTerm, WholePupilTerm, array_term
 from .scene_term import SceneTerm
+from .spot_fit import even_modes
 from .subimages import SpotFinder
 from .survey import Conditions
 from .trust import Trust
@@ -27,7 +28,8 @@ _WARM_CHANGE = 0.3
 _SETTLED = 2e-3
 """Iterations end when half the χ² would fall by less than this for each lenslet."""
 _STAGE_STEPS = 12
-_BLIND_SHARE = 0.05
+_NEAR_FOCUS = 3.3
+"""Of `Layout.defocus`: 0.35 rad RMS."""
 _CAMERA_MISFIT = 0.25
 Metric = Callable[[Array, Array], float]
 
@@ -63,7 +65,8 @@ class LecFit:
         self._warm, self._warm_change = False, _WARM_CHANGE * prior.roughness ** (5 / 3)
         self._first_step = bind(first_step, self._descent, later=(example_normal(),))
         self._next_step = bind(next_step, self._descent, later=(example_normal(), 0.0))
-        self._in_focus = model.layout.in_focus
+        self._near_focus, self._odd = abs(model.layout.defocus) < _NEAR_FOCUS, ~even_modes(model.basis.degree)
+        self._gradient_by_mode = model.unflatten(self._gradient).T
         self._trust = Trust(prior, self._thorough)
         self._normals: dict[tuple[object, float, bool], Normal] = {}
         if not self._thorough:
@@ -76,13 +79,14 @@ class LecFit:
         self._warm = False
 
     def _normal(self, level: Any, camera_photons: float = 0.0, cold: bool = False) -> Normal:
-        """In focus, a cold start sees nothing of the even modes, and must leave them to the prior."""
-        blind = cold and self._in_focus
+        """Near focus, a cold start cannot tell the signs of the even modes, and must leave them to the prior."""
+        blind = cold and self._near_focus
         key = level, camera_photons, blind
         if key not in self._normals:
 
             def curvature() -> Array:
-                blocks = self.term.curvature(level, _BLIND_SHARE if blind else self.prior.model.fidelity.linearised_at)
+                blocks = self.term.curvature(level)
+                blocks = blocks * np.outer(self._odd, self._odd) if blind else blocks
                 return blocks + (self._camera.curvature(camera_photons) if self._camera else 0)
 
             if len(self._normals) > 32:
@@ -104,6 +108,8 @@ class LecFit:
         else:
             value, warm = self._start(warm)
             first = normal if warm else self._normal(term.level, cold=True)
+            if self._near_focus and not warm:
+                self._gradient_by_mode[~self._odd] = 0
             left = 1 + self._first_step(first) / (value + 1e-9)
             normal = first if self._steps == 1 else normal
             staged = camera or self._array

@@ -76,7 +76,7 @@ class LensletModel:
             to_rows, to_columns = optics.transfer_matrices(self.window, positions, sampling)
         else:
             positions = optics.intensity_positions(self.window, sampling, multiple=1)
-            reach = fidelity.pixel_reach if len(positions) == self.window else 3
+            reach = fidelity.pixel_reach if len(positions) == self.window else optics.RESAMPLING_REACH
             sh = layout.bench.sh
             to_rows = to_columns = optics.pixel_matrix(
                 self.window, positions, sampling, sh.blur_px, sh.bandwidth, reach

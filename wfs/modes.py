@@ -27,7 +27,7 @@ class ModeSet:
         if available and self.smooth_count > available:
             raise InputError(f"modes.count is {self.smooth_count}, but the basis has only {available} modes")
         self.count = self.smooth_count + bench.modes.petals
-        self.damping = 1e-3 if basis == "dm" else 1e-7
+        self.damping = 1e-3 if basis == "dm" else 0.0
         """Actuators outside the pupil are hardly seen, and would otherwise be driven hard to fit its edge."""
         self.grid_size = int(np.clip(max(8 * round(bench.lenslets_across), 3 * np.sqrt(self.smooth_count)), 64, 256))
         """A grid this fine resolves both the modes and the lenslets."""
@@ -63,11 +63,11 @@ class ModeSet:
         return lit, square_points(midpoints(self.grid_size))[lit.ravel()], weights[lit] / weights.sum()
 
 
-def least_squares(shapes: Array, weights: Array, damping: float = 1e-7) -> Array:
+def least_squares(shapes: Array, weights: Array, damping: float = 0.0) -> Array:
     """[shape, point]: takes a wavefront to the amounts of `shapes` that fit it best, ignoring its piston."""
     shapes = shapes - (shapes @ weights)[:, None]
     gram = (shapes * weights) @ shapes.T
-    gram[np.diag_indices_from(gram)] += damping * gram.diagonal().max()
+    gram[np.diag_indices_from(gram)] += 1e-8 * gram.diagonal() + (damping + 1e-14) * gram.diagonal().max()
     return linalg.cho_solve(linalg.cho_factor(gram), shapes * weights)
 
 

@@ -1,7 +1,9 @@
 """Sparse bases for the null space of a constraint matrix: the problem that the paper leaves open."""
 
 import heapq
-from collections import defaultdict
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -101,7 +103,7 @@ def _eliminate(matrix: sparse.csr_array) -> list[tuple[int, Row]]:
     columns, values, pointers = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
     rows = {
         number: dict(zip(columns[start:end], values[start:end], strict=True))
-        for number, (start, end) in enumerate(zip(pointers, pointers[1:], strict=False))
+        for number, (start, end) in enumerate(itertools.pairwise(pointers))
     }
     users = defaultdict(set)
     for number, row in rows.items():
@@ -110,6 +112,7 @@ def _eliminate(matrix: sparse.csr_array) -> list[tuple[int, Row]]:
     queue = [(len(row), number) for number, row in rows.items()]
     heapq.heapify(queue)
     pivots: list[tuple[int, Row]] = []
+    needed: Counter[int] = Counter()  # how many earlier pivots are written in terms of each unknown
     while queue:
         length, number = heapq.heappop(queue)
         if number not in rows or len(rows[number]) != length:
@@ -122,10 +125,11 @@ def _eliminate(matrix: sparse.csr_array) -> list[tuple[int, Row]]:
         largest = max(map(abs, row.values()), default=0.0)
         if largest < 10 * _ROUNDING:
             continue
-        column = min((c for c in row if abs(row[c]) >= _PIVOT_SHARE * largest), key=lambda c: (len(users[c]), -c))
+        column = _pivot(row, largest, lambda column: len(users[column]) + needed[column])
         pivot = row.pop(column)
         row = {other: -value / pivot for other, value in row.items()}
         pivots.append((column, row))
+        needed.update(row.keys())
         for other in users.pop(column):
             changed = rows[other]
             _accumulate(changed, row, changed.pop(column))
@@ -133,6 +137,18 @@ def _eliminate(matrix: sparse.csr_array) -> list[tuple[int, Row]]:
                 (users[touched].add if touched in changed else users[touched].discard)(other)
             heapq.heappush(queue, (len(changed), other))
     return pivots
+
+
+def _pivot(row: Row, largest: float, uses: Callable[[int], int]) -> int:
+    """A large entry is stable. A smaller one is taken only where the large one would fill in a whole block."""
+
+    def least_used(share: float) -> int:
+        return min((column for column in row if abs(row[column]) >= share * largest), key=lambda c: (uses(c), -c))
+
+    stable = least_used(_PIVOT_SHARE)
+    if uses(stable) * len(row) > 1000 and 10 * uses(sparser := least_used(1e-4)) < uses(stable):
+        return sparser
+    return stable
 
 
 def _eliminate_densely(rows: list[Row]) -> list[tuple[int, Row]]:

@@ -11,6 +11,9 @@ import numpy as np
 
 from .grids import Array, centred, round_up
 
+RESAMPLING_REACH = 6
+"""Interpolating between samples takes more of them than filtering on their own grid does."""
+
 
 class Optics(NamedTuple):
     to_field: Array
@@ -86,7 +89,12 @@ def intensity_positions(pixels: int, sampling_px: float, multiple: int = 2) -> A
 
 
 def pixel_matrix(
-    pixels: int, positions: Array, sampling_px: float, blur_px: float = 0.0, bandwidth: float = 0.0, reach: int = 3
+    pixels: int,
+    positions: Array,
+    sampling_px: float,
+    blur_px: float = 0.0,
+    bandwidth: float = 0.0,
+    reach: int = RESAMPLING_REACH,
 ) -> Array:
     """Integrates the intensity at `positions` over pixels, using `reach` samples on either side.
 

@@ -1,5 +1,7 @@
 """The lenslets' part of the metric, for a point source."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .flux_levels import Ladder, Level
@@ -38,7 +40,6 @@ class PointTerm:
         self._ladder = Ladder(noise_e, model.fidelity.most_photons, model.peak_share)
         self.levels = self._ladder.levels
         self.level = self.levels[-1]
-        self._jacobians: dict[float, list[tuple[Array, Array]]] = {}
         self._noise_chi2 = self._flux = 0.0
         self._noise_excess = {level: 1.1 * self._ladder.noise_excess(level) for level in self.levels}
         self._condition = bind(condition, self._exposure, LANES, later=(0.0, self._shares, 0.0, 0.0))
@@ -65,20 +66,19 @@ class PointTerm:
     def finish(self, state: Array) -> None:
         """A point source leaves nothing undetermined."""
 
-    def _typical(self, strength: float) -> list[tuple[Array, Array]]:
-        if strength not in self._jacobians:
-            channels = self._model.kinds[0]
-            draws = [channels.image(draw[None]) for draw in self._prior.draw_local(CURVATURE_DRAWS, 0.3, strength)]
-            self._jacobians[strength] = [(imaged.images, channels.jacobian(imaged)) for imaged in draws]
-        return self._jacobians[strength]
+    @cached_property
+    def _typical(self) -> list[tuple[Array, Array]]:
+        channels, strength = self._model.kinds[0], self._model.fidelity.linearised_at
+        draws = [channels.image(draw[None]) for draw in self._prior.draw_local(CURVATURE_DRAWS, 0.3, strength)]
+        return [(imaged.images, channels.jacobian(imaged)) for imaged in draws]
 
-    def curvature(self, level: Level, strength: float) -> Array:
-        """Gauss–Newton blocks, averaged over `strength` times typical aberrations, so that they serve for every frame."""
+    def curvature(self, level: Level) -> Array:
+        """Gauss–Newton blocks, averaged over typical aberrations so that they serve for every frame."""
         _, examples, kind = self._model.kinds
         layout = self._model.layout
         areas = layout.areas[examples] / layout.areas.max()
-        total = 0.0
-        for images, jacobian in self._typical(strength):
+        total = np.zeros(())
+        for images, jacobian in self._typical:
             data = images * (level.flux * areas / (images.sum(axis=(1, 2)) + 1e-20))[:, None, None]
             floor = self._ladder.floor(level.flux, level.noise_e)
             metric = PointMetric(data, floor, level.photons / level.flux / (areas + 1e-9), np.ones_like(data))

@@ -160,7 +160,10 @@ class WavefrontPrior:
         return sparse.hstack(parts, format="csr"), sparse.csr_array(sparse.block_diag(priors))
 
     def draw_local(self, count: int, tilt_px: float, strength: float = 1.0) -> Array:
-        """[draw, mode]: typical aberrations of one lenslet whose spot is about `tilt_px` off centre. Always the same."""
+        """[draw, mode]: typical aberrations of one lenslet whose spot is about `tilt_px` off centre.
+
+        Always the same.
+        """
         values, vectors = np.linalg.eigh(self.local[2][3:, 3:])
         random = np.random.default_rng(0)
         draws = np.zeros((count, self.model.basis.count))

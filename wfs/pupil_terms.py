@@ -110,7 +110,10 @@ def camera_channel(
     phase = 2 * np.pi * (known_m / camera.wavelength_m + points @ (axis_px - corner - (side - 1) / 2) / sampling_px)
     positions = optics.intensity_positions(side, sized_for_px, LANES)
     to_pixels = optics.pixel_matrix(
-        side, positions, sampling_px, reach=model.fidelity.pixel_reach if len(positions) == side else 3
+        side,
+        positions,
+        sampling_px,
+        reach=model.fidelity.pixel_reach if len(positions) == side else optics.RESAMPLING_REACH,
     )
     amplitude = transmission(layout.bench.pupil, size, axes)
     lens = optics.Optics(optics.fourier_matrix(positions / sampling_px, midpoints(size)), to_pixels, to_pixels)
@@ -182,7 +185,7 @@ def array_term(model: LensletModel, shape: tuple[int, int], noise_e: float) -> W
     # Interference fringes are finer than one lenslet's spot, though faint.
     positions = optics.intensity_positions(side, layout.sampling_px, LANES)
     to_pixels = optics.pixel_matrix(
-        side, positions, layout.sampling_px, sh.blur_px, reach=2 if len(positions) == side else 3
+        side, positions, layout.sampling_px, sh.blur_px, reach=2 if len(positions) == side else optics.RESAMPLING_REACH
     )
     spread = sh.wavelength_m * sh.distance_m / sh.pixel_m**2
     propagation = optics.Optics(optics.fresnel_matrix(positions, centred(size) * step_px, spread), to_pixels, to_pixels)

@@ -33,8 +33,14 @@ class Readout:
         key = digest("projection", self.model.key, bench.modes, bench.dm, modes.images)
         stored = cached(key, self._quantised_projection)
         self._squeezed = stored["words"], aligned(stored["scales"])
+        self._norms = stored["norms"]
         self._project = bind(
-            project, *self._squeezed, self._size, aligned(stored["scales"].shape), later=(aligned(1), np.empty(1))
+            project,
+            *self._squeezed,
+            self._norms,
+            self._size,
+            aligned(stored["scales"].shape),
+            later=(aligned(1), np.empty(1)),
         )
         self._petal_leak = self._matrix() @ self._petal_coefficients.T if self._petals else np.empty(0)
         self._maps: dict[int, tuple[Sampling, Array, Array]] = {}
@@ -47,18 +53,23 @@ class Readout:
         cells = cell_points(len(lit), 1) * self.model.layout.across
         return sample_points(self.model, cells, lit).matrix(self.model.padded_count)[:, lit.ravel()], points, weights
 
-    def _fitting(self, shapes: Array, damping: float = 1e-7) -> Array:
+    def _fitting(self, shapes: Array, damping: float = 0.0) -> Array:
         """[shape, coefficient], in metres for a radian."""
         sampling, _, weights = self._grid
         return self._metres * (sampling @ least_squares(shapes, weights, damping).T).T
 
     def _quantised_projection(self) -> dict[str, Array]:
-        matrix = self._fitting(self._modes.smooth(self._grid[1]), self._modes.damping)
-        # Pistons carry nearly all of a large wavefront.
-        return dict(zip(("words", "scales"), squeeze(matrix, precise=self.model.padded_count), strict=True))
+        _, points, weights = self._grid
+        shapes = self._modes.smooth(points)
+        matrix = self._fitting(shapes, self._modes.damping)
+        norms = np.linalg.norm(matrix, axis=1) + 1e-30
+        # Pistons carry nearly all of a large wavefront. Modes that nearly cancel each other need precision throughout.
+        amplification = (norms * np.sqrt(shapes**2 @ weights)).max() * np.sqrt(len(self.model.layout)) / self._metres
+        words, scales = squeeze(matrix / norms[:, None], self.model.padded_count if amplification < 3 else self._size)
+        return {"words": words, "scales": scales, "norms": norms}
 
     def _matrix(self) -> Array:
-        return unsqueeze(*self._squeezed, self._size)[: self._modes.smooth_count]
+        return unsqueeze(*self._squeezed, self._size)[: len(self._norms)] * self._norms[:, None]
 
     def _petals_m(self, state: Array) -> Array:
         pistons = state[self._size : self._size + self._petals].astype(float)
@@ -66,7 +77,7 @@ class Readout:
 
     def coefficients_m(self, state: Array) -> Array:
         modes = np.empty(self._modes.count)
-        if not self._project(state, modes) < 1:
+        if not self._project(state, modes) < np.inf:
             raise UnusableFrame("the fit diverged")
         if self._petals:
             modes[: -self._petals] -= self._petal_leak @ state[self._size : self._size + self._petals]

@@ -130,18 +130,24 @@ class SceneTerm:
         return max(0.0, 2 * self._value * share_left - self._noise_chi2) / self._signal / 2
 
     def finish(self, state: Array) -> None:
-        """What all lenslets share could as well be the scene's. Its shift counts as tilt; the rest must not reach a mirror."""
+        """What all lenslets share could as well be the scene's.
+
+        Its shift counts as tilt; the rest must not reach a mirror.
+        """
         coefficients = state[: self._planes.shape[1]]
         coefficients.reshape(self._model.basis.count, -1)[3:] -= (self._prior.common_modes @ coefficients)[:, None]
         parts = self._scene.scene.reshape(len(self._frequencies[0]), 2, -1)
         shift = self._tracker.shift_px(parts[:, 0] + 1j * parts[:, 1])
         coefficients += (shift * 2 * np.pi / self._model.layout.sampling_px) @ self._planes
 
-    def curvature(self, level: bytes, strength: float) -> Array:
+    def curvature(self, level: bytes) -> Array:
         channels, examples, kind = self._model.kinds
         layout = self._model.layout
         channels = self._normalised(channels, layout.areas[examples])
-        draws = [channels.image(draw[None]) for draw in self._prior.draw_local(CURVATURE_DRAWS, 0, strength)]
+        draws = [
+            channels.image(draw[None])
+            for draw in self._prior.draw_local(CURVATURE_DRAWS, 0, self._model.fidelity.linearised_at)
+        ]
         whole = layout.areas[examples].argmax()
         transfer = np.mean([np.abs(imaged.images[whole]) ** 2 for imaged in draws], axis=0)
         root = np.sqrt(self._scene.frequency_weights * self._signal_spectrum / (transfer + _FAINTEST_TRANSFER))

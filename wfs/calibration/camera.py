@@ -70,7 +70,8 @@ class CameraCalibration:
             camera = camera.model_copy(update=found)
         else:
             findings.notes.append(
-                "The wavefront's tilt hardly changes in the series, so the camera's rotation and flip are kept as described. Tip and tilt of a λ/D or so would measure them."
+                "The wavefront's tilt hardly changes in the series, so the camera's rotation and "
+                "flip are kept as described. Tip and tilt of a λ/D or so would measure them."
             )
         axis = centres.mean(axis=0) - camera.pixels_per_lambda_over_d * self._tilts.mean(axis=0) @ camera_axes(camera)
         return camera.model_copy(update={"axis_px": tuple(axis.tolist())}), moving
@@ -148,7 +149,8 @@ class CameraCalibration:
             )
         if (fit.fun @ fit.fun - fit.fun.size) / (2 * times * min(_PHOTONS, self._images.sum() / times)) > _MOST_MISFIT:
             raise InputError(
-                "the camera's frames do not match the lenslets' wavefronts; were they taken together, and is its wavelength right?"
+                "the camera's frames do not match the lenslets' wavefronts; "
+                "were they taken together, and is its wavelength right?"
             )
         alpha = (basis @ beta)[places]
         aberration = (alpha[:, 1] - alpha[:, 0]).mean(axis=0)
@@ -161,9 +163,10 @@ class CameraCalibration:
         findings.add("camera_axis_x_px", axis[0])
         findings.add("camera_axis_y_px", axis[1])
         findings.values |= {"camera.flip": camera.flip, "camera.axis_px": axis.tolist()}
-        findings.add("camera_aberration_rad", np.linalg.norm(aberration))
+        findings.add("camera_aberration_rad", float(np.linalg.norm(aberration)))
         if not camera.defocus_m and self._maps.std(axis=0).mean() < 0.02 * camera.wavelength_m:
             findings.notes.append(
-                "The camera is in focus and the wavefront hardly changes, so the signs of its even aberrations are a guess. Defocus it, or vary the wavefront."
+                "The camera is in focus and the wavefront hardly changes, "
+                "so the signs of its even aberrations are a guess. Defocus it, or vary the wavefront."
             )
         return aberration * camera.wavelength_m / (2 * np.pi)

@@ -53,8 +53,9 @@ def measure_response(
     guessed = response.completed(reference.mean)
     assert guessed.gain_e_per_adu
     if noise_adu is not None:
-        guessed = replace(guessed, read_noise_e=noise_adu * guessed.gain_e_per_adu)
-        findings.add("read_noise_e", noise_adu * guessed.gain_e_per_adu, noise_adu * (gain[1] if gain else 0))
+        noise_e = noise_adu * guessed.gain_e_per_adu
+        guessed = replace(guessed, read_noise_e=noise_e)
+        findings.add("read_noise_e", noise_e, noise_adu * (gain[1] if gain else 0))
     findings.add("bad_pixels", len(response.bad_pixels))
     return replace(guessed, offset_adu=response.offset_adu)
 

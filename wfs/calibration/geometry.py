@@ -52,7 +52,8 @@ def measure_pupil(bench: Bench, reference: Reference, pixels: Pixels, findings: 
     other_pupil = abs(diameter * pixel_m / described.diameter_m - 1) > _SAME_PUPIL or scatter > 0.2
     if other_pupil or (reference.overfilled and described.center_px and not reference.shows_pupil()):
         findings.notes.append(
-            f"The reference's light, {diameter * pixel_m * 1e3:.2f} mm across, does not show the described pupil's edge, so the pupil is kept as described."
+            f"The reference's light, {diameter * pixel_m * 1e3:.2f} mm across, "
+            "does not show the described pupil's edge, so the pupil is kept as described."
         )
         return reference
     findings.add("pupil_x_px", x, errors[0])

@@ -16,17 +16,16 @@ from ..readout import Readout
 from .spot_model import DEFOCUS_RMS
 
 DEFOCUS_RAD = (0.0, 0.15, 0.3, 0.5, 0.75, 1.0, 1.4)
-_FIDELITY = replace(EFFORTS["realtime"], window_widths=8, samples=8)
+_FIDELITY = replace(EFFORTS["realtime"], window_widths=8, samples=8, linearised_at=0.2)
+"""Near a flat wavefront, as in a closed loop."""
 _PROBES = 40
-_CLOSED_LOOP = 0.2
-"""The share of open-loop aberrations at which the model is linearised."""
 
 
 def _posterior(layout: Layout, roughness: float, flux: float, noise_e: float) -> tuple[WavefrontPrior, Normal]:
     prior = WavefrontPrior(LensletModel(layout, _FIDELITY), roughness)
     term = PointTerm(prior, noise_e)
     level = min(term.levels, key=lambda level: abs(np.log(level.flux / flux)))
-    return prior, factor(prior, ("sensitivity", level), lambda: term.curvature(level, _CLOSED_LOOP))
+    return prior, factor(prior, ("sensitivity", level), lambda: term.curvature(level))
 
 
 def sensed_shares(layout: Layout, roughness: float, flux: float, noise_e: float) -> Array:

@@ -50,7 +50,10 @@ def calibrate(
     camera: StrPath | None = None,
     advance: Callable[[], None] = lambda: None,
 ) -> Calibrated:
-    """Files that are not given are the bench's own. `frames` is a series of aberrated frames, and `camera` its camera's."""
+    """Files that are not given are the bench's own.
+
+    `frames` is a series of aberrated frames, and `camera` its camera's.
+    """
     reference, darks, flats = reference or bench.sh.reference, darks or bench.sh.dark, flats or bench.sh.flat
     if reference is None:
         raise InputError("calibration needs frames of a flat wavefront: give --reference, or sh.reference in the bench")
@@ -144,7 +147,8 @@ def _defocus_sign(
     sign = min(misses, key=lambda sign: misses[sign])
     findings.add("defocus_sign_from", "ambiguous")
     findings.notes.append(
-        f"The sign of the detector's defocus is ambiguous; it is taken to be {'before' if sign > 0 else 'behind'} focus, "
+        "The sign of the detector's defocus is ambiguous; "
+        f"it is taken to be {'before' if sign > 0 else 'behind'} focus, "
         "which puts the focal length nearer to the described one. "
         "To settle it, give --frames of a rough wavefront, or stop down the beam so that some lenslets are partly lit."
     )

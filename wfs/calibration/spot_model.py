@@ -1,4 +1,6 @@
-"""What all spots share, by fitting the image model: sampling, defocus, blur, bandwidth, stray light and lenslet shape."""
+"""What all spots share, by fitting the image model: sampling, defocus, blur, bandwidth, stray light and lenslet
+shape.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..grids import Array
-from .normal import Normal, apply_blocks, solve
+from .normal import AS_IS, Normal, apply_blocks, solve
 from .simd import LANES, add_scaled, aligned, dot, inlined, kernel, load, store
 
 _MEMORY = 8
@@ -68,7 +68,7 @@ def first_step(descent: Descent, normal: Normal) -> float:
     point, gradient, right, step = descent.point, descent.gradient, descent.work, descent.steps[0]
     size = len(gradient)
     _scale(step[0], -1.0, point[0])
-    apply_blocks(normal.curvature, np.bool_(0), 1.0, point[0], gradient, -1.0, right)
+    apply_blocks(normal.curvature, AS_IS, 1.0, point[0], gradient, -1.0, right)
     solve(normal, right, point[0], point[1])
     add_scaled(step[0], 0, 1.0, point[0], 0, size)
     descent.status[:] = 0

@@ -1,4 +1,7 @@
-"""The metric and its gradient for all lenslets. Coefficients are [mode][lenslet], the lenslets padded to whole lanes."""
+"""The metric and its gradient for all lenslets.
+
+Coefficients are [mode][lenslet], the lenslets padded to whole lanes.
+"""
 
 from typing import NamedTuple
 

@@ -7,6 +7,9 @@ import numpy as np
 from ..grids import Array
 from .simd import LANES, add_scaled, broadcast, dot, kernel, lane_sum, load, splat, store
 
+# Python's own True and False would each make numba compile another copy.
+AS_IS, TRANSPOSED = np.False_, np.True_
+
 
 class Normal(NamedTuple):
     """(H + Λ)⁻¹ = K + T·S⁻¹·Tᵀ + V·C·Vᵀ. Blocks are [group, row, column, lane]."""
@@ -50,7 +53,7 @@ def example_normal() -> Normal:
 
 @kernel
 def apply_blocks(
-    blocks: Array, transposed: bool, scale: float, source: Array, base: Array, keep: float, target: Array
+    blocks: Array, transposed: np.bool_, scale: float, source: Array, base: Array, keep: float, target: Array
 ) -> None:
     """target = keep·base + scale·block·source for each lenslet."""
     groups, rows, columns, _ = blocks.shape
@@ -115,15 +118,15 @@ def solve(normal: Normal, right: Array, solution: Array, prior_gradient: Array) 
     """
     by_lenslet, by_node, nodes = normal.by_lenslet, normal.by_node, normal.nodes
     free, size = normal.free_shapes.shape
-    apply_blocks(normal.spread, np.bool_(1), 1.0, right, right, 0.0, by_lenslet)
+    apply_blocks(normal.spread, TRANSPOSED, 1.0, right, right, 0.0, by_lenslet)
     by_node[:] = 0
     for entry in range(len(nodes)):
         by_node[nodes[entry]] += by_lenslet[entry]
     solve_banded(normal.panels, normal.panel_spans, by_node)
     for entry in range(len(nodes)):
         by_lenslet[entry] = by_node[nodes[entry]]
-    apply_blocks(normal.local, np.bool_(0), 1.0, right, right, 0.0, solution)
-    apply_blocks(normal.spread, np.bool_(0), 1.0, by_lenslet, solution, 1.0, solution)
+    apply_blocks(normal.local, AS_IS, 1.0, right, right, 0.0, solution)
+    apply_blocks(normal.spread, AS_IS, 1.0, by_lenslet, solution, 1.0, solution)
     for mode in range(free):
         by_node[mode] = dot(normal.free_shapes, mode * size, right, 0, size)
     for mode in range(free):
@@ -132,4 +135,4 @@ def solve(normal: Normal, right: Array, solution: Array, prior_gradient: Array) 
             amount += normal.free_covariance[mode, other] * by_node[other]
         solution[size + mode] = amount
         add_scaled(solution, 0, amount, normal.free_shapes, mode * size, size)
-    apply_blocks(normal.curvature, np.bool_(0), -1.0, solution, right, 1.0, prior_gradient)
+    apply_blocks(normal.curvature, AS_IS, -1.0, solution, right, 1.0, prior_gradient)

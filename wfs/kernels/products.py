@@ -26,7 +26,7 @@ def pack(matrix: Array) -> Matrix:
         raise ValueError(f"a packed matrix needs at least {_TILE_ROWS} rows")
     starts = np.minimum(np.arange(0, rows, _TILE_ROWS), rows - _TILE_ROWS)
     tiles = matrix[starts[:, None] + np.arange(_TILE_ROWS)]
-    used = tiles.any(axis=1)
+    used = np.count_nonzero(tiles, axis=1) > 0
     spans = np.column_stack([starts, used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)])
     return Matrix(aligned(tiles.transpose(0, 2, 1)), spans, rows)
 
@@ -132,8 +132,10 @@ def _from_bytes(words: Array, scales: Array) -> Array:
 
 
 @kernel
-def project(words: Array, scales: Array, columns: int, scaled: Array, coefficients: Array, modes: Array) -> float:
-    """modes = matrix·coefficients, for a squeezed matrix. Returns their sum of squares."""
+def project(
+    words: Array, scales: Array, row_scales: Array, columns: int, scaled: Array, coefficients: Array, modes: Array
+) -> float:
+    """modes = row_scales · matrix · coefficients, for a squeezed matrix. Returns their sum of squares."""
     size, squares = len(scales), 0.0
     for at in range(0, size, LANES):
         store(scaled, at, load(coefficients, at if at < columns else at - columns) * load(scales, at))
@@ -148,7 +150,7 @@ def project(words: Array, scales: Array, columns: int, scaled: Array, coefficien
             s0, s1, s2, s3 = s0 + m0 * value, s1 + m1 * value, s2 + m2 * value, s3 + m3 * value
             s4, s5, s6, s7 = s4 + m4 * value, s5 + m5 * value, s6 + m6 * value, s7 + m7 * value
         sums = (s0, s1, s2, s3, s4, s5, s6, s7)
-        for part in range(min(_PROJECTED_ROWS, len(modes) - 4 * row)):
-            modes[4 * row + part] = lane_sum(sums[part])
+        for part in range(min(_PROJECTED_ROWS, len(row_scales) - 4 * row)):
+            modes[4 * row + part] = lane_sum(sums[part]) * row_scales[4 * row + part]
             squares += modes[4 * row + part] ** 2
     return squares

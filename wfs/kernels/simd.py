@@ -55,7 +55,7 @@ def aligned(values: Array | tuple[int, ...] | int) -> Array:
     return copy
 
 
-class _VectorType(types.Type):  # type: ignore[misc]
+class _VectorType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="float32x8")
 
@@ -106,7 +106,7 @@ def _load_bytes(typing: Any, array: Any, offset: Any) -> Any:
         parts = [whole] + [builder.shl(whole, words([bits] * LANES)) for bits in (8, 16, 24)]
         return context.make_tuple(builder, signature.return_type, [builder.sitofp(part, _IR) for part in parts])
 
-    return types.UniTuple(_VECTOR, 4)(array, types.intp), lower
+    return numba.types.UniTuple(_VECTOR, 4)(array, types.intp), lower
 
 
 def _broadcast(typing: Any, array: Any, offset: Any) -> Any:

@@ -53,13 +53,7 @@ class BlindSearch:
             better = self._by_time(held, trial) < self._by_time(held, beta)
             beta = np.where(self._own & better[times], trial, beta)
             if attempt % _ROUND == _ROUND - 1 or attempt == restarts - 1:
-                soft = [
-                    replace(
-                        term,
-                        metric=replace(term.metric, frequency_weights=h.metric.frequency_weights, gamma_obj=_GAMMA_OBJ),
-                    )
-                    for term, h in zip(problem.terms, held.terms, strict=True)
-                ]
+                soft = list(map(_softened, problem.terms, held.terms))
                 beta = self._descend(replace(problem, terms=soft), beta, np.inf, _LOOSENESS / 3)
                 transfers = [term.image(problem.alpha(beta))[0] for term in problem.terms]
         return beta
@@ -86,3 +80,9 @@ def _held(term: Term, transfer: Array, typical: Array) -> Term:
     return replace(
         term, metric=replace(metric, known_scene=scene, gamma_obj=0.0, frequency_weights=weights.astype(np.float32))
     )
+
+
+def _softened(term: Term, held: Term) -> Term:
+    """With the held term's weights, but its object free again."""
+    assert isinstance(held.metric, SceneMetric)
+    return replace(term, metric=replace(held.metric, known_scene=None, gamma_obj=_GAMMA_OBJ))

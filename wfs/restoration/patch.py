@@ -22,7 +22,7 @@ MAP_SIZE = 64
 _PSF_PX = 64
 _FIRST_STAGES = (9, 27)
 _NUDGE_RAD = 0.1
-_L_CURVE = 10.0 ** np.arange(4, -2.5, -0.75)
+_L_CURVE = 10.0 ** np.arange(3, -3.5, -0.75)
 _TOLERANCE = 0.01
 _ROUGH = 300
 """How much looser the tolerance is before the last stage."""
@@ -160,6 +160,16 @@ class Patch:
         return Restoration(
             *self._per_image(alpha), objects, set_metric, bad_sets, gamma_wf, curve, self._evaluations, self._converged
         )
+
+    def misfit_of_shape(self, shape_rad: Array) -> float:
+        """The data's metric if every image has these shape modes, with only the tilts fitted: a test of a
+        prediction.
+        """
+        modes = self.unknowns.constraints.addresses[:, 3]
+        shapes = np.isin(modes, self.unknowns.groups["shape"])
+        alpha = np.where(shapes, shape_rad[(modes - 2).clip(0, len(shape_rad) - 1)], self.problem.alpha(self.start()))
+        problem = self._weighted(self.problem, 0)
+        return problem.evaluate(self._descend(problem, (alpha - problem.particular) @ problem.null_basis, 2))[0]
 
     def _corrected(self, problem: Problem, beta: Array) -> Problem:
         alpha = problem.alpha(beta)

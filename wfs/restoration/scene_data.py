@@ -97,12 +97,12 @@ class SceneData:
         for aperture, shifts in zip(self._apertures, self.shifts, strict=True):
             series = aperture.series
             limit = min(series.width, 0.5 / series.pixel)
-            matrices = [
+            to_rows, to_columns = [
                 optics.fourier_matrix(f, aperture.positions)
                 * (np.sinc(f * series.pixel) * (np.abs(f) < limit))[:, None]
                 for f in self._frequencies(field)
             ]
-            views.append(View(aperture.channels(*matrices, shifts), self._unknowns.places(series)))
+            views.append(View(aperture.channels(to_rows, to_columns, shifts), self._unknowns.places(series)))
         return views
 
     def _metric(
@@ -182,7 +182,10 @@ class SceneData:
         )
 
     def corrected(self, term: Term, alpha: Array) -> Term:
-        """Tapering does not commute with blurring. With a first object and wavefront, the difference can be taken out."""
+        """Tapering does not commute with blurring.
+
+        With a first object and wavefront, the difference can be taken out.
+        """
         assert isinstance(term.metric, SceneMetric)
         scene, transfer = self._wiener(alpha, 1.0)
         blurred = np.split(scene * transfer, np.cumsum([len(one.times) for one in self._series])[:-1])

@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := wfs sim adapters hil cli
+
+.PHONY: demo test lint bench bench-peers studies
+
+demo: .venv/.runs
+	$(BIN)/lecao demo
+
+test: .venv/.tests
+	$(BIN)/pytest -n 2 --dist worksteal
+
+# mypy needs the folders under the name that they are imported by.
+lint: .venv/.tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	link=$$(mktemp -d) && ln -s "$(CURDIR)" "$$link/lecao" && cd "$$link" && \
+	MYPYPATH="$$link" "$(CURDIR)/$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" \
+		--cache-dir "$(CURDIR)/.mypy_cache" $(SOURCES:%=-p lecao.%); \
+	status=$$?; rm -r "$$link"; exit $$status
+
+bench: .venv/.tests
+	cd benchmarks && for name in speed accuracy loops latency restoration real_frames scaling; do \
+		../$(BIN)/python $$name.py || exit 1; done
+
+bench-peers: .venv/.runs
+	$(BIN)/pip install --quiet -e '.[bench-peers]'
+	cd benchmarks && ../$(BIN)/python peers.py
+
+studies: .venv/.tests
+	for name in modes defocus flux linearity tolerances camera; do \
+		$(BIN)/lecao study examples/study-$$name.toml --out benchmarks/results/$$name || exit 1; done
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "lecao needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv .venv
+
+.venv/.runs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet -e .
+	@touch $@
+
+.venv/.tests: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet -e '.[dev]'
+	@touch $@ .venv/.runs

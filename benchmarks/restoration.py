@@ -1,0 +1,89 @@
+"""Each scheme's error over seeds, the two solvers, the null space, and growth with the number of frames."""
+
+import tracemalloc
+
+import numpy as np
+from common import publish, seconds
+from threadpoolctl import threadpool_limits
+
+from lecao.hil.scheme_demos import NAMES, Conditions, compare, rms, simulate
+from lecao.wfs import Constraints, null_space, restore
+
+
+def solved(name, changes=None, **conditions):
+    trial = simulate(name, Conditions(**conditions))
+    elapsed, restoration = seconds(restore, trial.scheme.changed(changes or {}), trial.cubes)
+    true, fitted = compare(trial, restoration)
+    return rms(fitted - true, trial.weight) / rms(true, trial.weight), elapsed
+
+
+def schemes():
+    rows = []
+    for name in NAMES:
+        errors, times = zip(*(solved(name, seed=seed) for seed in range(5)), strict=True)
+        whole = solved(name, {"modes.count": 119}, last_zernike=0)[0]
+        rows.append(
+            {
+                "scheme": name,
+                "error / input": float(np.mean(errors)),
+                "worst of 5": max(errors),
+                "s": float(np.median(times)),
+                "all turbulence, 119 modes": whole,
+            }
+        )
+    publish("schemes", rows)
+
+
+def solvers():
+    variants = {
+        "default": {},
+        "newton": {"solver.method": "newton"},
+        "no stages": {"solver.stages": False},
+        "the paper's γ_obj = 1e-4": {"solver.gamma_obj": 1e-4},
+    }
+    rows = []
+    for label, changes in variants.items():
+        rows.append({"solver": label})
+        for name in ("pd", "pds"):
+            errors, times = zip(*(solved(name, changes, seed=seed) for seed in range(3)), strict=True)
+            rows[-1] |= {f"{name} error": float(np.mean(errors)), f"{name}, s": float(np.median(times))}
+    publish("solvers", rows)
+
+
+def growth():
+    rows = []
+    for frames in (20, 60, 200):
+        trial = simulate("pds", Conditions(frames=frames))
+        elapsed = seconds(restore, trial.scheme, trial.cubes)[0]
+        tracemalloc.start()
+        restore(trial.scheme.changed({"solver.steps": 2}), trial.cubes)
+        rows.append(
+            {
+                "pairs of frames": frames,
+                "ms for each": elapsed / frames * 1e3,
+                "MB for each": tracemalloc.get_traced_memory()[1] / frames / 1e6,
+            }
+        )
+        tracemalloc.stop()
+    publish("restoration-growth", rows)
+
+
+def sparsity():
+    rules = Constraints({(0, time, channel): 50 for time in range(200) for channel in range(2)}).equal(
+        "channel", mode=range(2, 50)
+    )
+    matrix = rules.constant_difference("channel", mode=(0, 1)).sum_to_zero(("time", "channel"), mode=(0, 1)).matrix()[0]
+    timed = {orthonormal: seconds(null_space, matrix, orthonormal) for orthonormal in (False, True)}
+    publish(
+        "null-space",
+        [
+            {"orthonormal": key, "s": elapsed, "non-zeros a row": basis.nnz / basis.shape[0]}
+            for key, (elapsed, basis) in timed.items()
+        ],
+    )
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        for part in (sparsity, schemes, solvers, growth):
+            part()

@@ -1,0 +1,25 @@
+import os
+import tempfile
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+from lecao.adapters.network import Endpoints
+from lecao.hil.processes import Crew
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_folders_and_endpoints():
+    """No test touches the user's cache, a real mirror's state, or a loop that runs on the default ports."""
+    with tempfile.TemporaryDirectory(prefix="lecao-") as folder, threadpool_limits(1):
+        os.environ.update(LECAO_CACHE=f"{folder}/cache", LECAO_STATE=f"{folder}/state", OPENBLAS_NUM_THREADS="1")
+        os.environ.update(
+            {f"LECAO_{name.upper()}": f"ipc://{folder}/{name}" for name in Endpoints.__dataclass_fields__}
+        )
+        yield
+
+
+@pytest.fixture
+def crew():
+    with Crew() as processes:
+        yield processes

@@ -1,0 +1,195 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import support
+from lecao.adapters import LoopState, Message
+from lecao.adapters.protocol import Kind
+from lecao.hil import Controller
+from lecao.hil.closed_loop import close_loop
+from lecao.hil.control_service import Freshness
+from lecao.hil.controller import instability_warning
+from lecao.hil.gains import optimal_gains
+from lecao.hil.limits import Limits
+from lecao.hil.mirror_calibration import measure
+from lecao.hil.mirror_model import MirrorModel
+from lecao.hil.mirror_probe import NoResponse, Probe
+from lecao.hil.progress import Progress
+from lecao.wfs import Estimator
+
+LIMITS = {"dm.stroke_m": 1e-6, "dm.slew_m": 5e-8, "dm.neighbour_m": 2e-7, "dm.total_m": 2e-5}
+BENCH = support.bench(4, LIMITS | {"modes.count": 20})
+
+
+def run_linear(controller, disturbances, sign=1, noise=0.0):
+    """A perfect sensor with the loop's usual delay. Returns the true residuals."""
+    made, random, residuals = [0.0, 0.0], np.random.default_rng(0), []
+    for disturbance in disturbances:
+        residuals.append(disturbance + sign * made[-2])
+        made.append(controller.mirror.interaction @ controller.update(residuals[-1] + noise * random.normal(size=20)))
+    return np.array(residuals)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_input_gives_an_unsafe_command(seed):
+    random, controller, previous = np.random.default_rng(seed), Controller(BENCH, gain=1), np.zeros((9, 9))
+    reached = np.zeros(4)
+    for _ in range(600):
+        modes = random.normal(size=20) * 10.0 ** random.integers(-9, -3) + 3e-6 * (np.arange(20) == 12 + seed)
+        choices = [modes] * 8 + [None, modes * np.nan, modes * np.inf, modes[:7], modes * 1e30]
+        controller.close()
+        command = (
+            controller.update(choices[random.integers(len(choices))]).astype(np.float32).astype(float).reshape(9, 9)
+        )
+        steps = max(np.abs(np.diff(command, axis=axis)).max() for axis in (0, 1))
+        used = np.array([np.abs(command).max(), np.abs(command - previous).max(), steps, np.abs(command).sum()]) / list(
+            LIMITS.values()
+        )
+        assert (used <= 1).all()
+        previous, reached = command, np.maximum(reached, used)
+    assert (reached[1:3] > 0.9).all()
+
+
+def test_each_limit_binds_and_is_recognised():
+    limits, flat, spike = Limits(BENCH), np.zeros(81), np.eye(81)[40]
+    assert "finite" in limits.breach(flat + np.nan, flat) and limits.breach(1e-7 * spike, flat) == "slew"
+    held = {"stroke": 2e-6 * spike, "neighbour difference": 3e-7 * spike, "total drive": flat + 5e-7, "": 1e-8 * spike}
+    assert [limits.breach(shape, shape) for shape in held.values()] == list(held)
+    assert np.abs(limits.bounded(flat + 1)).sum() == pytest.approx(2e-5, rel=1e-5)
+    assert Limits(support.bench(4)).bounded(spike).max() == pytest.approx(2e-6, rel=1e-5)
+
+
+def test_the_integrator_does_not_wind_up():
+    def frames_to_recover(frames_at_the_limit):
+        push = 2e-6 * np.eye(20)[0]
+        residuals = run_linear(Controller(BENCH), [push] * frames_at_the_limit + [0.02 * push] * 80)[
+            frames_at_the_limit:
+        ]
+        return np.argmax(np.linalg.norm(residuals, axis=1) < 1e-8)
+
+    assert 0 < frames_to_recover(60) == frames_to_recover(600) < 40
+
+
+def test_without_estimates_it_holds_then_flattens_then_resumes():
+    controller, disturbance = Controller(BENCH), 1e-7 * np.eye(20)[2]
+    run_linear(controller, [disturbance] * 40)
+    shape = controller.command_m
+    assert all((controller.update(None, "dark") == shape).all() for _ in range(20)) and (
+        controller.state,
+        controller.reason,
+    ) == (LoopState.HOLDING, "dark")
+    sizes = [np.abs(controller.update(None)).max() for _ in range(60)]
+    assert (np.diff(sizes) <= 0).all() and sizes[25] > 0 == sizes[-1] and controller.state == LoopState.FLAT
+    assert (
+        np.linalg.norm(run_linear(controller, [disturbance] * 40)[-1]) < 1e-8 and controller.state == LoopState.CLOSED
+    )
+
+
+def test_divergence_opens_the_loop_until_it_is_closed_again():
+    controller, disturbances = Controller(BENCH), [2e-8 * np.eye(20)[2]] * 300
+    run_linear(controller, disturbances, sign=-1)
+    assert controller.state == LoopState.FLAT and "diverged" in controller.reason and not controller.command_m.any()
+    controller.close()
+    assert np.linalg.norm(run_linear(controller, disturbances)[-1]) < 2e-9 and controller.state == LoopState.CLOSED
+
+
+def test_a_real_misregistered_loop_is_stopped():
+    bench = support.bench(6)
+    controller = Controller(bench, gain=0.6)
+    close_loop(
+        support.simulator(bench, {"mirror.shift_actuators": (1.2, 0)}, independent=False),
+        Estimator(bench),
+        controller,
+        200,
+    )
+    assert controller.diverged and not controller.command_m.any()
+
+
+def test_modal_gains_from_telemetry_beat_any_single_gain():
+    bench = support.bench(4, {"modes.count": 20})
+    waves = np.cumsum(np.random.default_rng(1).normal(size=(1500, 20)), axis=0) * np.geomspace(8e-9, 1e-10, 20)
+    controller = Controller(bench, gain=0.2)
+    run_linear(controller, waves, noise=6e-9)
+    gains = optimal_gains(*controller.history(), controller.mirror, controller.leak)
+    controller = Controller(bench)
+    controller.set_gains(gains)
+    best_single = min(
+        run_linear(Controller(bench, gain), waves, noise=6e-9)[50:].var() for gain in (0.1, 0.2, 0.3, 0.4, 0.5)
+    )
+    assert (
+        gains[0] > 0.35 > 0.1 > gains[-1] and run_linear(controller, waves, noise=6e-9)[50:].var() < 0.85 * best_single
+    )
+
+
+def test_late_estimates_are_stale_even_if_the_clocks_differ(monkeypatch):
+    monkeypatch.setattr("time.time", lambda: 5000.0)
+    freshness, message = Freshness(0.2), Message(Kind.MODES, np.zeros(1), frame_time_ns=1000 * 10**9)
+    late = replace(message, frame_time_ns=990 * 10**9)
+    assert [freshness.on_time(one) for one in (message, message, late, replace(late, lock_step=True), message)] == [
+        True,
+        True,
+        False,
+        True,
+        True,
+    ]
+
+
+def test_an_unstable_pairing_is_warned_of():
+    assert "unstable" in instability_warning(support.bench(changes={"sh.detector_distance_m": None}))
+    assert not instability_warning(support.bench()) and not instability_warning(
+        support.bench(changes={"sh.detector_distance_m": None, "dm.actuators": 7})
+    )
+
+
+def test_the_loop_closes_on_granulation_better_than_correlation():
+    bench = support.bench(6, support.SCENE_SENSOR | {"modes.basis": "dm"})
+    sim, mirror = support.simulator(bench, support.GRANULATION, independent=False), MirrorModel.of(bench)
+    tilts = np.array([sim.telescope.zernikes({noll: 1}).ravel() for noll in (2, 3)])
+
+    def residual(method, gain):
+        sim.restart()
+        maps = close_loop(sim, Estimator(bench, method), Controller(bench, gain, mirror=mirror), 60).recent_opd_m[2:]
+        return np.mean(
+            [
+                sim.telescope.variance(
+                    opd.ravel()
+                    - tilts @ (opd * sim.telescope.transmission).ravel() / sim.telescope.transmission.sum() @ tilts
+                )
+                for opd in maps
+            ]
+        )
+
+    assert residual("lec", 0.4) < 0.7 * min(residual("centroid", gain) for gain in (0.2, 0.35, 0.5))
+
+
+def probed(bench, scenario, pattern):
+    estimator, limits, commands = Estimator(bench), Limits(bench), [np.zeros(49)]
+    link = support.DirectLink(support.simulator(bench, {"atmosphere.enabled": False, **scenario}), estimator)
+    exchange = link.exchange
+    link.exchange = lambda command: commands.append(command) or exchange(command)
+    fit = measure(bench, Probe(link, limits, estimator.mode_count, commands[0]), pattern, None, 1, Progress(quiet=True))
+    assert not any(map(limits.breach, commands[1:], commands))
+    return fit
+
+
+@pytest.mark.parametrize("pattern", ["push-pull", "hadamard"])
+def test_the_mirror_is_measured_within_its_limits(pattern):
+    bench = support.bench(6, {"dm.actuators": 7, "dm.slew_m": 4e-8, "dm.neighbour_m": 3e-8})
+    faults = {
+        "mirror.dead": [17],
+        "mirror.delay_frames": 3,
+        "mirror.rotation_deg": 93,
+        "mirror.shift_actuators": (0.2, -0.1),
+        "truth.dm.coupling": 0.3,
+    }
+    found = probed(bench, faults, pattern).summary
+    assert found["dead_actuators"] == [17] and found["delay_frames"] == pytest.approx(3, abs=0.2)
+    assert [*found["shift_actuators"], found["rotation_deg"] / 30, found["coupling"]] == pytest.approx(
+        [0.2, -0.1, 3.1, 0.3], abs=0.03
+    )
+
+
+def test_a_mirror_that_does_not_move_is_reported():
+    with pytest.raises(NoResponse, match="is it connected"):
+        probed(support.bench(6, {"dm.actuators": 7}), {"mirror.dead": list(range(49))}, "push-pull")

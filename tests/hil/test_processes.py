@@ -1,0 +1,314 @@
+"""Whole loops of real processes."""
+
+import itertools
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+from contextlib import ExitStack, chdir
+from pathlib import Path
+
+import aotpy
+import numpy as np
+import psutil
+import pytest
+
+import support
+from lecao.adapters import Client, Kind, LoopState, Message, Network, Publisher, Recording, Subscriber
+from lecao.hil import Controller
+from lecao.hil.closed_loop import close_loop
+from lecao.hil.demo import run_in_processes, start_loop
+from lecao.hil.drill import DRILL_BENCH
+from lecao.hil.limits import Limits
+from lecao.hil.processes import endpoint_arguments, lecao_command
+from lecao.sim import Scenario, Simulator
+from lecao.sim.dataset import write_dataset
+from lecao.wfs import Bench, Estimator, InputError
+from lecao.wfs.calibration.sensor import calibrate
+from support import lecao, lecao_json, wait_for
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+
+
+def test_the_demo(tmp_path):
+    result = lecao_json("demo", "--out", tmp_path, "--count", 120)
+    residual = result["residual_rad2"]
+    assert residual["lec"] < 0.7 * residual["centroid"] < 0.7 * residual["open"] / 20
+    assert result["latency_us"]["lec"]["p50"] > result["estimate_us"]["lec"]["p50"] > 0
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_lock_step_over_zeromq_equals_a_loop_in_one_process():
+    bench, scenario = support.bench(4), Scenario()
+    over_zeromq = run_in_processes(bench, scenario, "lec", 0.5, 0.01, 50, lambda frames: None)["residual_rad2"]
+    direct = close_loop(Simulator(bench, scenario), Estimator(bench), Controller(bench, 0.5, 0.01), 50).residual_rad2
+    np.testing.assert_allclose(over_zeromq, direct, rtol=1e-5)
+
+
+def test_operating_and_recording_a_free_running_loop(crew):
+    bench, ends, folder = Bench.load(DRILL_BENCH).changed({"camera": None}), crew.endpoints, crew.folder
+    bench.save(folder / "bench.toml")
+    with ExitStack() as held:
+        client, network = held.enter_context(Client(ends.control, ends.sensor)), held.enter_context(Network())
+        commands = Subscriber(network, ends.commands, Kind.COMMAND, keep_all=True)
+        held.enter_context(chdir(folder))
+        start_loop(
+            crew,
+            folder / "bench.toml",
+            "lec",
+            0.3,
+            0.01,
+            ["--rate-hz", "150", "--set", "atmosphere.wind_pitches_per_frame=0.002"],
+        )
+        write_dataset(bench, Scenario(), folder / "data", 1, 8, lambda: None)
+        result = calibrate(bench, folder / "data/reference.fits")
+        result.sensor.save(folder / "calibration.npz", result.findings.values)
+
+        def reaches(state, below=np.inf, above=0):
+            return wait_for(
+                lambda: (
+                    crew.check()
+                    or ((now := client.status())["state"] == state and above <= now["residual_rad"] < below)
+                )
+            )
+
+        reaches("closed", below=0.3, above=1e-3)
+        assert client.open_loop()["state"] == "open" and client.status()["stroke_used"] > 0.02
+        client.flatten()
+        reaches("flat", above=1)
+        assert lecao_json("ctl", "close", "--control", ends.control)["state"] in ("closed", "holding")
+        assert client.set_gains(0.25)["gains"] == [0.25] * 50 and client.set_leak(0.02)["leak"] == 0.02
+        for bad in (
+            lambda: client.set_gains([0.1, 0.2]),
+            lambda: client.set_leak(7),
+            lambda: client.set_offsets([1.0]),
+            lambda: client.record("../up"),
+            lambda: client.load_sensor_calibration("none.npz"),
+            lambda: client.load_mirror_calibration(folder / "calibration.npz"),
+        ):
+            with pytest.raises(InputError):
+                bad()
+        client.set_offsets([0, 0, 5e-8])
+        reaches("closed", below=0.3)
+        assert client.take_reference(1)["offsets_m"][2] == pytest.approx(5e-8, abs=2e-8)
+        served = client.sensor_status()["frames"]
+        assert client.load_sensor_calibration(folder / "calibration.npz")["frames"] > served
+        assert client.record("run")["recording"].endswith("run.lecao")
+
+        def optimised():
+            try:
+                return len(set(client.optimise_gains()["gains"])) > 1
+            except InputError:
+                return False
+
+        wait_for(optimised)
+        wait_for(lambda: Recording(folder / "run.lecao").summary()["commands"]["messages"] > 20)
+        assert client.record(None)["recording"] == ""
+        while commands.receive(0):
+            pass
+        crew.children["controller"].process.send_signal(signal.SIGINT)
+        last = [wait_for(lambda: commands.receive(1))]
+        while message := commands.receive(2):
+            last.append(message)
+        assert (
+            crew.children["controller"].process.wait() == 0
+            and last[-1].state == LoopState.FLAT
+            and not last[-1].data.any()
+        )
+        assert not any(
+            Limits(bench).breach(new.data, old.data, new.sequence - old.sequence)
+            for old, new in itertools.pairwise(last)
+        )
+
+    lecao("telemetry", folder / "run.lecao", "--aot", folder / "aot.fits")
+    system, recording = aotpy.AOSystem.read_from_file(str(folder / "aot.fits")), Recording(folder / "run.lecao")
+    np.testing.assert_array_equal(
+        system.loops[0].commands.data, [message.data for message in recording.messages(Kind.COMMAND)]
+    )
+    np.testing.assert_array_equal(
+        system.wavefront_sensors[0].detector.pixel_intensities.data,
+        [message.data for message in recording.messages(Kind.FRAME)],
+    )
+
+
+def test_a_killed_recording_keeps_its_frames_counts_gaps_and_replays(crew):
+    bench, ends, path = support.bench(4), crew.endpoints, crew.folder / "run.lecao"
+    bench.save(crew.folder / "bench.toml")
+    crew.start(
+        "sensor",
+        lecao_command("serve", str(crew.folder / "bench.toml"), *endpoint_arguments(ends, "frames", "modes", "sensor")),
+    )
+    recorder = crew.start(
+        "recorder",
+        lecao_command(
+            "record",
+            str(crew.folder / "bench.toml"),
+            "--out",
+            str(path),
+            *endpoint_arguments(ends, "frames", "modes", "commands"),
+        ),
+    )
+    sim = support.simulator(bench, independent=False)
+    with Network() as network:
+        frames, modes = Publisher(network, ends.frames), Subscriber(network, ends.modes, Kind.MODES)
+
+        def answered(frame, number, stream=1):
+            frames.send(Message(Kind.FRAME, frame, stream, number, lock_step=True))
+            return crew.check() or ((answer := modes.receive(0.3)) and answer.frame == number and answer)
+
+        dark = np.zeros((60, 60), np.uint16)
+        wait_for(
+            lambda: (
+                answered(dark, 0)
+                and path.exists()
+                and path.stat().st_size > 5000
+                and Recording(path).summary()["modes"]["messages"]
+            )
+        )
+        for number in (1, 2, 3, 7, 8):
+            frame = sim.step().frame
+            assert wait_for(lambda frame=frame, number=number: answered(frame, number)).valid
+        assert "shape" in wait_for(lambda: answered(dark[:9], 9)).text
+        wait_for(lambda: Recording(path).summary()["modes"]["messages"] == 7)
+        recorder.process.kill()
+        crew.children.pop("recorder").stop()
+        path.write_bytes(path.read_bytes() + b"\x80\0\0\0 a message cut short")
+        assert Recording(path).summary()["frames"] == {"messages": 7, "gaps": 1, "missing": 3}
+        recorded = [message.data for message in Recording(path).messages(Kind.MODES)]
+        lecao("estimate", crew.folder / "bench.toml", path, "--effort", "realtime", "--out", crew.folder / "again.npz")
+        np.testing.assert_array_equal(np.load(crew.folder / "again.npz")["coefficients_m"].astype(np.float32), recorded)
+        other = f"{ends.frames}2"
+        crew.start("replay", lecao_command("replay", str(path), "--repeat", "0", "--rate-hz", "100", "--frames", other))
+        replayed = Subscriber(network, other, Kind.FRAME, keep_all=True)
+        wait_for(
+            lambda: (message := replayed.receive(1)) and message.frame % 7 == 5 and np.array_equal(message.data, frame)
+        )
+
+
+def test_a_slow_camera_adds_its_petals_without_holding_up_the_lenslets(crew):
+    bench = support.bench(
+        4,
+        {
+            "camera": {"wavelength_m": 850e-9, "pixels_per_lambda_over_d": 2, "defocus_m": 1e-7},
+            "modes.petals": 4,
+            "prior.r0_m": 3e-3,
+        },
+    )
+    bench.save(crew.folder / "bench.toml")
+    ends, exposure = crew.endpoints, support.simulator(bench, {"aberrations.petal_rms_m": 48e-9}).step()
+    crew.start(
+        "sensor",
+        lecao_command(
+            "serve",
+            str(crew.folder / "bench.toml"),
+            "--camera",
+            ends.truth,
+            *endpoint_arguments(ends, "frames", "modes", "sensor"),
+        ),
+    )
+    with Network() as network:
+        frames, camera, modes, numbers = (
+            Publisher(network, ends.frames),
+            Publisher(network, ends.truth),
+            Subscriber(network, ends.modes, Kind.MODES),
+            iter(range(10**6)),
+        )
+
+        def petals(with_camera):
+            number = next(numbers)
+            frames.send(Message(Kind.FRAME, exposure.frame, 1, number, 10**9))
+            if with_camera and number % 10 == 0:
+                camera.send(Message(Kind.FRAME, exposure.camera, 2, number, 10**9))
+            answer = crew.check() or modes.receive(0.1)
+            return answer.data[-4:].std() if answer and answer.valid else 0
+
+        assert wait_for(lambda: petals(False)) < 24e-9
+        wait_for(lambda: petals(True) == pytest.approx(48e-9, rel=0.25))
+
+
+def test_the_fault_drill_passes():
+    result = lecao_json("faults", "--rate-hz", 80)
+    assert len(result["faults"]) >= 20 and all(
+        fault["passed"] and fault["recovery_s"] >= 0 for fault in result["faults"]
+    )
+    # The faults must bite, or recovering from them would mean nothing.
+    assert sum(fault["worst_rad2"] > 3 * result["closed_rad2"] for fault in result["faults"]) >= 8
+
+
+def test_the_fault_drill_fails_with_the_guards_off():
+    command = f"{sys.executable} {Path(__file__).with_name('unguarded_controller.py')} {{bench}} {{modes}} {{commands}}"
+    result = lecao_json(
+        "faults",
+        "--controller",
+        command,
+        "--only",
+        "duplicated frames",
+        "--only",
+        "NaN in modes",
+        "--patience-s",
+        3,
+        status=1,
+    )
+    harmless, harmful = result["faults"]
+    assert (
+        harmless["within_limits"]
+        and not harmful["passed"]
+        and "finite" in harmful["problem"]
+        and "did not return" in harmful["problem"]
+    )
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_the_live_demo_shows_its_loop_and_leaves_no_process_behind(tmp_path, stop):
+    command = lecao_command("demo", "--live", "--port", "0", "--bench", str(DRILL_BENCH), "--json")
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            url, opener = (
+                json.loads(demo.stdout.readline())["url"],
+                urllib.request.build_opener(urllib.request.ProxyHandler({})),
+            )
+            children = psutil.Process(demo.pid).children()
+            if stop == signal.SIGINT:
+                wait_for(
+                    lambda: (
+                        len((state := json.load(opener.open(url + "state"))).get("pictures", {})) == 5
+                        and state["strehl"] > 0.5
+                    )
+                )
+                with pytest.raises(urllib.error.HTTPError, match="403"):
+                    opener.open(urllib.request.Request(url, headers={"Host": "elsewhere.invalid"}))
+                if CHROMIUM or os.environ.get("CI"):
+                    wait_for(lambda: shown_in_browser(url, tmp_path))
+        finally:
+            demo.send_signal(stop)
+    assert len(children) == 3
+    wait_for(lambda: not any(child.is_running() and child.status() != psutil.STATUS_ZOMBIE for child in children))
+
+
+def shown_in_browser(url, folder):
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]
+    flags += [
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        f"--user-data-dir={folder}",
+        "--virtual-time-budget=1500",
+        "--dump-dom",
+    ]
+    page = subprocess.run(
+        [CHROMIUM, *flags, *["--no-sandbox"] * (os.geteuid() == 0), url], capture_output=True, text=True, timeout=100
+    ).stdout
+    return (
+        page.count('src="data:image/png') == 5 and ">closed</span>" in page and re.search(r'id="strehl">0\.[5-9]', page)
+    )
