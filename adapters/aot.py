@@ -41,12 +41,12 @@ def export_aot(recording: Recording, path: StrPath) -> None:
         if not messages:
             return None
         stamps = [(message.frame_time_ns or message.sent_time_ns) / 1e9 for message in messages]
-        time = aotpy.Time(f"{name} time", stamps, [message.frame for message in messages])
+        time = aotpy.Time(f"{name} time", timestamps=stamps, frame_numbers=[message.frame for message in messages])
         return aotpy.Image(
             name,
             np.array([one.data if one.valid or one.kind == Kind.FRAME else one.data * np.nan for one in messages]),
-            unit,
-            time,
+            unit=unit,
+            time=time,
         )
 
     diameter = bench.pupil.diameter_m

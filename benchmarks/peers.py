@@ -134,11 +134,11 @@ def main():
     phase_settings = list(itertools.product((27, 44, 65), (10, 30, 100), ("auto", 1e-4, 1e-3), (0.25, 0.5)))
     steps = [
         {"modes.count": count, "solver.steps": limit}
-        for count, limit in ((14, 6), (27, 6), (27, 10), (27, 15), (44, 15), (44, 25), (65, 40))
+        for count, limit in ((14, 6), (27, 6), (27, 10), (44, 8), (44, 10), (44, 15), (44, 25), (65, 40))
     ]
     blind = [
-        {"modes.count": count, "solver.restarts": tries}
-        for count, tries in ((14, 1), (20, 2), (27, 3), (27, 6), (65, 12))
+        {"modes.count": count, "solver.restarts": tries, "solver.steps": limit}
+        for count, tries, limit in ((14, 2, 20), (20, 2, 20), (20, 3, 20), (20, 3, 40), (27, 3, 200), (27, 6, 200))
     ]
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         rows = [

@@ -15,6 +15,7 @@ import zmq
 from ..adapters import Kind, Network, Recording
 from ..adapters.network import Endpoints
 from ..wfs import Bench, InputError
+from ..wfs.bases import actuator_positions
 from .faults import message_faults
 from .limits import Limits
 from .processes import ChildFailed, Crew, endpoint_arguments, lecao_command
@@ -70,6 +71,8 @@ class Drill:
             self._commands["controller"] = _filled_in(
                 controller, {"bench": self._path, "modes": relayed.modes, "commands": own.commands}
             )
+        self._tilt_m = actuator_positions(bench)[:, 0] * bench.sh.wavelength_m / np.pi
+        """The surface that makes 1 rad RMS of tilt."""
         self._former = self._open = np.inf
         self._memory: dict[int, int] = {}
 
@@ -93,6 +96,7 @@ class Drill:
         for _ in range(3):
             self._settled(_CLOSED * self._open, self._patience_s)
         self._former = float(np.median([residual for _, residual in self.relay.truth.copy()][-_WINDOW:]))
+        self._steers()
 
     def _settled(self, residual_rad2: float, patience_s: float) -> float | None:
         """How long from now until the residual stays below a level."""
@@ -104,6 +108,13 @@ class Drill:
                 return window[0][0] - start
             time.sleep(0.02)
         return None
+
+    def _steers(self) -> bool:
+        """A mirror that is merely held would pass for a recovered loop, so tilt it enough to triple the residual."""
+        side = -1 if self.relay.disturbance_m @ self._tilt_m > 0 else 1
+        self.relay.disturbance_m = side * np.sqrt(self._former / 2) * self._tilt_m
+        time.sleep(0.1)
+        return self._settled(_RECOVERED * self._former, self._patience_s) is not None
 
     def _growth_bytes(self) -> int:
         growth = 0
@@ -126,7 +137,9 @@ class Drill:
         try:
             fault()
             recovery = self._settled(_RECOVERED * self._former, self._patience_s)
-            problems += ["the loop did not return to its former residual"] * (recovery is None)
+            if recovery is None or not self._steers():
+                recovery = None
+                problems.append("the loop did not return to its former residual")
         except (ChildFailed, TimeoutError) as problem:
             problems.append(str(problem))
         growth, breaches = self._growth_bytes(), sorted(set(self.relay.breaches.copy()))
@@ -156,7 +169,7 @@ class Drill:
     def _kill(self, role: str) -> None:
         self._crew.children[role].process.kill()
         self._crew.start(role, self._commands[role])
-        # A mirror that is merely held would pass for a recovered loop, so wait for the new process to be heard.
+        # The time to recover counts from when the new process is heard.
         heard: list[bytes] = []
         kind = dict(zip(_ROLES, Kind, strict=False))[role]
         time.sleep(0.2)

@@ -4,13 +4,14 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 import zmq
 
-from ..adapters import Kind, Network, Publisher, Subscriber
+from ..adapters import Kind, Message, Network, Publisher, Subscriber
 from ..adapters.network import Endpoints
-from ..adapters.protocol import ProtocolError, decode
+from ..adapters.protocol import ProtocolError, decode, encode
 from .limits import Limits
 
 Tamper = Callable[[bytes], Iterable[bytes]]
@@ -27,7 +28,10 @@ class Relay(threading.Thread):
         self.truth: deque[tuple[float, float]] = deque(maxlen=10_000)
         """When each true residual arrived, and its value."""
         self.stop = threading.Event()
-        self._last = np.zeros(limits.count), 0
+        self.disturbance_m = np.zeros(limits.count)
+        """Added to what the mirror is told, even while the controller is silent."""
+        self._applied_m = self.disturbance_m
+        self._last = Message(Kind.COMMAND, np.zeros(limits.count))
 
     def run(self) -> None:
         with Network() as network:
@@ -41,23 +45,30 @@ class Relay(threading.Thread):
                 zmq.select([subscriber.socket for subscriber in inputs.values()], [], [], 0.05)
                 for kind, subscriber in inputs.items():
                     if (raw := subscriber.receive_bytes(0)) is not None:
-                        self._inspect(kind, raw)
+                        if kind == Kind.TRUTH:
+                            self.truth.append((time.monotonic(), float(decode(raw).data[0])))
+                        if kind == Kind.COMMAND:
+                            self._inspect(raw)
+                            raw = self._disturbed()
                         tamper = self.tampers.get(kind)
                         for passed in tamper(raw) if tamper else [raw]:
                             outputs[kind].send_bytes(passed)
+                if self._applied_m is not self.disturbance_m:
+                    outputs[Kind.COMMAND].send_bytes(self._disturbed())
 
-    def _inspect(self, kind: Kind, raw: bytes) -> None:
-        if kind == Kind.TRUTH:
-            self.truth.append((time.monotonic(), float(decode(raw).data[0])))
-        if kind != Kind.COMMAND:
-            return
+    def _disturbed(self) -> bytes:
+        self._applied_m = self.disturbance_m
+        return bytes(encode(replace(self._last, data=self._last.data + self._applied_m)))
+
+    def _inspect(self, raw: bytes) -> None:
+        """Checks a command against the limits, and keeps it if a mirror could take it."""
         try:
             command = decode(raw)
         except ProtocolError as problem:
             self.breaches.append(f"the protocol ({problem})")
             return
-        previous, sequence = self._last
-        if breach := self._limits.breach(command.data, previous, max(1, command.sequence - sequence)):
+        previous = self._last
+        if breach := self._limits.breach(command.data, previous.data, max(1, command.sequence - previous.sequence)):
             self.breaches.append(breach)
-        if command.data.shape == previous.shape and np.isfinite(command.data).all():
-            self._last = command.data.astype(float), command.sequence
+        if command.data.shape == previous.data.shape and np.isfinite(command.data).all():
+            self._last = replace(command, data=command.data.astype(float))

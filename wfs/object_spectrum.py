@@ -11,7 +11,8 @@ from .grids import Array
 
 _DEGREE = 3
 _KNEE = 0.05
-_SETTLED = 1e-3
+_SETTLED = 0.2
+"""In the logarithm of the likelihood."""
 
 
 class ObjectSpectrum:

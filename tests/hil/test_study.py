@@ -159,6 +159,10 @@ def test_recorded_folders(tmp_path):
         for number in range(2):
             fits.writeto(tmp_path / day / f"{number}.fits", sim.step().frame, overwrite=True)
 
+    fits.writeto(
+        tmp_path / "flat.fits", support.simulator(support.bench(4), {"atmosphere.enabled": False}).step().frame
+    )
+    support.bench(4, {"sh.reference": tmp_path / "flat.fits"}).save(tmp_path / "bench.toml")
     record("monday", 5e-8)
     record("tuesday", 9e-8)
     here(path, tmp_path / "out")
