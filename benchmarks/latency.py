@@ -95,6 +95,7 @@ def latency(transport, flags, frames, update_s, duration_s):
 
             times, drops = round_trips(ends, frames, duration_s, note)
             note()
+            paced_us = client.sensor_status()["estimate_us"]["p50"]
     collections, growth = np.diff(usage, axis=0)[0].tolist()
     row = {
         "transport": transport,
@@ -106,6 +107,8 @@ def latency(transport, flags, frames, update_s, duration_s):
     return row | {
         "update": update_s * 1e6,
         "median / sum": float(np.median(times)) / (bare + update_s),
+        "update in the service": paced_us,
+        "median / sum with that": float(np.median(times)) / (bare + paced_us / 1e6),
         "collections": collections,
         "growth, MiB": growth / 2**20,
     }
@@ -114,7 +117,7 @@ def latency(transport, flags, frames, update_s, duration_s):
 def free_running():
     """With the sensor and the controller on the same two cores."""
     rows = []
-    for across, rate_hz in ((8, 500), (10, 500)):
+    for across, rate_hz in ((6, 500), (8, 500)):
         bench = bench_of(across, **{"sh.pixel_m": 25e-6, "dm.actuators": across + 1, "modes.count": across**2})
         with Crew() as crew:
             ends, path = crew.endpoints, str(crew.folder / "bench.toml")

@@ -55,7 +55,7 @@ if __name__ == "__main__":
             bench, scenario, row = Bench.load(DEMO_BENCH).changed(changes), Scenario().changed(story), {"bench": name}
             for method in METHODS:
                 choices = (
-                    [(gain, 0.01) for gain in (0.2, 0.3, 0.4, 0.5, 0.7)]
+                    [(gain, 0.01) for gain in (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)]
                     if story
                     else [best_settings(bench, scenario, method)]
                 )

@@ -11,7 +11,7 @@ import tomli_w
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
 
 from .errors import InputError
-from .storage import FORMAT_VERSION, StrPath, check_version, read_text, write_text
+from .storage import FORMAT_VERSION, UNREADABLE, StrPath, check_version, read_text, write_text
 
 _LIMIT_BYTES = 1 << 20
 
@@ -48,6 +48,8 @@ class Document(Table):
             settings = tomllib.loads(read_text(path, _LIMIT_BYTES))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path} is not valid TOML: {error}") from error
+        if UNREADABLE in str(settings):
+            raise InputError(f"{path} has text in an unknown code page; save it as UTF-8")
         if isinstance(settings.get("format_version"), int):
             check_version(settings["format_version"], path)
         try:

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import uuid
 import zipfile
 import zlib
@@ -16,6 +17,7 @@ from .errors import InputError
 from .grids import Array
 
 FORMAT_VERSION = 1
+UNREADABLE = "\ufffd"
 StrPath = str | os.PathLike[str]
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -41,11 +43,16 @@ def read_text(path: Path, limit_bytes: int) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        # Keys and numbers are ASCII, so a wrong guess at the code page can only touch comments and file names.
-        text = data.decode("cp1252", errors="replace")
+        text = re.sub("[\udc80-\udcff]+", _western, data.decode("utf-8", errors="surrogateescape"))
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
+
+
+def _western(run: re.Match[str]) -> str:
+    """Lone accents are taken for Windows-1252. A longer run is in some other script, whose code page is unknown."""
+    data = run[0].encode(errors="surrogateescape")
+    return data.decode("cp1252", errors="replace") if len(data) < 3 else UNREADABLE
 
 
 @contextmanager

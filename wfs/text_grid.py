@@ -13,6 +13,8 @@ from .storage import read_text
 _LIMIT_BYTES = 128 << 20
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#*[,;\t]\s*[-+]?\d))")
+"""A spreadsheet's error cell, such as #DIV/0!, starts no comment."""
 Row = tuple[int, list[str]]
 
 
@@ -22,7 +24,7 @@ def read_grid(path: Path) -> Array:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"') and not line.lstrip().startswith(("#", "%"))
+        if line.strip(' \t,;|"') and not _COMMENT.match(line)
     ]
     if not lines:
         raise InputError(f"{path} holds no numbers")

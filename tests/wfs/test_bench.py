@@ -40,3 +40,13 @@ def test_a_saved_bench_moves_with_its_files(tmp_path):
     support.bench(changes={"sh.dark": tmp_path / "old" / "data" / "dark.npy"}).save(tmp_path / "old" / "bench.toml")
     (tmp_path / "old").rename(tmp_path / "new")
     assert Bench.load(tmp_path / "new" / "bench.toml").sh.dark == tmp_path / "new" / "data" / "dark.npy"
+
+
+def test_file_names_in_old_code_pages_are_read_or_refused(tmp_path):
+    def load(name, encoding):
+        (tmp_path / "bench.toml").write_bytes(f'[calibration]\nsensor = "{name}"\n{TEXT}'.encode(encoding, "replace"))
+        return Bench.load(tmp_path / "bench.toml")
+
+    assert load("Größe.npz", "cp1252").calibration.sensor.name == "Größe.npz"
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        load("калибровка.npz", "cp1251")

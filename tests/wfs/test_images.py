@@ -144,3 +144,11 @@ def test_long_cubes_are_never_held_whole(tmp_path, name, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert total == cube.size and peak < cube.nbytes / 4
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "#####"])
+def test_a_spreadsheets_error_cell_is_no_comment(tmp_path, cell):
+    lines = [",".join(map(str, row)) for row in CUBE[0]]
+    (tmp_path / "a.csv").write_text("\n".join([cell + lines[0].lstrip("0123456789"), *lines[1:]]))
+    with pytest.raises(InputError, match="line 1"):
+        list(Frames(tmp_path / "a.csv"))
