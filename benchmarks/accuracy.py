@@ -43,6 +43,8 @@ def scatter_over_sigma(bench, estimates, truth):
         np.array([(one.opd_m(len(lit)) - opd)[lit] for one, opd in zip(estimates, truth["opd_m"], strict=True)])
         @ fitting.T
     )
+    if petals := bench.modes.petals:
+        errors[:, -petals:] -= errors[:, -petals:].mean(axis=1, keepdims=True)  # what all petals share is piston
     return float(np.sqrt((errors**2).sum() / np.sum([one.sigma_m**2 for one in estimates])))
 
 

@@ -69,8 +69,10 @@ def tuned_error(make_slopes, bench, frames, truth):
         * sh.distance_m
         / (2 * np.pi * sh.pitch_m * sh.pixel_m)
     )
-    points = square_points(midpoints(size, bench.pupil.diameter_m / bench.prior.r0_m))[lit]
-    seen = phase_covariance(points, points, 3 * bench.pupil.diameter_m / bench.prior.r0_m) @ response.T
+    width = bench.pupil.diameter_m / bench.prior.r0_m
+    points = square_points(midpoints(size, width))
+    by_lag, (y, x) = phase_covariance(points[:1], points, 3 * width).ravel(), np.divmod(np.flatnonzero(lit), size)
+    seen = by_lag[abs(y[:, None] - y) * size + abs(x[:, None] - x)] @ response.T
     quiet = Scenario.from_dict({"detector": {"noise": False}, "rendering": {"spill": False}})
     flat, true = (
         Simulator(bench, quiet).expose().frame,

@@ -54,13 +54,14 @@ def growth():
     rows = []
     for frames in (20, 60, 200):
         trial = simulate("pds", Conditions(frames=frames))
-        elapsed = seconds(restore, trial.scheme, trial.cubes)[0]
+        elapsed, restoration = seconds(restore, trial.scheme, trial.cubes)
         tracemalloc.start()
         restore(trial.scheme.changed({"solver.steps": 2}), trial.cubes)
         rows.append(
             {
                 "pairs of frames": frames,
                 "ms for each": elapsed / frames * 1e3,
+                "evaluations": restoration.evaluations,
                 "MB for each": tracemalloc.get_traced_memory()[1] / frames / 1e6,
             }
         )

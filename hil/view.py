@@ -54,6 +54,7 @@ class Watcher:
         modes = ModeSet(bench)
         self._lit, points, self._weights = modes.lit_grid()
         self._shapes = modes.at(points).astype(np.float32)
+        self._to_rms = np.sqrt(self._shapes**2 @ self._weights)
         self._heard: dict[Kind, tuple[float, Message]] = {}
         self._history: deque[tuple[float | None, float | None]] = deque(maxlen=_HISTORY)
         self.asked_at = 0.0
@@ -91,7 +92,7 @@ class Watcher:
                     "strehl": _number(strehl),
                     "strehl_kind": "of the sensed modes",
                 }
-                state["spectrum_nm"] = (np.abs(modes.data.astype(float)) * 1e9).round(2).tolist()
+                state["spectrum_nm"] = (np.abs(modes.data.astype(float)) * self._to_rms * 1e9).round(2).tolist()
         if truth and truth.data.size == 2:
             state |= {"strehl": _number(truth.data[1]), "strehl_kind": "true, from the simulator"}
         if command:

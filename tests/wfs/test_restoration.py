@@ -34,6 +34,11 @@ def test_each_scheme_finds_its_wavefronts(name):
     assert relative_error(made, restore(made.scheme, made.cubes)) < (0.5 if name == "mfbd" else 0.25)
 
 
+def test_beams_that_show_different_objects_still_give_diversity():
+    made = trial("objects", seed=3)
+    assert relative_error(made, restore(made.scheme, made.cubes)) < 0.25
+
+
 @pytest.mark.parametrize(
     ("name", "changes"),
     [("pds", {}), ("pds", {"solver.gamma_obj": 1e-3}), ("sh-camera", {}), ("mixed", {}), ("pds", {"source": "point"})],

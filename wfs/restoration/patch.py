@@ -181,7 +181,9 @@ class Patch:
             return 0
         if self._scheme.solver.restarts is not None:
             return self._scheme.solver.restarts
-        blind = all(len(set(times)) == len(times) > 2 for times in self._times)
+        # Images of different objects lend each other diversity, if constraints tie them.
+        groups = [np.concatenate(self._times)] if self._scheme.constraint else self._times
+        blind = all(len(set(times)) == len(times) > 2 for times in groups)
         return _BLIND_RESTARTS if blind else 0
 
     def _l_curve(self, problem: Problem, beta: Array) -> tuple[float, Array, Array]:
