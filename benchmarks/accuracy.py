@@ -27,6 +27,8 @@ METHODS = {
     "centroid": ("centroid",),
 }
 
+_ALIGNMENT = {"fast": "right", "centroid": "right", "hcipy": "left", "converged": "left"}
+
 
 def variance(errors_m, truth):
     lit = truth["weight"] > 0
@@ -131,15 +133,15 @@ def draw(rows):
                     (own[label]["µs"], own[label]["score"]),
                     (0, -13 if colour == "lec" else 6),
                     textcoords="offset points",
-                    ha="center",
+                    ha=_ALIGNMENT.get(label, "center"),
                     fontsize=9,
                 )
         if "bound" in own:
             axes.axhline(own["bound"]["score"], color=COLOURS["open"], linestyle="--", label="Cramér–Rao bound")
-        axes.set(xlim=(15, 1e5), ylim=(0.07, 2.2))
+        axes.set(xlim=(15, 1e5), ylim=(0.05, 2.2))
         axes.set_yticks([0.1, 0.2, 0.5, 1, 2], ["0.1", "0.2", "0.5", "1", "2"])
         tidy(axes, "µs a frame", "error variance / tuned centroids'" if name == SETS[0] else "", name)
-    picture.axes[0].legend(frameon=False, loc="lower left")
+    picture.axes[0].legend(frameon=False, loc="upper right")
     save(picture, RESULTS / "error-against-time.png")
 
 
