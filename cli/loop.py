@@ -60,6 +60,12 @@ def _say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def _begin(cpu: int | None, priority: int | None, announcement: str) -> None:
+    settle()
+    claim_processor(cpu, priority)
+    _say(announcement)
+
+
 @app.command(
     rich_help_panel=PANEL, epilog="Example: `lecao simulate bench.toml --out sim --count 100 --set light.photons=500`"
 )
@@ -117,9 +123,7 @@ def simulate(
         service = SimulationService(
             Simulator(described, story), network, Endpoints(frames=frames, commands=commands, truth=truth)
         )
-        settle()
-        claim_processor(cpu, priority)
-        _say(f"publishing frames on {frames}; commands from {commands}")
+        _begin(cpu, priority, f"publishing frames on {frames}; commands from {commands}")
         if rate_hz is None:
             service.lock_step(count, stop)
         else:
@@ -153,9 +157,7 @@ def serve(
     with Network(keys, insecure) as network:
         ends = Endpoints(frames=frames, modes=modes, sensor=sensor)
         server = SensorServer(load_bench(bench, sensor=calibration), method, effort, network, ends, camera, busy_poll)
-        settle()
-        claim_processor(cpu, priority)
-        _say(f"frames from {frames}; publishing modes on {modes}")
+        _begin(cpu, priority, f"frames from {frames}; publishing modes on {modes}")
         report(server.run(stop), json_output)
 
 
@@ -209,9 +211,7 @@ def control(
             busy_poll,
             retry_s,
         )
-        settle()
-        claim_processor(cpu, priority)
-        _say(f"modes from {modes}; publishing commands on {commands}")
+        _begin(cpu, priority, f"modes from {modes}; publishing commands on {commands}")
         report(service.run(stop, hold_on_exit), json_output)
 
 

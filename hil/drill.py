@@ -109,12 +109,15 @@ class Drill:
             time.sleep(0.02)
         return None
 
+    def _recovery_s(self) -> float | None:
+        return self._settled(_RECOVERED * self._former, self._patience_s)
+
     def _steers(self) -> bool:
         """A mirror that is merely held would pass for a recovered loop, so tilt it enough to triple the residual."""
         side = -1 if self.relay.disturbance_m @ self._tilt_m > 0 else 1
         self.relay.disturbance_m = side * np.sqrt(self._former / 2) * self._tilt_m
         time.sleep(0.1)
-        return self._settled(_RECOVERED * self._former, self._patience_s) is not None
+        return self._recovery_s() is not None
 
     def _growth_bytes(self) -> int:
         growth = 0
@@ -130,13 +133,13 @@ class Drill:
             if not self._crew.children[role].running:
                 self._crew.start(role, self._commands[role])
                 with suppress(ChildFailed):
-                    self._settled(_RECOVERED * self._former, self._patience_s)
+                    self._recovery_s()
         self._growth_bytes()
         self.relay.breaches.clear()
         start, recovery, problems = time.monotonic(), None, []
         try:
             fault()
-            recovery = self._settled(_RECOVERED * self._former, self._patience_s)
+            recovery = self._recovery_s()
             if recovery is None or not self._steers():
                 recovery = None
                 problems.append("the loop did not return to its former residual")
@@ -163,7 +166,7 @@ class Drill:
             for endpoint in (ends.frames, ends.modes, ends.commands):
                 network.open(zmq.SUB, endpoint, False, {zmq.RCVHWM: 1, zmq.RCVBUF: 1024, zmq.SUBSCRIBE: b""})
             time.sleep(4 * _FAULT_S)
-            if self._settled(_RECOVERED * self._former, self._patience_s) is None:
+            if self._recovery_s() is None:
                 raise TimeoutError("the loop stopped while a subscriber did not read")
 
     def _kill(self, role: str) -> None:

@@ -1,6 +1,7 @@
 """How a mirror's actuators and the published modes relate."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -81,8 +82,12 @@ class ModeFitter:
     def __init__(self, modes: ModeSet) -> None:
         self.lit, self.points, self.weights = modes.lit_grid()
         self.shapes = modes.at(self.points)
-        self._petals = modes.count - modes.smooth_count
-        self._to_modes = least_squares(self.shapes[: modes.smooth_count], self.weights, modes.damping)
+        self.to_rms = np.sqrt(self.shapes**2 @ self.weights)
+        self._modes, self._petals = modes, modes.count - modes.smooth_count
+
+    @cached_property
+    def _to_modes(self) -> Array:
+        return least_squares(self.shapes[: self._modes.smooth_count], self.weights, self._modes.damping)
 
     def interaction(self, influences: Array) -> Array:
         """From surfaces [actuator, point]. A continuous mirror makes no petal steps."""
@@ -93,5 +98,5 @@ class ModeFitter:
         return {
             "control": control,
             "interaction": self.interaction(influences),
-            "to_rms": np.sqrt(self.shapes**2 @ self.weights),
+            "to_rms": self.to_rms,
         }

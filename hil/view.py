@@ -22,6 +22,7 @@ from ..adapters import Kind, Message, Network, Subscriber
 from ..adapters.network import Endpoints
 from ..wfs import Bench, Estimator, InputError, ModeSet
 from ..wfs.grids import Array
+from .mirror_model import ModeFitter
 
 _PAGE = Path(__file__).with_name("view.html")
 _REFRESH_S = 0.2
@@ -51,10 +52,9 @@ class Watcher:
             kind: Subscriber(network, endpoint, kind) for kind, endpoint in zip(Kind, streams, strict=True)
         }
         self._bench, self._estimator = bench, Estimator(bench)
-        modes = ModeSet(bench)
-        self._lit, points, self._weights = modes.lit_grid()
-        self._shapes = modes.at(points).astype(np.float32)
-        self._to_rms = np.sqrt(self._shapes**2 @ self._weights)
+        grid = ModeFitter(ModeSet(bench))
+        self._lit, self._weights, self._to_rms = grid.lit, grid.weights, grid.to_rms
+        self._shapes = grid.shapes.astype(np.float32)
         self._heard: dict[Kind, tuple[float, Message]] = {}
         self._history: deque[tuple[float | None, float | None]] = deque(maxlen=_HISTORY)
         self.asked_at = 0.0
@@ -127,6 +127,8 @@ def _number(value: float) -> float | None:
 
 
 def _handler(watcher: Watcher) -> type[BaseHTTPRequestHandler]:
+    page = _PAGE.read_bytes()
+
     class Handler(BaseHTTPRequestHandler):
         timeout = 5
 
@@ -137,7 +139,7 @@ def _handler(watcher: Watcher) -> type[BaseHTTPRequestHandler]:
                 return
             watcher.asked_at = time.monotonic()
             pages = {
-                "/": ("text/html; charset=utf-8", _PAGE.read_bytes()),
+                "/": ("text/html; charset=utf-8", page),
                 "/state": ("application/json", watcher.state),
             }
             if self.path not in pages:
