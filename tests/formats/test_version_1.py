@@ -1,0 +1,33 @@
+"""Files that the first release wrote still open whole."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lecao.adapters import Kind, Recording
+from lecao.hil import Controller
+from lecao.hil.study_file import Study
+from lecao.wfs import Bench, Estimator, Frames, Scheme
+
+FILES = Path(__file__).parent / "v1"
+
+
+def test_a_calibrated_bench_gives_the_wavefronts_that_it_gave():
+    bench, stored = Bench.load(FILES / "bench.toml"), np.load(FILES / "result.npz")
+    estimator = Estimator(bench, effort="converged")
+    for frame, then in zip(Frames(FILES / "frames.npz"), stored["coefficients_m"], strict=True):
+        now = estimator.update(frame).coefficients_m
+        assert np.linalg.norm(now - then) < 0.04 * np.linalg.norm(then)
+    assert np.abs(Controller(bench).update(now)).max() > 0
+
+
+def test_a_recording():
+    recording = Recording(FILES / "loop.lecao")
+    assert [message.data.shape for message in recording.messages()] == [(90, 90), (21,), (9,)]
+    np.testing.assert_array_equal(next(recording.messages(Kind.FRAME)).data, np.load(FILES / "frames.npz")["frames"][0])
+    assert recording.bench.sh.lenslets == 6
+
+
+def test_a_scheme_and_a_study():
+    assert len(Scheme.load(FILES / "scheme.toml").images) == 2
+    assert Study.load(FILES / "study.toml").seeds == 2
