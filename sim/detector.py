@@ -1,4 +1,4 @@
-"""Light to counts: photon and read noise, hot pixels, cosmic rays, quantisation and saturation."""
+"""Light to counts: photon, excess and read noise, stripes, hot pixels, cosmic rays, quantisation and saturation."""
 
 import numpy as np
 
@@ -21,13 +21,22 @@ class Detector:
         self._dark_e.flat[random.integers(self._dark_e.size, size=faults.hot_pixels)] = random.uniform(
             100, 3000, faults.hot_pixels
         )
+        if faults.stripes_e:
+            rows, columns = (random.exponential(faults.stripes_e / np.sqrt(2), side) for side in shape)
+            self._stripes_e = rows[:, None] + columns
+        else:
+            self._stripes_e = np.zeros(())
 
     def read(self, light_e: Array) -> Array:
         electrons, random = np.maximum(light_e, 0) + self._dark_e, self._random
         if self._faults.noise:
-            electrons = random.poisson(electrons) + self._read_noise * random.standard_normal(
-                electrons.shape, np.float32
-            )
+            electrons = random.poisson(electrons)
+            if spread := self._faults.excess_noise**2 - 1:
+                # Each electron is multiplied by a random gain whose mean is one.
+                electrons = random.gamma(electrons / spread, spread)
+            electrons = electrons + self._read_noise * random.standard_normal(electrons.shape, np.float32)
         if hits := random.poisson(self._faults.cosmic_rays):
             electrons.flat[random.integers(electrons.size, size=hits)] += random.uniform(500, 20000, hits)
-        return np.clip(np.rint(electrons / self._gain + self._bias), 0, self._full).astype(np.uint16)
+        return np.clip(np.rint((electrons + self._stripes_e) / self._gain + self._bias), 0, self._full).astype(
+            np.uint16
+        )

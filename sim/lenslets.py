@@ -22,13 +22,16 @@ class LensletArray:
         middle = (np.array(self.shape[::-1]) - 1) / 2
         self.pupil_px = np.array(bench.pupil.center_px or middle)
         # A ring of blind lenslets gives the outer ones their edges.
-        if sh.grid == "hexagonal":
-            steps = square_points(np.arange(-across - 2, across + 3)) @ np.array([[1, 0], [0.5, np.sqrt(0.75)]])
+        origin = np.array(sh.grid_origin_px or middle)
+        if sh.grid == "hexagonal" or sh.grid_origin_px:
+            reach = across + 2 + int(1.2 * np.linalg.norm(origin - self.pupil_px) / sh.pitch_px)
+            second = [0.5, np.sqrt(0.75)] if sh.grid == "hexagonal" else [0, 1]
+            steps = square_points(np.arange(-reach, reach + 1)) @ np.array([[1, 0], second])
             exists = np.ones(len(steps), bool)
         else:
             steps = square_points(centred(across + 2))
             exists = np.abs(steps).max(axis=1) < across / 2
-        self._all = steps @ rotation(sh.rotation_deg).T * sh.pitch_m + (middle - self.pupil_px) * sh.pixel_m
+        self._all = steps @ rotation(sh.rotation_deg).T * sh.pitch_m + (origin - self.pupil_px) * sh.pixel_m
         self._tree = spatial.KDTree(self._all)
         self._used = np.flatnonzero(exists & (np.hypot(*self._all.T) < bench.pupil.diameter_m / 2 + 0.71 * sh.pitch_m))
         self.centres = self._all[self._used]
@@ -45,17 +48,17 @@ class LensletArray:
         rows[self._used] = np.arange(len(self._used))
         return rows[self._tree.query(points)[1]]
 
-    def amplitude(self, points: Array, owners: Array) -> Array:
-        """What passes at `points` through the lenslets `owners`."""
-        offsets = points - self.centres[owners]
-        clear = (owners >= 0) & (
-            self.owners(self.centres[owners] + offsets / (1 if self.sh.lenslet_shape == "round" else self.sh.fill))
-            == owners
-        )
-        if self.sh.lenslet_shape == "round":
-            clear &= np.linalg.norm(offsets, axis=-1) < self.sh.fill * self.sh.pitch_m / 2
+    def amplitudes(self, points: Array, owners: Array) -> Array:
+        """[2, ...]: what passes at `points` through the lenslets `owners`, and unfocused through the gaps beside them."""
+        sh, centres = self.sh, self.centres[owners]
+        in_cell = (owners >= 0) & (self.owners(points) == owners)
+        if sh.lenslet_shape == "round":
+            clear = np.linalg.norm(points - centres, axis=-1) < sh.fill * sh.pitch_m / 2
+        else:
+            clear = np.array(sh.fill == 1) or self.owners(centres + (points - centres) / sh.fill) == owners
         beam = (1 - self._falloff) ** (2 * (points**2).sum(axis=-1) / self._pupil.diameter_m**2)
-        return clear * beam * np.asarray(aperture(self._pupil)(points_grid(points))).reshape(clear.shape)
+        beam *= in_cell * np.asarray(aperture(self._pupil)(points_grid(points))).reshape(in_cell.shape)
+        return np.array([clear * beam, ~clear * beam * np.sqrt(sh.gap_light) * np.exp(1j * sh.gap_phase_rad)])
 
     def lens_opd(self, points: Array, owners: Array) -> Array:
         """Each lens, with its own tilt, defocus and astigmatism."""
@@ -89,8 +92,10 @@ class SeparateLenslets:
         cells = first[:, None] + square_points(np.arange(side))
         points = (cells - (telescope.size - 1) / 2) * step
         owners = np.broadcast_to(np.arange(len(first))[:, None], points.shape[:2])
-        drawn = [array.amplitude(points + offset, owners) for offset in square_points(midpoints(_DRAWING, step))]
-        amplitude = np.mean(drawn, axis=0)
+        drawn = [array.amplitudes(points + offset, owners) for offset in square_points(midpoints(_DRAWING, step))]
+        lens, gaps = np.mean(drawn, axis=0)
+        passed = lens * np.exp(1j * self._wavenumber * array.lens_opd(points, owners)) + gaps
+        amplitude = np.abs(passed)
         lit = amplitude.any(axis=1)
         centres_px = array.centres / sh.pixel_m + array.pupil_px
         self.window = round(sh.pitch_px) * (2 if spill else 1)
@@ -98,7 +103,7 @@ class SeparateLenslets:
         aside = (self.corners + (self.window - 1) / 2 - centres_px)[:, None] * sh.pixel_m
         offsets = points - array.centres[:, None]
         opd = (
-            array.lens_opd(points, owners)
+            np.angle(passed) / self._wavenumber
             + ((offsets**2).sum(axis=-1) / 2 - (aside * offsets).sum(axis=-1)) / sh.distance_m
         )
         self._amplitude = amplitude[lit].reshape(-1, side, side).astype(np.float32)
@@ -158,8 +163,8 @@ class CoherentArray:
         points = np.stack(np.meshgrid(*axes), axis=-1)
         owners = array.owners(points)
         nudged = [points + offset for offset in square_points(midpoints(2, step))]
-        self._amplitude = np.mean([array.amplitude(where, array.owners(where)) for where in nudged], axis=0)
-        self._opd = array.lens_opd(points, owners)
+        lens, gaps = np.mean([array.amplitudes(where, array.owners(where)) for where in nudged], axis=0)
+        self._passed = lens * np.exp(2j * np.pi * array.lens_opd(points, owners) / wavelength_m) + gaps
         known = centred(telescope.size) * telescope.step_m
         spline = interpolate.make_interp_spline(known, np.eye(telescope.size), k=3)
         self._along_x, self._along_y = (spline(axis.clip(known[0], known[-1])) for axis in axes)
@@ -167,8 +172,8 @@ class CoherentArray:
         self._gain = sh.pixel_m**2 / array.whole_area
 
     def image(self, opd: Array) -> Array:
-        fine = self._along_y @ opd @ self._along_x.T + self._opd
-        field = hcipy.Field((self._amplitude * np.exp(2j * np.pi * fine / self._wavelength)).ravel(), self._grid)
+        fine = self._along_y @ opd @ self._along_x.T
+        field = hcipy.Field((self._passed * np.exp(2j * np.pi * fine / self._wavelength)).ravel(), self._grid)
         intensity = np.asarray(self._propagator(hcipy.Wavefront(field, self._wavelength)).intensity).reshape(fine.shape)
         pixels = self._gain * bin_mean(intensity, self._factor)[self._margin :, self._margin :]
         return pixels[: self._shape[0], : self._shape[1]]

@@ -37,6 +37,7 @@ class Aberrations(Table):
     camera_zernikes_m: Zernikes = {}
     petal_rms_m: NotNegative = 0.0
     lenslet_rms_m: NotNegative = 0.0
+    figure_rms_m: NotNegative = 0.0
 
 
 class Light(Table):
@@ -46,12 +47,17 @@ class Light(Table):
     granule_widths: Positive = 2.5
     background_e: NotNegative = 0.0
     falloff: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    ghost: Annotated[float, Field(ge=0, le=1)] = 0.0
+    ghost_px: Pair = (4.0, 3.0)
+    ghost_blur_px: NotNegative = 1.0
 
 
 class Detector(Table):
     noise: bool = True
     hot_pixels: Annotated[int, Field(ge=0, le=100_000)] = 0
     cosmic_rays: NotNegative = 0.0
+    excess_noise: Annotated[float, Field(ge=1, le=10)] = 1.0
+    stripes_e: NotNegative = 0.0
 
 
 class Mirror(Table):

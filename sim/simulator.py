@@ -16,10 +16,12 @@ from .lenslets import CoherentArray, LensletArray, SeparateLenslets, tile
 from .mirror import Mirror
 from .scenario import Scenario
 from .scenes import granulation, observe
+from .spreading import spread
 from .telescope import Telescope
 
 _COLOURS = 5
 _LARGEST_GRID = 1400
+_RIPPLE_PITCHES = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,16 @@ class Exposure:
     """The true wavefront at the lenslets, after the mirror, on the square around the pupil."""
     residual_rad2: float
     """Its variance over the pupil at the lenslets' wavelength."""
+
+
+def _figure_error(telescope: Telescope, pitch_m: float, rms_m: float, random: np.random.Generator) -> Array | float:
+    """A fixed, smooth ripple of the array, a few bumps to a lenslet."""
+    if not rms_m:
+        return 0.0
+    ripple = ndimage.gaussian_filter(
+        random.normal(size=(telescope.size,) * 2), _RIPPLE_PITCHES * pitch_m / telescope.step_m
+    )
+    return rms_m * ripple / ripple.std()
 
 
 class Simulator:
@@ -65,6 +77,7 @@ class Simulator:
         self._mirror = Mirror(true.dm, scenario.mirror, telescope, mirror) if true.dm else None
         self._pending: deque[Array | None] = deque([None] * (scenario.mirror.delay_frames - 1))
         array = LensletArray(true, light.falloff, scenario.aberrations.lenslet_rms_m, optics)
+        self._figure = _figure_error(telescope, sh.pitch_m, scenario.aberrations.figure_rms_m, optics)
         colours = sh.wavelength_m * (1 + sh.bandwidth * midpoints(_COLOURS if sh.bandwidth else 1))
         self._scene = None
         if sh.coherent and light.scene == "point":
@@ -137,11 +150,10 @@ class Simulator:
         """The frames for a wavefront on the grid of `Exposure.opd_m`: flat by default, and dark with no brightness."""
         sh, light = self._bench.sh, self.scenario.light
         opd = np.broadcast_to(opd_m, self._static.shape)
-        image = sum(self._lenslet_image(optics, opd) for optics in self._optics) * (
+        image = sum(self._lenslet_image(optics, opd + self._figure) for optics in self._optics) * (
             light.photons * brightness / len(self._optics)
         )
-        if sh.blur_px:
-            image = np.fft.ifft2(ndimage.fourier_gaussian(np.fft.fft2(image), sh.blur_px)).real
+        image = spread(np.asarray(image), sh, light)
         camera = None
         if self._camera:
             camera = self._camera_detector.read(

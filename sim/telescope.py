@@ -7,13 +7,28 @@ import hcipy
 import numpy as np
 
 from ..wfs.bench import Pupil
-from ..wfs.grids import Array
+from ..wfs.grids import Array, rotation
+from ..wfs.masks import mask_at, read_mask
+
+
+def _outer_edge(pupil: Pupil) -> Any:
+    size_m = np.array(pupil.size) * pupil.diameter_m
+    if pupil.mask:
+        mask = read_mask(pupil.mask)
+
+        def upright(grid: Any) -> Any:
+            return hcipy.Field(1.0 * (mask_at(mask, np.asarray(grid.points) / size_m) >= 0.5), grid)
+    else:
+        upright = (hcipy.make_rectangular_aperture if pupil.shape == "rectangle" else hcipy.make_elliptical_aperture)(
+            size_m
+        )
+    return lambda grid: upright(points_grid(np.asarray(grid.points) @ rotation(pupil.angle_deg)))
 
 
 def aperture(pupil: Pupil) -> Any:
     """An hcipy field generator."""
     diameter = pupil.diameter_m
-    parts = [hcipy.make_circular_aperture(diameter)]
+    parts = [hcipy.make_circular_aperture(diameter), *([] if pupil.is_round else [_outer_edge(pupil)])]
     if pupil.obscuration:
         parts.append(hcipy.make_inverted_aperture(hcipy.make_circular_aperture(diameter * pupil.obscuration)))
     for spider in range(pupil.spiders):

@@ -11,7 +11,7 @@ from support import ROOT
 
 MAY_IMPORT = {"wfs": set(), "sim": {"wfs"}, "adapters": {"wfs"}, "hil": {"wfs", "sim", "adapters"}}
 MAY_IMPORT["cli"] = set(MAY_IMPORT)
-DESCRIPTION = {"wfs.bench", "wfs.config", "wfs.errors", "wfs.grids", "wfs.storage"}
+DESCRIPTION = {"wfs.bench", "wfs.config", "wfs.errors", "wfs.grids", "wfs.masks", "wfs.storage"}
 
 
 def imports(folder):

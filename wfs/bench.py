@@ -1,7 +1,9 @@
 """The description of a bench. docs/bench-file.md explains every key."""
 
+import math
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
@@ -9,16 +11,55 @@ from .config import Document, File, NotNegative, Pair, Positive, Table, Waveleng
 
 MAX_LENSLETS_ACROSS = 80
 MAX_PITCH_PX = 256
+_ROUNDING = 0.995
+"""Lengths that users type agree no better than this."""
 Side = Annotated[int, Field(ge=4, le=8192)]
+Place = Annotated[int, Field(ge=0, lt=8192)]
 
 
 class Pupil(Table):
     diameter_m: Positive
+    """Of the circle that holds the pupil, on which Zernikes are defined."""
+    shape: Literal["ellipse", "rectangle"] = "ellipse"
+    size_m: tuple[Positive, Positive] | None = None
+    angle_deg: float = 0.0
+    mask: File | None = None
     obscuration: Annotated[float, Field(ge=0, lt=0.9)] = 0.0
     center_px: Pair | None = None
     spiders: Annotated[int, Field(ge=0, le=16)] = 0
     spider_width_m: NotNegative = 0.0
     spider_angle_deg: float = 0.0
+
+    @property
+    def size(self) -> tuple[float, float]:
+        """The width and height of the shape or mask, in diameters."""
+        width, height = self.size_m or (self.diameter_m, self.diameter_m)
+        return width / self.diameter_m, height / self.diameter_m
+
+    @property
+    def is_round(self) -> bool:
+        """Whether the outer edge is the whole circle."""
+        return self.shape == "ellipse" and self.mask is None and min(self.size) > _ROUNDING
+
+    @model_validator(mode="before")
+    @classmethod
+    def _enclose(cls, table: Any) -> Any:
+        size = table.get("size_m") if isinstance(table, Mapping) and "diameter_m" not in table else None
+        if not (isinstance(size, list | tuple) and size and all(isinstance(side, int | float) for side in size)):
+            return table
+        cornered = table.get("shape") == "rectangle" or table.get("mask")
+        return {**table, "diameter_m": math.hypot(*size) if cornered else max(size)}
+
+    @model_validator(mode="after")
+    def _check_enclosed(self) -> Self:
+        if self.shape == "rectangle" and self.size_m is None:
+            raise ValueError("a rectangle needs size_m = [width, height]")
+        reach = math.hypot(*self.size) if self.shape == "rectangle" else max(self.size)
+        if reach * _ROUNDING > 1:
+            raise ValueError(
+                f"size_m needs a diameter_m of {reach * self.diameter_m:.4g} to hold it; or leave that out"
+            )
+        return self
 
 
 class Detector(Table):
@@ -41,10 +82,19 @@ class ShackHartmann(Detector):
     lenslets: Annotated[int, Field(ge=1, le=MAX_LENSLETS_ACROSS)] | None = None
     reference: File | None = None
     grid: Literal["square", "hexagonal"] = "square"
+    grid_origin_px: Pair | None = None
     rotation_deg: float = 0.0
     lenslet_shape: Literal["cell", "round"] = "cell"
     fill: Annotated[float, Field(ge=0.3, le=1)] = 1.0
+    gap_light: Annotated[float, Field(ge=0, le=1)] = 0.0
+    gap_phase_rad: float = 0.0
+    lenslet_mask: File | None = None
+    crop_px: tuple[Place, Place, Side, Side] | None = None
     blur_px: NotNegative = 0.0
+    elongation_px: NotNegative = 0.0
+    elongation_deg: float = 0.0
+    spot_scale: Annotated[float, Field(ge=0.5, le=2)] = 1.0
+    scale_error: Annotated[float, Field(ge=0, le=1)] = 0.0
     bandwidth: Annotated[float, Field(ge=0, le=1)] = 0.0
     stray_light: Annotated[float, Field(ge=0, le=0.7)] = 0.0
 
@@ -55,6 +105,18 @@ class ShackHartmann(Detector):
     @property
     def pitch_px(self) -> float:
         return self.pitch_m / self.pixel_m
+
+    @property
+    def spot_wavelength_m(self) -> float:
+        """The wavelength that would make spots of the measured size. The model's radians refer to it."""
+        return self.wavelength_m * self.spot_scale
+
+    @property
+    def blur_xy_px(self) -> tuple[float, float]:
+        """The sigmas of the blur and the elongation together, along x and y."""
+        angle = math.radians(self.elongation_deg)
+        along_x, along_y = self.elongation_px * math.cos(angle), self.elongation_px * math.sin(angle)
+        return math.hypot(self.blur_px, along_x), math.hypot(self.blur_px, along_y)
 
     @model_validator(mode="after")
     def _check_scale(self) -> Self:
@@ -145,8 +207,11 @@ class Bench(Document):
                 f"pupil.diameter_m spans {self.lenslets_across:.3g} lenslets; it must span 1 to "
                 f"{MAX_LENSLETS_ACROSS} (give the diameter at the lenslets)"
             )
-        if not (self.sh.lenslets or self.sh.reference or self.calibration.sensor):
-            raise ValueError("give sh.lenslets (the number across) or sh.reference (a flat-wavefront frame)")
+        if not (self.sh.lenslets or self.sh.reference or self.sh.grid_origin_px or self.calibration.sensor):
+            raise ValueError(
+                "give sh.lenslets (the number across), sh.reference (a flat-wavefront frame) "
+                "or sh.grid_origin_px (one lenslet's place)"
+            )
         if self.modes.basis == "dm" and self.dm is None:
             raise ValueError('modes.basis = "dm" needs a [dm] table')
         if self.camera and self.source.kind == "unknown":

@@ -129,3 +129,55 @@ def test_simulate_writes_a_bench_that_reads_its_frames(tmp_path):
         (np.load(tmp_path / "r.npz")["opd_m"] - truth["opd_m"])[:, lit].std(axis=1)
         < 0.2 * truth["opd_m"][:, lit].std(axis=1)
     ).all()
+
+
+def light(described, changes=None):
+    return simulator(described, QUIET | {"light.photons": 2e5} | (changes or {})).step().frame - 100.0
+
+
+def test_elongation_and_a_ghost_move_the_moments_of_a_spot():
+    described = bench(1, {"sh.lenslets": 5, "dm": None})
+    places = np.indices((75, 75))[::-1].reshape(2, -1)
+
+    def moments(image):
+        weights = image.ravel().clip(0)
+        return np.average(places, axis=1, weights=weights), np.cov(places, aweights=weights, ddof=0)
+
+    middle, spread = moments(light(described))
+    longer = moments(light(described.changed({"sh.elongation_px": 2.0, "sh.elongation_deg": 30})))[1]
+    direction = np.array([np.sqrt(0.75), 0.5])
+    np.testing.assert_allclose(longer - spread, 4 * np.outer(direction, direction), atol=0.15)
+    haunted = moments(light(described, {"light.ghost": 0.25, "light.ghost_px": (10, -5)}))[0]
+    np.testing.assert_allclose(haunted - middle, [2, -1], atol=0.03)
+
+
+@pytest.mark.parametrize("coherent", [False, True])
+def test_gaps_stop_their_light_or_pass_it_unfocused(coherent):
+    described = bench(4, {"sh.coherent": coherent, "sh.frame_px": (120, 120)})
+    whole, opaque, clear = (
+        light(described.changed({"sh.fill": fill, "sh.gap_light": gaps}), {"rendering.samples_per_lenslet": 40})
+        for fill, gaps in ((1, 0), (0.8, 0), (0.8, 1))
+    )
+    assert [opaque.sum() / whole.sum(), clear.sum() / whole.sum()] == pytest.approx([1, 1 / 0.64], rel=0.1)
+    between = np.s_[44:46, 44:76]
+    assert clear[between].sum() > 3 * opaque[between].sum()
+
+
+def test_excess_noise_and_stripes():
+    described = bench(4)
+    noisy = simulator(described, {"light.background_e": 400, "detector.excess_noise": 1.41}).expose(brightness=0).frame
+    assert [noisy.mean() - 100, noisy.var()] == pytest.approx([400, 800], rel=0.06)
+    sim = simulator(described, QUIET | {"detector.stripes_e": 20})
+    striped = sim.expose(brightness=0).frame * 1.0
+    assert striped.std() == pytest.approx(20, rel=0.3) and np.abs(np.diff(np.diff(striped), axis=0)).max() <= 2
+
+
+def test_pupils_of_other_shapes(tmp_path):
+    np.save(tmp_path / "mask.npy", np.tril(np.ones((50, 50))))
+    areas = {"ellipse": np.pi / 4, "rectangle": 1, "mask": 0.51}
+    for shape, area in areas.items():
+        table = {"mask": tmp_path / "mask.npy"} if shape == "mask" else {"shape": shape}
+        pupil = bench(changes={"pupil": table | {"size_m": (1.5e-3, 1e-3), "angle_deg": 90}}).pupil
+        lit = Telescope(pupil, 90).transmission
+        assert lit.mean() * pupil.diameter_m**2 == pytest.approx(area * 1.5e-6, rel=0.02)
+        assert lit.any(axis=1).sum() / lit.any(axis=0).sum() == pytest.approx(1.5, rel=0.05)
