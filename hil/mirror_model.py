@@ -10,6 +10,7 @@ from ..wfs.bases import actuator_pitch, actuator_positions, gaussian_influences
 from ..wfs.cache import cached, digest
 from ..wfs.grids import Array
 from ..wfs.modes import least_squares
+from ..wfs.pupil import fingerprint
 from ..wfs.storage import StrPath, read_archive, write_archive
 
 _KIND = "mirror-calibration"
@@ -42,7 +43,7 @@ class MirrorModel:
                 gaussian_influences(positions, actuator_pitch(bench), bench.dm.coupling, fitter.points)
             )
 
-        key = digest("mirror", bench.pupil, bench.sh.pitch_m, bench.dm, bench.modes, modes.images)
+        key = digest("mirror", fingerprint(bench.pupil), bench.sh.pitch_m, bench.dm, bench.modes, modes.images)
         return cls.from_matrices(cached(key, nominal))
 
     @classmethod

@@ -8,7 +8,7 @@ from scipy import linalg, ndimage, special
 from .bench import Bench, Pupil
 from .errors import InputError
 from .grids import Array, centred, midpoints, square_points
-from .pupil import transmission
+from .pupil import filled_share, fingerprint, transmission
 from .turbulence import phase_covariance
 
 OUTER_SCALE_DIAMETERS = 10.0
@@ -45,13 +45,13 @@ def sample_images(images: Array, points: Array) -> Array:
 
 def karhunen_loeve(pupil: Pupil, count: int, points: Array) -> Array:
     """Tip, tilt, then the eigenmodes of Kolmogorov turbulence on this pupil, with unit RMS over it."""
-    tilts, images = _karhunen_loeve(pupil, count)
+    tilts, images = _karhunen_loeve(pupil, count, fingerprint(pupil))
     return np.concatenate([np.moveaxis(points @ tilts, -1, 0), sample_images(images, points)])[:count]
 
 
 @lru_cache(maxsize=4)
-def _karhunen_loeve(pupil: Pupil, count: int) -> tuple[Array, Array]:
-    size = max(32, int(2.2 * np.sqrt(count / (1 - pupil.obscuration**2))))
+def _karhunen_loeve(pupil: Pupil, count: int, key: object) -> tuple[Array, Array]:
+    size = max(32, int(2.2 * np.sqrt(count / filled_share(pupil))))
     grid = square_points(midpoints(size))
     weight = transmission(pupil, size).ravel()
     lit = grid[weight > 0]

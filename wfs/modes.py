@@ -8,7 +8,7 @@ from .bench import Bench
 from .errors import InputError
 from .grids import Array, midpoints, square_points
 from .images import Frames
-from .pupil import petal_shapes, transmission
+from .pupil import filled_share, petal_shapes, transmission
 
 _MOST_BY_DEFAULT = 300
 
@@ -22,7 +22,7 @@ class ModeSet:
         """A user's own modes, if any."""
         basis, pupil = bench.modes.basis, bench.pupil
         available = len(self.images) or (bench.dm.actuators**2 if bench.dm and basis == "dm" else 0)
-        sensed = np.pi * bench.lenslets_across**2 * (1 - pupil.obscuration**2)
+        sensed = np.pi * bench.lenslets_across**2 * filled_share(pupil)
         self.smooth_count = bench.modes.count or available or int(np.clip(sensed, 21, _MOST_BY_DEFAULT))
         if available and self.smooth_count > available:
             raise InputError(f"modes.count is {self.smooth_count}, but the basis has only {available} modes")

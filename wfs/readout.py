@@ -14,7 +14,7 @@ from .kernels.products import project, squeeze, unsqueeze
 from .kernels.simd import aligned, bind
 from .modes import ModeSet, least_squares
 from .prior import WavefrontPrior
-from .pupil import petal_shapes
+from .pupil import clear_of_shadow, outline, petal_shapes
 from .sampling import Sampling, cell_points, sample_points
 
 MAX_MAP_SIZE = 1024
@@ -27,7 +27,7 @@ class Readout:
         self.model, self._modes = prior.model, modes
         bench = self.model.layout.bench
         self._pupil, self._petals = bench.pupil, bench.modes.petals
-        self._metres = bench.sh.wavelength_m / (2 * np.pi)
+        self._metres = bench.sh.spot_wavelength_m / (2 * np.pi)
         self._petal_coefficients = self.model.flatten(prior.free_modes[0][: self._petals])
         self._size = self._petal_coefficients.shape[1]
         key = digest("projection", self.model.key, bench.modes, bench.dm, modes.images)
@@ -109,8 +109,10 @@ class Readout:
         centres = np.abs(points.mean(axis=2))
         nearest, farthest = (np.linalg.norm((centres + edge / size).clip(0), axis=-1) for edge in (-0.5, 0.5))
         touched = (nearest <= 0.5 + 1e-9) & (farthest >= self._pupil.obscuration / 2 - 1e-9)
-        radius = np.linalg.norm(points, axis=-1)
-        weights = touched * (((radius <= 0.5) & (radius >= self._pupil.obscuration / 2)).mean(axis=-1) + 1e-9)
+        lit = (outline(self._pupil, points) & clear_of_shadow(self._pupil, points)).mean(axis=-1)
+        if not self._pupil.is_round:
+            touched &= lit > 0
+        weights = touched * (lit + 1e-9)
         return (
             sample_points(self.model, points * layout.across, touched),
             petal_shapes(self._petals, points).mean(axis=-1),
