@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..adapters.results import NOLL_NM, Notation
 from ..wfs import Estimate
 from ..wfs.grids import Array
 from ..wfs.storage import StrPath
@@ -50,7 +51,9 @@ def draw_loops(runs: dict[str, dict[str, Array]], figures: dict[str, Any], wavel
     save(picture, path)
 
 
-def draw_estimate(estimate: Estimate, data: Array, model: Array | None, title: str, path: StrPath) -> None:
+def draw_estimate(
+    estimate: Estimate, data: Array, model: Array | None, title: str, path: StrPath, notation: Notation = NOLL_NM
+) -> None:
     picture = figure(13, 7.5)
     grid = picture.add_gridspec(2, 3, height_ratios=(3, 2))
     show(picture.add_subplot(grid[0, 0]), data, title)
@@ -61,8 +64,13 @@ def draw_estimate(estimate: Estimate, data: Array, model: Array | None, title: s
     show(picture.add_subplot(grid[0, 1]), data - model, "data − model", "signed", unit="electrons")
     opd = estimate.opd_m(160) * 1e9
     show(picture.add_subplot(grid[0, 2]), opd, f"wavefront, {np.nanstd(opd):.0f} nm RMS", "signed", unit="nm OPD")
-    bars, nolls = picture.add_subplot(grid[1, :]), np.arange(2, 23)
-    bars.bar(nolls, estimate.zernikes_m() * 1e9, yerr=estimate.zernike_sigma_m() * 1e9, color=COLOURS["lec"])
-    bars.set_xticks(nolls)
-    tidy(bars, "Zernike (Noll)", "nm RMS", estimate.warning)
+    bars = picture.add_subplot(grid[1, :])
+    bars.bar(notation.indices, notation.values(estimate), yerr=notation.sigmas(estimate), color=COLOURS["lec"])
+    bars.set_xticks(notation.indices)
+    tidy(
+        bars,
+        f"Zernike ({'OSA/ANSI' if notation.order == 'osa' else notation.order.title()})",
+        notation.label,
+        estimate.warning,
+    )
     save(picture, path)

@@ -7,8 +7,10 @@ import numpy as np
 
 from ..wfs import Bench, InputError
 from ..wfs.calibration import sensitivity
+from ..wfs.calibration.scale import KnownWavefront
 from ..wfs.calibration.sensor import STEPS, Calibrated, calibrate
-from ..wfs.survey import described_roughness
+from ..wfs.roughness import described_roughness
+from .batch import agreeing
 from .drawing import COLOURS, figure, show, tidy
 from .progress import Progress
 from .reports import Page
@@ -25,10 +27,23 @@ def bench_beside(folder: Path) -> Path:
     return target
 
 
-def calibrate_to_files(path: Path, folder: Path, progress: Progress, **sources: str | None) -> dict[str, Any]:
+def calibrate_to_files(
+    path: Path, folder: Path, progress: Progress, known: KnownWavefront | None = None, **sources: str | None
+) -> dict[str, Any]:
     bench, target = Bench.load(path), bench_beside(folder)
+    own = {
+        f"sh.{key}": sources.get(name)
+        for key, name in (("reference", "reference"), ("dark", "darks"), ("flat", "flats"))
+    }
+    given = (
+        bench.changed({"calibration.sensor": None, **{key: file for key, file in own.items() if file}})
+        if any(own.values())
+        else bench
+    )
+    if source := sources.get("frames") or given.sh.reference:
+        bench = bench.changed({"sh.crop_px": agreeing(given, str(source)).sh.crop_px})
     with progress.task("Calibrating", STEPS + 1) as task:
-        result = calibrate(bench, **sources, advance=task.advance)
+        result = calibrate(bench, **sources, advance=task.advance, known=known)
         result.sensor.save(folder / "calibration.npz", result.findings.values)
         bench.changed({**result.findings.values, "calibration.sensor": folder / "calibration.npz"}).save(target)
         best_defocus = _write_report(result, folder / "report.html")
@@ -62,7 +77,9 @@ def _write_report(result: Calibrated, path: Path) -> float:
         show(axes[1], result.model[part], "model", limit=peak)
         show(axes[2], 100 * (result.data - result.model)[part] / peak, "data − model", "signed", unit="% of the peak")
     page.section(
-        "Data, model and residual", "The whole reference, and its middle. Light is on a square-root scale."
+        "Data, model and residual",
+        "The whole reference, and its middle, beside what the optics alone make of it. "
+        "Light is on a square-root scale. The estimator learns the difference, and moves it with the spots.",
     ).picture(spots, "spots")
     page.section("Parameters", "Errors are one sigma. A value without one was counted, chosen or derived.")
     page.table(

@@ -28,7 +28,8 @@ class Detector:
             self._stripes_e = np.zeros(())
 
     def read(self, light_e: Array) -> Array:
-        electrons, random = np.maximum(light_e, 0) + self._dark_e, self._random
+        random = self._random
+        electrons: Array = np.maximum(light_e, 0) + self._dark_e
         if self._faults.noise:
             electrons = random.poisson(electrons)
             if spread := self._faults.excess_noise**2 - 1:

@@ -49,7 +49,7 @@ class LensletArray:
         return rows[self._tree.query(points)[1]]
 
     def amplitudes(self, points: Array, owners: Array) -> Array:
-        """[2, ...]: what passes at `points` through the lenslets `owners`, and unfocused through the gaps beside them."""
+        """[2, ...]: what passes at `points` through the lenslets `owners`, and through the gaps beside them."""
         sh, centres = self.sh, self.centres[owners]
         in_cell = (owners >= 0) & (self.owners(points) == owners)
         if sh.lenslet_shape == "round":

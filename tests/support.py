@@ -89,3 +89,9 @@ class DirectLink:
         answered = self.sim.frame_number - 1
         estimate = self.estimator.update(self.sim.step(command_m).frame)
         return answered, answered + 1, estimate.coefficients_m if estimate.valid else None
+
+
+def with_reference(described, sim, folder, frames=8):
+    """The bench with a reference from the simulator."""
+    np.save(folder / "flat.npy", [sim.expose().frame for _ in range(frames)])
+    return described.changed({"sh.reference": folder / "flat.npy"})

@@ -22,18 +22,19 @@ def noll_orders(index: int) -> tuple[int, int]:
     return radial, azimuthal if index % 2 == 0 else -azimuthal
 
 
+def zernike(radial: int, azimuthal: int, points: Array, unit_rms: bool = True) -> Array:
+    """One Zernike, with unit RMS on the full disc or else a peak of one."""
+    radius, angle = 2 * np.hypot(points[..., 0], points[..., 1]), np.arctan2(points[..., 1], points[..., 0])
+    order = abs(azimuthal)
+    profile = radius**order * special.eval_jacobi((radial - order) // 2, 0, order, 2 * radius**2 - 1)
+    wave = np.sin(order * angle) if azimuthal < 0 else np.cos(order * angle)
+    return (np.sqrt((radial + 1) * (2 if order else 1)) if unit_rms else 1) * profile * wave
+
+
 def zernikes(count: int, points: Array, first: int = 2) -> Array:
     """`count` Zernikes from Noll index `first`, with unit RMS on the full disc."""
-    radius = 2 * np.hypot(points[..., 0], points[..., 1])
-    angle = np.arctan2(points[..., 1], points[..., 0])
-    modes = np.empty((count, *radius.shape))
-    for row, index in enumerate(range(first, first + count)):
-        radial, azimuthal = noll_orders(index)
-        order = abs(azimuthal)
-        profile = radius**order * special.eval_jacobi((radial - order) // 2, 0, order, 2 * radius**2 - 1)
-        wave = np.sin(order * angle) if azimuthal < 0 else np.cos(order * angle)
-        modes[row] = np.sqrt((radial + 1) * (2 if order else 1)) * profile * wave
-    return modes
+    modes = [zernike(*noll_orders(index), points) for index in range(first, first + count)]
+    return np.reshape(modes, (count, *points.shape[:-1]))
 
 
 def sample_images(images: Array, points: Array) -> Array:

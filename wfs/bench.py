@@ -15,6 +15,8 @@ _ROUNDING = 0.995
 """Lengths that users type agree no better than this."""
 Side = Annotated[int, Field(ge=4, le=8192)]
 Place = Annotated[int, Field(ge=0, lt=8192)]
+Crop = tuple[Place, Place, Side, Side]
+"""The first column and row, the width and the height."""
 
 
 class Pupil(Table):
@@ -71,6 +73,7 @@ class Detector(Table):
     read_noise_e: NotNegative | None = None
     saturation_adu: Positive | None = None
     frame_px: tuple[Side, Side] | None = None
+    crop_px: Crop | None = None
 
 
 class ShackHartmann(Detector):
@@ -89,7 +92,6 @@ class ShackHartmann(Detector):
     gap_light: Annotated[float, Field(ge=0, le=1)] = 0.0
     gap_phase_rad: float = 0.0
     lenslet_mask: File | None = None
-    crop_px: tuple[Place, Place, Side, Side] | None = None
     blur_px: NotNegative = 0.0
     elongation_px: NotNegative = 0.0
     elongation_deg: float = 0.0

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from .bench import Detector
+from .bench import Crop, Detector
 from .errors import InputError, UnusableFrame
 from .grids import Array
 from .images import Frames
@@ -32,9 +32,9 @@ class Response:
 
     @classmethod
     def described(cls, table: Detector) -> "Response":
-        offset = Frames(table.dark).mean() if table.dark else table.bias_adu
+        offset = mean_frame(table.dark, table.crop_px) if table.dark else table.bias_adu
         response = cls(offset, table.gain_e_per_adu, table.read_noise_e, table.saturation_adu)
-        return response.with_flat(Frames(table.flat).mean(), table.flat) if table.flat else response
+        return response.with_flat(mean_frame(table.flat, table.crop_px), table.flat) if table.flat else response
 
     def with_flat(self, flat_adu: Array, name: Path | str) -> "Response":
         self.check_shape(flat_adu.shape, str(name))
@@ -79,6 +79,23 @@ class Response:
         )
 
 
+def cropped(frame: Array, crop_px: Crop | None, name: str) -> Array:
+    """The part of a frame that is used. One that has that size already is left as it is."""
+    if crop_px is None:
+        return frame
+    x, y, width, height = crop_px
+    if frame.shape == (height, width):
+        return frame
+    if y + height > frame.shape[0] or x + width > frame.shape[1]:
+        raise InputError(f"{name} has shape {frame.shape}, which does not hold crop_px = {list(crop_px)}")
+    return frame[y : y + height, x : x + width]
+
+
+def mean_frame(source: Path | str, crop_px: Crop | None) -> Array:
+    """The mean of a file's frames, cropped."""
+    return cropped(Frames(source).mean(), crop_px, str(source))
+
+
 def dark_noise(image: Array) -> float:
     """The standard deviation of the pixels in the image's dimmer parts."""
     level = ndimage.uniform_filter(image, 7)[1:, 1:]
@@ -120,6 +137,13 @@ class Pixels:
         self.unsaturated: Array | None = None
         """A plane of ones and zeros, if any pixel is saturated."""
         self._mask = np.zeros_like(self.plane)
+
+    @classmethod
+    def holding(cls, image: Array, noise_e: float) -> "Pixels":
+        """For an image that is in electrons already."""
+        pixels = cls(Response(0.0, 1.0, noise_e), (image.shape[0], image.shape[1]), sampling_px=0)
+        pixels.image[:] = image
+        return pixels
 
     def load(self, frame: Array) -> None:
         raw = frame

@@ -12,3 +12,10 @@ class UnusableFrame(Exception):
         super().__init__(reason)
         self.decisive = decisive
         """No other way of looking at the frame could do better."""
+
+
+class WrongGrid(UnusableFrame):
+    """The spots lie on a grid that the bench does not describe, so no frame can be trusted."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason, decisive=True)

@@ -8,6 +8,31 @@ import numpy as np
 from .grids import Array
 from .kernels.normal import Normal
 from .readout import Readout
+from .zernike_orders import ZernikeSet
+
+
+class Fitted(NamedTuple):
+    """What a fit makes of one frame."""
+
+    state: Array
+    normal: Normal
+    misfit: float
+    warning: str = ""
+    inflation: float = 1.0
+    """How much larger the errors are than `normal` says."""
+    unsettled_m2: float = 0.0
+    trust: float = 1.0
+    surprised: bool = False
+    """The model did much worse on this frame than on those before."""
+
+
+class Doubts(NamedTuple):
+    """Errors of the sensor that no frame can show."""
+
+    scale: float = 0.0
+    """As a share of every wavefront."""
+    tilt_px: float = 0.0
+    """Of where a flat wavefront puts all the spots."""
 
 
 class Posterior(NamedTuple):
@@ -18,11 +43,24 @@ class Posterior(NamedTuple):
     readout: Readout
     unsettled_m2: float
     """The variance that a fit stopped early still leaves."""
+    doubts: Doubts
 
-    def sigma_m(self, zernike_count: int = 0) -> Array:
-        sigma = self.inflation * self.readout.sigma_m(self.normal, zernike_count)
+    def sigma_m(self, terms: ZernikeSet | None = None) -> Array:
+        readout, doubts = self.readout, self.doubts
+        sigma = self.inflation * readout.sigma_m(self.normal, terms)
         if self.unsettled_m2:
-            sigma *= np.sqrt(1 + self.unsettled_m2 / ((self.inflation * self.readout.sigma_m(self.normal)) ** 2).sum())
+            sigma *= np.sqrt(1 + self.unsettled_m2 / ((self.inflation * readout.sigma_m(self.normal)) ** 2).sum())
+        errors = [doubts.scale * self.state] if doubts.scale else []
+        if doubts.tilt_px:
+            errors += list(
+                np.pad(
+                    doubts.tilt_px * readout.model.planes,
+                    ((0, 0), (0, len(self.state) - readout.model.planes.shape[1])),
+                )
+            )
+        for error in errors:
+            amounts = readout.zernikes_m(error, terms) if terms else readout.coefficients_m(error.astype(np.float32))
+            sigma = np.hypot(sigma, amounts)
         return sigma
 
 
@@ -40,6 +78,8 @@ class Estimate:
     misfit: float = float("nan")
     """What the model leaves unexplained beyond noise, as a phase variance in rad². NaN if no model was fitted."""
     _posterior: Posterior | None = field(default=None, repr=False)
+    trust: float = 0.0
+    """The weight that the spots' shapes had: one for a model that explains them, and zero for centroids alone."""
 
     @property
     def sigma_m(self) -> Array:
@@ -48,16 +88,22 @@ class Estimate:
             return np.full(len(self.coefficients_m), np.nan)
         return self._posterior.sigma_m()
 
-    def zernikes_m(self, count: int = 21) -> Array:
-        """A least-squares fit of Noll's Z2 onward over the pupil, RMS."""
-        if self._posterior is None:
-            return np.full(count, np.nan)
-        return self._posterior.readout.zernikes_m(self._posterior.state, count)
+    def zernikes_m(self, count: int = 21, order: str = "noll") -> Array:
+        """A least-squares fit over the pupil of `count` Zernikes from tilt on.
 
-    def zernike_sigma_m(self, count: int = 21) -> Array:
+        `order` is "noll" or "osa", whose amounts are RMS, or "fringe", whose amounts are peaks.
+        """
+        terms = ZernikeSet(count, order)
         if self._posterior is None:
-            return np.full(count, np.nan)
-        return self._posterior.sigma_m(count)
+            return np.full(len(terms.indices), np.nan)
+        return self._posterior.readout.zernikes_m(self._posterior.state, terms)
+
+    def zernike_sigma_m(self, count: int = 21, order: str = "noll") -> Array:
+        """The standard errors of `zernikes_m`."""
+        terms = ZernikeSet(count, order)
+        if self._posterior is None:
+            return np.full(len(terms.indices), np.nan)
+        return self._posterior.sigma_m(terms)
 
     def opd_m(self, size: int = 64) -> Array:
         """All that was fitted, without piston: cell means over the square around the pupil, NaN outside the pupil."""

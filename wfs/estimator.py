@@ -1,22 +1,22 @@
 """Frames in, wavefronts out."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import numpy.typing as npt
 
 from .bench import Bench
-from .detector import Pixels, Response, as_frame
-from .errors import InputError, UnusableFrame
+from .detector import Pixels, Response, as_frame, cropped
+from .errors import InputError, UnusableFrame, WrongGrid
 from .estimate import Estimate, invalid
 from .grids import Array
 from .layout import grid_shape
-from .lec_fit import LecFit
 from .lenslet_model import EFFORTS
 from .modes import ModeSet
 from .pipeline import Pipeline, Solvers
+from .roughness import described_roughness
 from .sensor import Sensor
-from .survey import Conditions, described_roughness, nominal_layout, survey
+from .survey import Conditions, nominal_layout, survey
 
 METHODS = ("lec", "centroid")
 _LONGEST_PAUSE = 1024
@@ -64,12 +64,12 @@ class Estimator:
         """The last valid frame in electrons, and the model's image of its wavefront, NaN outside the fitted windows."""
         if self._pipeline is None or self._pipeline.last_state is None:
             raise InputError("there is no valid estimate to explain")
-        return self._pipeline.conditions.pixels.image.copy(), self._pipeline.model_image()
+        return self._pipeline.model_image()
 
     def reset(self) -> None:
         """Start the next frame cold, as is right when it has nothing to do with the last."""
         if self._pipeline:
-            self._pipeline.solvers.main.reset()
+            self._pipeline.solvers.fit.reset()
 
     def update(self, frame: npt.ArrayLike, camera: npt.ArrayLike | None = None) -> Estimate:
         """Estimate the wavefront of one raw frame, and of the camera's frame taken with it.
@@ -77,10 +77,8 @@ class Estimator:
         An array of the wrong shape or type raises `InputError`; one without a usable wavefront gives an invalid
         estimate. Neither harms the next frame.
         """
-        image = as_frame(frame, "frame")
-        camera_image = None if camera is None else as_frame(camera, "camera's frame")
-        if camera_image is not None and self._sensor.camera is None:
-            raise InputError("a camera frame was given, but the bench has no [camera] table")
+        image = self._cropped(frame)
+        camera_image = None if camera is None else self._camera_image(camera)
         pipeline = self._pipeline
         if pipeline is None or image.shape != pipeline.conditions.pixels.shape:
             self._check_shape(image.shape)
@@ -88,8 +86,38 @@ class Estimator:
         estimate, doubtful = pipeline.run(image, camera_image)
         if doubtful:
             return self._second_look(image, camera_image, estimate)
-        self._proven, self._pause, self._frames_to_wait = self._proven or estimate.valid, 0, 0
+        if estimate.valid and not self._proven:
+            return self._check_grid(image, camera_image, estimate)
+        self._pause = self._frames_to_wait = 0
         return estimate
+
+    def _check_grid(self, image: Array, camera: Array | None, estimate: Estimate) -> Estimate:
+        """A described grid has not met the spots until its first valid frame."""
+        assert self._pipeline
+        self._proven = True
+        try:
+            conditions = self._survey(image)
+        except WrongGrid as problem:
+            self._proven = False
+            return invalid(self._modes.count, str(problem))
+        except UnusableFrame:
+            return estimate
+        layout, described = conditions.layout, self._pipeline.conditions.layout
+        if not (conditions.warning or layout.overfilled) and np.array_equal(layout.centre_px, described.centre_px):
+            if conditions.spill:
+                return estimate
+            conditions = replace(self._pipeline.conditions, spill=False)
+        self._pipeline = self._pipeline_for(conditions)
+        return self._pipeline.run(image, camera)[0]
+
+    def _cropped(self, frame: npt.ArrayLike) -> Array:
+        return cropped(as_frame(frame, "frame"), self._bench.sh.crop_px, "the frame")
+
+    def _camera_image(self, camera: npt.ArrayLike) -> Array:
+        image = as_frame(camera, "camera's frame")
+        if self._sensor.camera is None:
+            raise InputError("a camera frame was given, but the bench has no [camera] table")
+        return cropped(image, self._sensor.camera.table.crop_px, "the camera's frame")
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if shape == self._shape:
@@ -98,7 +126,8 @@ class Estimator:
         # A described grid is centred on its frame, so any larger frame will do until one has been seen to work.
         if self._sensor.shape or self._proven:
             expected = self._pipeline.conditions.pixels.shape if self._pipeline else self._shape
-            raise InputError(f"the frame has shape {shape}, but this bench's frames have shape {expected}")
+            hint = "; sh.crop_px can cut it to that" * (shape[0] >= expected[0] and shape[1] >= expected[1])
+            raise InputError(f"the frame has shape {shape}, but this bench's frames have shape {expected}{hint}")
         if shape[0] < rows or shape[1] < columns:
             raise InputError(f"the frame has shape {shape}, but the bench's lenslets need at least {self._shape}")
 
@@ -107,9 +136,9 @@ class Estimator:
         pixels = Pixels(self._sensor.response, shape, layout.sampling_px)
         return self._pipeline_for(Conditions(layout, pixels, layout.axes_px, described_roughness(layout)))
 
-    def _surveyed(self, image: Array) -> Pipeline:
+    def _survey(self, image: Array) -> Conditions:
         nominal = nominal_layout(self._bench, self._sensor.reference, (image.shape[0], image.shape[1]))
-        return self._pipeline_for(survey(nominal, self._sensor.reference, self._sensor.response, image))
+        return survey(nominal, self._sensor.reference, self._sensor.response, image)
 
     def _pipeline_for(self, conditions: Conditions) -> Pipeline:
         if not conditions.layout.shares.any():
@@ -120,7 +149,7 @@ class Estimator:
 
     def _first_look(self, image: Array, camera: Array | None) -> Estimate:
         try:
-            pipeline = self._surveyed(image)
+            pipeline = self._pipeline_for(self._survey(image))
         except UnusableFrame as problem:
             return invalid(self._modes.count, str(problem))
         estimate = pipeline.run(image, camera)[0]
@@ -130,24 +159,31 @@ class Estimator:
 
     def _second_look(self, image: Array, camera: Array | None, estimate: Estimate) -> Estimate:
         """Survey a doubtful frame, and keep the new conditions if they explain it better."""
-        if self._frames_to_wait > 0:
+        if self._frames_to_wait > 0 and (self._proven or not estimate.valid):
             self._frames_to_wait -= 1
             return estimate
         assert self._pipeline
         try:
-            pipeline = self._surveyed(image)
+            pipeline = self._pipeline_for(self._survey(image))
+            pipeline.solvers.fit.forget()
             second, doubtful = pipeline.run(image, camera)
+        except WrongGrid as problem:
+            return invalid(self._modes.count, str(problem))
         except UnusableFrame as problem:
             # The quick look cannot be trusted when the thorough one finds too few spots.
             second, doubtful = invalid(self._modes.count, str(problem)), True
             estimate = second if problem.decisive else estimate
-        if second.valid and (not estimate.valid or not doubtful or second.misfit < 0.7 * estimate.misfit):
+        if second.valid and (not estimate.valid or not doubtful or _better(second, estimate) or not self._proven):
             self._pipeline, self._proven, self._pause = pipeline, True, 0
             return second
         # A survey takes milliseconds, so a running loop tries it ever more rarely while it does not help.
         if self._effort != "converged":
             self._frames_to_wait = self._pause = min(2 * self._pause + 1, _LONGEST_PAUSE)
         return estimate
+
+
+def _better(new: Estimate, old: Estimate) -> bool:
+    return new.misfit < 0.7 * old.misfit or new.trust > 1.5 * old.trust
 
 
 def _alike(new: Conditions, old: Conditions) -> bool:
@@ -157,20 +193,6 @@ def _alike(new: Conditions, old: Conditions) -> bool:
         same_place
         and new.pixels.shape == old.pixels.shape
         and same_noise
-        and (new.roughness, new.extended) == (old.roughness, old.extended)
+        and (new.roughness, new.extended, new.spill, new.like_reference)
+        == (old.roughness, old.extended, old.spill, old.like_reference)
     )
-
-
-class TrialEstimator(Estimator):
-    """For calibration: a converged estimator of a sensor that is in no file yet."""
-
-    def __init__(self, sensor: Sensor) -> None:
-        self._set_up(sensor, "lec", "converged")
-
-    def strain(self, frames: Sequence[Array]) -> float:
-        """The mean χ² of the fitted wavefronts under the prior."""
-        strains = []
-        for frame in frames:
-            if self.update(frame).valid and self._pipeline and isinstance(fit := self._pipeline.solvers.main, LecFit):
-                strains.append(fit.strain)
-        return float(np.mean(strains or [np.inf]))

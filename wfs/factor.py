@@ -10,10 +10,12 @@ from scipy import linalg, sparse
 
 from .cache import cached, digest
 from .grids import Array, round_up
-from .kernels.imaging import to_lanes
+from .kernels.imaging import from_lanes, to_lanes
 from .kernels.normal import Normal, solve
 from .kernels.simd import LANES, aligned
 from .prior import WavefrontPrior
+
+_PROBES = 4
 
 
 def factor(prior: WavefrontPrior, key: object, curvature: Callable[[], Array]) -> Normal:
@@ -39,6 +41,15 @@ def apply_inverse(normal: Normal, rights: Array) -> Array:
     for right, solution in zip(rights, solutions, strict=True):
         solve(normal, aligned(right), solution, unused)
     return solutions.astype(float)
+
+
+def freedom(prior: WavefrontPrior, normal: Normal) -> float:
+    """How many modes the data determine: the trace of H·(H + Λ)⁻¹, from a few random probes."""
+    blocks = from_lanes(normal.curvature, len(prior.model.layout)).astype(float)
+    blocks += 1e-5 * (blocks.max(axis=(1, 2), keepdims=True) + 1e-9) * np.eye(blocks.shape[1])
+    signs = np.random.default_rng(0).choice([-1, 1], (*blocks.shape[:2], _PROBES))
+    probes = prior.model.flatten(np.moveaxis(np.linalg.cholesky(blocks) @ signs, -1, 0))
+    return float((probes * apply_inverse(normal, probes)[:, : probes.shape[1]]).sum() / _PROBES)
 
 
 def _factor(prior: WavefrontPrior, curvature: Array) -> Normal:

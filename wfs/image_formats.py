@@ -6,7 +6,7 @@ import tempfile
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -23,6 +23,8 @@ Shape = tuple[int, ...]
 class Stack(NamedTuple):
     count: int  # type: ignore[assignment]
     frame: Callable[[int], Any]
+    section: str = ""
+    """Where the image lies within each frame, as a FITS file's DATASEC says it."""
 
 
 Reader = Callable[[Path, str | None], AbstractContextManager[Stack]]
@@ -114,7 +116,10 @@ def _fits(path: Path, name: str | None) -> Iterator[Stack]:
             chosen = [choices[_choose(path, {key: unit.shape for key, unit in choices.items()}, wanted)]]
         stacks = [_stack(path, unit.shape, float, unit.section) for unit in chosen]
         each = stacks[0].count
-        yield Stack(each * len(stacks), lambda index: stacks[index // each].frame(index % each))
+        section = ""
+        with suppress(fits.VerifyError):
+            section = str(chosen[0].header.get("DATASEC", ""))
+        yield Stack(each * len(stacks), lambda index: stacks[index // each].frame(index % each), section)
 
 
 def _numbered(names: Mapping[str, Any]) -> bool:

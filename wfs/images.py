@@ -37,6 +37,16 @@ class Frames:
                         frame = np.asarray(stack.frame(index))
                     yield np.array(frame, dtype=frame.dtype.newbyteorder("="), order="C")
 
+    def data_section(self) -> tuple[int, int, int, int] | None:
+        """The first column and row, the width and the height of the image proper, if the first file names them."""
+        path = self.files[0]
+        with _blaming(path), reader_for(path)(path, self._name) as stack:
+            found = re.fullmatch(r"\[(\d+):(\d+),(\d+):(\d+)\]", stack.section.replace(" ", ""))
+        if found is None:
+            return None
+        left, right, top, bottom = map(int, found.groups())
+        return min(left, right) - 1, min(top, bottom) - 1, abs(right - left) + 1, abs(bottom - top) + 1
+
     def matching(self) -> Iterator[Array]:
         """The frames, which must be finite and of one shape."""
         shape = None

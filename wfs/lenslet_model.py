@@ -13,6 +13,7 @@ from .layout import Layout
 from .local_basis import LocalBasis
 
 _LARGEST_SCENE_PX = 64
+_BLURS_IN_WINDOW = 6
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,36 @@ class Fidelity:
     """Unfitted modes make speckles that act like the photon noise of this many photons a lenslet."""
     linearised_at: float = 1.0
     """The share of typical aberrations at which the curvature is taken. One step starts from none."""
+    usual_strain: float = 1.0
+    """The χ² under the prior, for each mode that the data determine, when the model is right."""
+    caution: float = 1.0
+    """A factor on the model's errors, which mislead a fit of few steps more."""
 
 
 EFFORTS = {
     "fast": Fidelity(
-        degree=3, window_widths=4, samples=6, nodes=2, pixel_reach=1, steps=1, most_photons=1000, linearised_at=0.4
+        degree=3,
+        window_widths=4,
+        samples=6,
+        nodes=2,
+        pixel_reach=1,
+        steps=1,
+        most_photons=1000,
+        linearised_at=0.4,
+        usual_strain=1.2,
+        caution=4,
     ),
-    "realtime": Fidelity(degree=4, window_widths=6, samples=6, nodes=3, pixel_reach=1, steps=3, most_photons=2500),
+    "realtime": Fidelity(
+        degree=4,
+        window_widths=6,
+        samples=6,
+        nodes=3,
+        pixel_reach=1,
+        steps=3,
+        most_photons=1400,
+        usual_strain=1.35,
+        caution=1.5,
+    ),
     "converged": Fidelity(degree=7, window_widths=8, samples=10, nodes=4, pixel_reach=2, steps=60, most_photons=6250),
 }
 WHOLE_SPOTS = replace(EFFORTS["converged"], degree=4, samples=8, steps=1)
@@ -68,7 +92,9 @@ class LensletModel:
         sampling, box = layout.sampling_px, layout.lattice.box_px
         # Defocus sends the light from a lenslet's edge this many spot widths off its axis.
         widths = fidelity.window_widths + 2 * max(0, abs(layout.defocus) / (2 * np.pi) - 1)
-        self.window = window or min(box, _LARGEST_SCENE_PX if scene else max(4, round_up(widths * sampling - 0.9, 2)))
+        blurs_px = layout.bench.sh.blur_xy_px
+        span_px = np.hypot(widths * sampling, _BLURS_IN_WINDOW * max(blurs_px))
+        self.window = window or min(box, _LARGEST_SCENE_PX if scene else max(4, round_up(span_px - 0.9, 2)))
         self.tilt_per_px = self.basis.slopes[:, 1:3].T * 2 * np.pi / sampling
         """[tip or tilt, x or y]."""
         if scene:
@@ -77,9 +103,9 @@ class LensletModel:
         else:
             positions = optics.intensity_positions(self.window, sampling, multiple=1)
             reach = fidelity.pixel_reach if len(positions) == self.window else optics.RESAMPLING_REACH
-            sh = layout.bench.sh
-            to_rows = to_columns = optics.pixel_matrix(
-                self.window, positions, sampling, sh.blur_px, sh.bandwidth, reach
+            to_columns, to_rows = (
+                optics.pixel_matrix(self.window, positions, sampling, blur, layout.bench.sh.bandwidth, reach)
+                for blur in blurs_px
             )
         self._plain = self._channels(widths, positions / sampling, to_rows, to_columns)
         modes = min(layout.static.shape[1], self.basis.count)
@@ -120,7 +146,7 @@ class LensletModel:
     def peak_share(self) -> float:
         """The share of a whole lenslet's light that a perfect spot puts in its brightest pixel."""
         area = self.layout.areas.max()
-        sharp = self.layout.sampling_px**2 / area + 1 + 2 * np.pi * self.layout.bench.sh.blur_px**2
+        sharp = self.layout.sampling_px**2 / area + 1 + 2 * np.pi * np.prod(self.layout.bench.sh.blur_xy_px)
         return float(1 / sharp)
 
     def spots(self, coefficients: Array, centres_px: Array) -> Array:
@@ -129,6 +155,12 @@ class LensletModel:
         own[:, : coefficients.shape[1]] = coefficients[:, : self.basis.count]
         own[:, 1:3] -= (centres_px - self.layout.axes_px) @ self.tilt_per_px.T
         return self.channels.image(own).images
+
+    @cached_property
+    def planes(self) -> Array:
+        """[x or y, coefficient]: the tilt of the whole wavefront that moves every spot by a pixel."""
+        pistons = self.layout.centres.T[..., None] * np.eye(self.basis.count)[0]
+        return self.flatten(pistons + self.basis.slopes[:, None]) * 2 * np.pi / self.layout.sampling_px
 
     @property
     def padded_count(self) -> int:

@@ -31,11 +31,11 @@ class PointMetric:
     data: Array
     """[channel, y, x] in electrons."""
     floor: Array | float
-    """The variance of a dark pixel, model error included."""
+    """The variance of a pixel without the model's light, model error included."""
     weights: Array
     """[channel]."""
     usable: Array
-    """[channel, y, x]: zero for a pixel to ignore."""
+    """[channel, y, x]: a factor on each residual; zero for a pixel to ignore."""
     outlier: float = np.inf
     """Residuals beyond this many sigma count linearly (Huber)."""
 
@@ -53,7 +53,7 @@ class PointMetric:
         model, scale, light = self.model(images)
         residuals = self.residuals(images)
         clipped = np.clip(residuals, -self.outlier, self.outlier)
-        slope = clipped / self._root(model)
+        slope = clipped * self.usable / self._root(model)
         slope -= self.usable * (slope * images).sum(axis=_PIXELS, keepdims=True) / light
         value = self.weights @ (clipped * (residuals - clipped / 2)).sum(axis=_PIXELS)
         return float(value), (self.weights[:, None, None] * scale * slope).astype(images.dtype)

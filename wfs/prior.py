@@ -15,6 +15,7 @@ from scipy import sparse, spatial
 from .bases import OUTER_SCALE_DIAMETERS, zernikes
 from .cache import digest
 from .grids import Array, square_points
+from .kernels.symptoms import step_variance
 from .lattice import look_up
 from .lenslet_model import LensletModel
 from .pupil import petal_shapes
@@ -109,20 +110,36 @@ class WavefrontPrior:
         return np.concatenate(shapes) @ basis.projector.T, np.array(variances)
 
     @cached_property
-    def _neighbours(self) -> tuple[Array, Array, float]:
+    def _neighbours(self) -> tuple[Array, float]:
         layout, basis = self.model.layout, self.model.basis
         others = look_up(layout.indices, layout.indices + np.array([1, 0]))
-        pairs = np.flatnonzero((others >= 0) & (layout.shares > 0.5) & (layout.shares[others] > 0.5))
+        pairs = np.flatnonzero((others >= 0) & layout.whole & layout.whole[others])
         tilts = basis.projector[1:3]
         shared = tilts @ self._covariance(basis.points, basis.points + layout.lattice.vectors[0]) @ tilts.T
-        return pairs, others[pairs], 2 * float(np.trace(self.local[2][1:3, 1:3] - shared))
+        return np.array([pairs, others[pairs]]), 2 * float(np.trace(self.local[2][1:3, 1:3] - shared))
+
+    def curvature_kriging(self, modes: slice) -> tuple[Array, Array]:
+        """Each lit lenslet whose neighbours are lit, followed by them, and how their tilts predict its `modes`.
+
+        The prediction [mode, neighbour, tip or tilt] is from each neighbour's tilt less the lenslet's own.
+        """
+        layout, basis = self.model.layout, self.model.basis
+        steps = np.concatenate([[[0, 0]], layout.lattice.steps])
+        members = look_up(layout.indices, layout.indices[:, None] + steps)
+        points = (basis.points[::3] + (steps @ layout.lattice.vectors)[:, None]).reshape(-1, 2)
+        projector = np.linalg.pinv(basis.at(basis.points[::3])[:, : modes.stop])
+        tilts = np.kron(np.eye(len(steps))[1:] - np.eye(len(steps))[0], projector[1:3])
+        own, covariance = np.kron(np.eye(len(steps))[0], projector[modes]), self._covariance(points, points)
+        kriging = np.linalg.solve(tilts @ covariance @ tilts.T, tilts @ covariance @ own.T).T
+        return members[((members >= 0) & layout.whole[members]).all(axis=1)], kriging.reshape(len(own), -1, 2).copy()
 
     def excess_turbulence(self, tilts: Array) -> float:
-        """How many times the prior's variance the differences between neighbours' tilts [2, lenslet] show."""
-        first, second, expected = self._neighbours
-        if not len(first):
-            return np.inf
-        return float((tilts[:, first] - tilts[:, second]).var(axis=1).sum()) / expected
+        """How many times the prior's variance the differences between neighbours' `tilts` [2, lenslet] show.
+
+        Zero if no two lenslets are whole.
+        """
+        pairs, expected = self._neighbours
+        return step_variance(pairs, tilts) / expected
 
     @cached_property
     def common_modes(self) -> Array:

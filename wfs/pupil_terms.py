@@ -1,4 +1,4 @@
-"""Channels that see the whole pupil: the camera, and the lenslet array as one optic when its spots interfere."""
+"""A channel that sees the whole pupil, and the camera as one."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from .channels import Channels
 from .detector import Pixels, Response
 from .errors import InputError, UnusableFrame
 from .flux_levels import Ladder
-from .grids import Array, centred, midpoints, rotation, round_up, square_points
+from .grids import Array, midpoints, rotation, round_up, square_points
 from .kernels.imaging import make_imager
 from .kernels.pixels import MARGIN
 from .kernels.point import condition, make_exposure
@@ -38,13 +38,13 @@ class WholePupilTerm:
         self._imager = make_imager(channel, lanes=1)
         self._side, self._ladder = len(channel.optics.to_rows), ladder
         self._exposure = make_exposure(1, self._side**2)
-        # The window may reach past the frame, where no pixel is usable.
-        self._exposure.usable.fill(0)
         corner = corner_px[::-1]
         spans = np.column_stack([np.maximum(corner, 0), np.minimum(corner + self._side, shape)])
         self._overlap = [
             tuple(slice(*span) for span in moved.tolist()) for moved in (spans + MARGIN, spans - corner[:, None])
         ]
+        self._on_frame = np.zeros((self._side, self._side), np.float32)
+        self._on_frame[self._overlap[1]] = 1
         modes = model.basis.count
         rows = np.pad(sampling.rows, ((0, 0), (0, -modes % LANES)))
         self._ties = Ties(
@@ -59,26 +59,37 @@ class WholePupilTerm:
         self.add = bind(add_whole_pupil_metric, self._ties, self._imager, self._exposure, later=(self._ones,) * 2)
         """The metric at some coefficients; its gradient is added to the second argument."""
         self.level = ladder.levels[-1]
-        self._noise_chi2 = self._flux = 0.0
+        self._flux = 0.0
 
-    def load(self, pixels: Pixels) -> None:
-        exposure, side = self._exposure, self._side
-        data, usable = exposure.data.reshape(side, side), exposure.usable.reshape(side, side)
-        source, target = self._overlap
-        data.fill(0)
-        data[target] = pixels.plane[source]
-        usable[target] = 1 if pixels.unsaturated is None else pixels.unsaturated[source]
+    def _cut(self, plane: Array) -> Array:
+        window, (source, target) = np.zeros((self._side, self._side), np.float32), self._overlap
+        window[target] = plane[source]
+        return window
+
+    def _usable(self, pixels: Pixels) -> Array:
+        """Zero for a pixel that is saturated, or off the frame."""
+        return self._on_frame if pixels.unsaturated is None else self._cut(pixels.unsaturated)
+
+    def _take(self, data: Array, usable: Array, noise_e: float) -> None:
+        """Condition a window in electrons."""
+        exposure = self._exposure
+        exposure.data[0], exposure.usable[0] = data.ravel(), usable.ravel()
         self._flux = flux = float(data.sum())
-        if flux < 8 * pixels.noise_e * side:
+        if flux < 8 * noise_e * self._side:
             raise UnusableFrame("it is dark")
         self.level = self._ladder.nearest(flux)
-        exposure.noise[0] = self._ladder.floor(flux, pixels.noise_e)
-        exposure.noise[1] = 5 + 2 * OUTLIER_SHARE * float(data.max()) ** 0.5
-        self._noise_chi2 = condition(exposure, 1, pixels.noise_e**2, self._ones, self.level.photons, 2.0)
+        exposure.outlier[0] = 5 + 2 * OUTLIER_SHARE * float(data.max()) ** 0.5
+        noise = noise_e**2, self._ladder.floor(flux, noise_e)
+        condition(exposure, 1, self._ones, self.level.photons, 1.3 * self.level.photons / flux, noise)
+
+    def load(self, pixels: Pixels) -> None:
+        """Take in the frame."""
+        self._take(self._cut(pixels.plane), self._usable(pixels), pixels.noise_e)
 
     def misfit(self) -> float:
-        noise_chi2 = 1.1 * self._ladder.noise_excess(self.level) * self._noise_chi2
-        return max(0.0, 2 * float(self._exposure.noise[2]) - noise_chi2) / (2 * self._flux)
+        """Of the last evaluation, in rad²."""
+        noise_chi2 = 1.1 * self._ladder.noise_excess(self.level) * float(self._exposure.noise_chi2[0])
+        return max(0.0, float(self._exposure.chi2[0]) - noise_chi2) / (2 * self._flux)
 
 
 def camera_axes(camera: Camera) -> Array:
@@ -135,7 +146,7 @@ class CameraTerm(WholePupilTerm):
             raise InputError(f"the camera's frame has shape {shape}, which is too small or not camera.frame_px")
         self.pixels = Pixels(camera_response(response, frame), shape, camera.pixels_per_lambda_over_d)
         self.wavelength_m = camera.wavelength_m
-        self._model, self._ratio = model, model.layout.bench.sh.wavelength_m / camera.wavelength_m
+        self._model, self._ratio = model, model.layout.bench.sh.spot_wavelength_m / camera.wavelength_m
         most = model.fidelity.most_photons * model.layout.shares.sum()
         ladder = Ladder(self.pixels.noise_e, most, 0.05 / camera.pixels_per_lambda_over_d**2)
         channel, corner = camera_channel(model, camera, shape, setup.aberration_m)
@@ -157,40 +168,3 @@ def camera_response(response: Response, frame: Array) -> Response:
     assert completed.gain_e_per_adu and completed.read_noise_e is not None
     rim = np.median(np.concatenate([frame[0], frame[-1], frame[:, 0], frame[:, -1]]))
     return completed.with_background(np.array(rim * completed.gain_e_per_adu), completed.read_noise_e)
-
-
-def array_term(model: LensletModel, shape: tuple[int, int], noise_e: float) -> WholePupilTerm:
-    """The whole array under Fresnel propagation, in which neighbouring lenslets interfere."""
-    layout = model.layout
-    sh, pitch_px = layout.bench.sh, layout.lattice.pitch_px
-    # The grid must resolve the steepest slope of a lens, with room for the aberrations.
-    edge_cycles = layout.lattice.cell_width * layout.pitch_m**2 / (2 * sh.wavelength_m * sh.focal_length_m)
-    step_px = pitch_px / round_up(2 * edge_cycles + 6, 2)
-    side = round_up(np.ptp(layout.axes_px, axis=0).max() + pitch_px, LANES)
-    corner = np.round((layout.axes_px.max(axis=0) + layout.axes_px.min(axis=0) - side + 1) / 2).astype(int)
-    size = round_up(side / step_px, LANES)
-    middle = (corner + (side - 1) / 2 - layout.centre_px) / pitch_px
-    width = size * step_px / pitch_px
-    fine = middle + cell_points(size, 3) * width
-    owners, offsets = layout.locate(fine.reshape(-1, 2))
-    passing = layout.passes(layout.centres[owners], offsets) * np.sqrt(layout.light[owners])
-    amplitude = passing.reshape(size, size, -1).mean(axis=-1)
-    points = fine.mean(axis=2, keepdims=True)
-    owners, offsets = layout.locate(points.reshape(-1, 2))
-    aim = (layout.axes_px - layout.lattice.positions_px(layout.indices))[owners] * 2 * np.pi / layout.sampling_px
-    phase = -np.pi * layout.pitch_m**2 / (sh.wavelength_m * sh.focal_length_m) * (offsets**2).sum(axis=1)
-    phase += (aim * offsets).sum(axis=1)
-    sampling = sample_points(model, points, amplitude > 0)
-    phase = phase.reshape(size, size) + sampling.image(model.static)
-    # Interference fringes are finer than one lenslet's spot, though faint.
-    positions = optics.intensity_positions(side, layout.sampling_px, LANES)
-    to_pixels = optics.pixel_matrix(
-        side, positions, layout.sampling_px, sh.blur_px, reach=2 if len(positions) == side else optics.RESAMPLING_REACH
-    )
-    spread = sh.wavelength_m * sh.distance_m / sh.pixel_m**2
-    propagation = optics.Optics(optics.fresnel_matrix(positions, centred(size) * step_px, spread), to_pixels, to_pixels)
-    lenslets = layout.shares.sum()
-    ladder = Ladder(noise_e, model.fidelity.most_photons * lenslets, model.peak_share / lenslets)
-    return WholePupilTerm(
-        model, Channels(propagation, amplitude[None], phase[None], None), sampling, corner, shape, ladder
-    )

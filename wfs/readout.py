@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from .bases import zernikes
 from .cache import cached, digest
 from .errors import InputError, UnusableFrame
 from .factor import apply_inverse
@@ -16,6 +15,7 @@ from .modes import ModeSet, least_squares
 from .prior import WavefrontPrior
 from .pupil import clear_of_shadow, outline, petal_shapes
 from .sampling import Sampling, cell_points, sample_points
+from .zernike_orders import ZernikeSet
 
 MAX_MAP_SIZE = 1024
 
@@ -44,8 +44,8 @@ class Readout:
         )
         self._petal_leak = self._matrix() @ self._petal_coefficients.T if self._petals else np.empty(0)
         self._maps: dict[int, tuple[Sampling, Array, Array]] = {}
-        self._zernikes: dict[int, Array] = {}
-        self._sigmas: dict[tuple[int, int], tuple[Normal, Array]] = {}
+        self._zernikes: dict[ZernikeSet, Array] = {}
+        self._sigmas: dict[tuple[int, ZernikeSet | None], tuple[Normal, Array]] = {}
 
     @cached_property
     def _grid(self) -> tuple[Array, Array, Array]:
@@ -84,13 +84,13 @@ class Readout:
             modes[-self._petals :] = self._petals_m(state)
         return modes
 
-    def _zernike_matrix(self, count: int) -> Array:
-        if count not in self._zernikes:
-            self._zernikes[count] = self._fitting(zernikes(count, self._grid[1]))
-        return self._zernikes[count]
+    def _zernike_matrix(self, terms: ZernikeSet) -> Array:
+        if terms not in self._zernikes:
+            self._zernikes[terms] = self._fitting(terms.at(self._grid[1]))
+        return self._zernikes[terms]
 
-    def zernikes_m(self, state: Array, count: int) -> Array:
-        return self._zernike_matrix(count) @ state[: self._size]
+    def zernikes_m(self, state: Array, terms: ZernikeSet) -> Array:
+        return self._zernike_matrix(terms) @ state[: self._size]
 
     def opd_m(self, state: Array, size: int) -> Array:
         if not 1 <= size <= MAX_MAP_SIZE:
@@ -119,18 +119,18 @@ class Readout:
             weights,
         )
 
-    def sigma_m(self, normal: Normal, zernike_count: int = 0) -> Array:
+    def sigma_m(self, normal: Normal, terms: ZernikeSet | None = None) -> Array:
         """Posterior standard deviations of the published modes, or of Zernikes."""
-        key = id(normal), zernike_count
+        key = id(normal), terms
         if key not in self._sigmas:
-            self._sigmas[key] = normal, np.sqrt(self._variances(normal, zernike_count).clip(0))
+            self._sigmas[key] = normal, np.sqrt(self._variances(normal, terms).clip(0))
         return self._sigmas[key][1]
 
-    def _variances(self, normal: Normal, zernike_count: int) -> Array:
-        rows = self._zernike_matrix(zernike_count) if zernike_count else self._matrix()
+    def _variances(self, normal: Normal, terms: ZernikeSet | None) -> Array:
+        rows = self._zernike_matrix(terms) if terms else self._matrix()
         solved = apply_inverse(normal, rows / self._metres) * self._metres
         variances = np.einsum("ms,ms->m", rows, solved[:, : self._size])
-        if zernike_count or not self._petals:
+        if terms or not self._petals:
             return variances
         covariance, leak = normal.free_covariance[: self._petals, : self._petals], self._petal_leak
         variances += ((leak @ covariance - 2 * solved[:, self._size :][:, : self._petals]) * leak).sum(axis=1)

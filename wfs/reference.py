@@ -3,19 +3,29 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from . import spot_search
+from .array_optics import interferes
+from .background import LEARNT_HALO, clear_image
 from .bench import Bench
 from .detector import Pixels, Response
+from .figure import FIGURE, array_data, fit_figure
+from .flat_frame import FlatFrame, draw_flat, drawn_flat, measured_flat
 from .grids import Array
 from .lattice import Lattice, look_up
 from .layout import Layout
 from .lenslet_model import WHOLE_SPOTS, LensletModel
-from .pupil_search import Illumination
-from .spot_fit import SpotFit, SpotProblem, even_modes
+from .pupil_search import Illumination, pupil_centre
+from .spot_fit import SpotProblem, even_modes
 
-_TRUSTED_MISFIT = 0.035
+EXPLAINED_MISFIT = 0.035
+"""rad². A model that misses more has wrong optics, and what it takes for static aberrations is something else."""
+_HOPELESS = 4
+"""Times that: the neighbours' light cannot be what is missing."""
+_SAME_APERTURE = 0.05
+"""Of a whole lenslet's area."""
+_SLIVER = 0.3
+"""A lenslet with less of its area lit may be too dim to be found."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +38,21 @@ class Reference:
     """Centroids."""
     axes_px: Array
     static: Array
-    centroid_bias_px: Array
     centre_px: Array
     """Of the pupil in this frame."""
     overfilled: bool
     misfit: float
     """Of the model, on these spots; NaN if none was fitted."""
+    image: Array | None = None
+    """In electrons. A calibration of format version 1 has none."""
+    count: int = 1
+    """Of the frames in `image`."""
+    cleared: bool = False
+    """Whether a background was taken off `image`."""
 
     @property
     def explained(self) -> bool:
-        return not self.misfit > _TRUSTED_MISFIT
+        return not self.misfit > EXPLAINED_MISFIT
 
     def layout(self, bench: Bench, centre_px: Array, overfilled: bool) -> Layout:
         """Lenslets that the reference does not show take after their neighbours."""
@@ -50,12 +65,21 @@ class Reference:
         if moved.any() and self.shows_pupil():
             # An array has no smooth errors to speak of: they belong to the beam, and move with it.
             axes += self._distortion(plain.indices - moved) - self._distortion(plain.indices)
-        return replace(
-            plain,
-            axes_px=axes,
-            static=np.where(known, self.static[rows], typical),
-            centroid_bias_px=np.where(known, self.centroid_bias_px[rows], 0),
-        ).within_frame(self.shape)
+        return replace(plain, axes_px=axes, static=np.where(known, self.static[rows], typical)).on_frame(self.shape)
+
+    def flat_frame(self, layout: Layout, lit_alike: bool) -> FlatFrame:
+        """For a layout of this reference's. Unless a frame is `lit_alike`, its pupil may be another."""
+        misfit = float(np.nan_to_num(self.misfit))
+        if self.image is None:
+            return replace(drawn_flat(layout, self.shape), misfit=misfit)
+        if lit_alike:
+            return FlatFrame(self.image, np.ones(len(layout), bool), self.count)
+        own, rows, whole = self.own_layout(layout.bench), look_up(self.indices, layout.indices), layout.areas.max()
+        same = (rows >= 0) & (np.abs(layout.areas - own.areas[rows]) < _SAME_APERTURE * whole)
+        moves = (layout.axes_px - self.axes_px[rows]) * same[:, None]
+        if np.array_equal(layout.centre_px, self.centre_px) and layout.overfilled == self.overfilled:
+            same |= (rows < 0) & (layout.areas < _SLIVER * whole)
+        return replace(measured_flat(layout, self.image, self.count, same, moves), misfit=misfit)
 
     def smooth_axes(self, indices: Array) -> Array:
         """The grid with its distortion."""
@@ -78,96 +102,71 @@ class Reference:
         shadow_px = bench.pupil.obscuration * bench.pupil.diameter_m / bench.sh.pixel_m / 2
         if (self.flux[middle < shadow_px - 0.3 * self.lattice.pitch_px] > 0.5 * np.median(self.flux)).any():
             bench = bench.changed({"pupil.obscuration": 0.0, "pupil.spiders": 0})
-        count = len(self.indices)
-        nothing = np.ones(count), np.zeros((count, 1)), np.zeros((count, 2))
-        return Layout(
-            bench,
-            self.lattice,
-            self.centre_px,
-            self.overfilled,
-            self.indices,
-            self.lattice.positions_px(self.indices),
-            *nothing,
-        )
+        return Layout.of(bench, self.lattice, self.centre_px, self.overfilled, self.indices)
 
-    def with_fit(self, model: LensletModel, fit: SpotFit) -> "Reference":
-        """Take the local tilts and static aberrations from a fit of `own_layout`."""
-        whole = (model.layout.shares > 0.25)[:, None]
-        axes = model.layout.axes_px + np.linalg.solve(model.tilt_per_px, fit.coefficients[:, 1:3].T).T
-        static = fit.coefficients + model.static
+    def with_figure(self, model: LensletModel, figure: Array, misfit: float) -> "Reference":
+        """Take the axes and static aberrations from the coefficients [lenslet, mode] of a model of `own_layout`."""
+        layout, static = model.layout, figure.copy()
+        axes = layout.axes_px + np.linalg.solve(model.tilt_per_px, figure[:, 1:3].T).T
         static[:, :3] = 0
-        static = np.where(whole, static, np.average(static, axis=0, weights=model.layout.shares**2))
+        if misfit > EXPLAINED_MISFIT:
+            static[:] = 0
+            axes = self.spots_px - spot_search.thresholded_centroids(model.channels.image(static).images, 0.15, 0)
+        whole = (layout.shares > 0.25)[:, None]
+        static = np.where(whole, static, np.average(static, axis=0, weights=layout.shares**2))
         axes = np.where(whole, axes, replace(self, axes_px=axes).smooth_axes(self.indices))
-        flat = model.channels.image(static - model.static).images
-        measured = fit.window_centres_px + spot_search.thresholded_centroids(fit.data, 0.1, 0)
-        bias = measured - axes - spot_search.thresholded_centroids(flat * 1e4, 0.1, 0)
-        return replace(
-            self,
-            axes_px=axes,
-            static=static,
-            centroid_bias_px=bias * (model.layout.shares > 0)[:, None],
-            misfit=fit.misfit,
-        )
+        return replace(self, axes_px=axes, static=static, misfit=misfit)
 
 
-def clear_image(bench: Bench, response: Response, frame: Array) -> Pixels:
-    """The frame in electrons, with what is unknown of the detector guessed and any clear background removed."""
-    sh, shape = bench.sh, (frame.shape[0], frame.shape[1])
-    sampling_px = sh.wavelength_m * sh.distance_m / (sh.pitch_m * sh.pixel_m)
-    pixels = Pixels(response.completed(frame), shape, sampling_px)
-    pixels.load(frame)
-    sky = spot_search.background(pixels.image, sh.pitch_px, pixels.noise_e)
-    if sh.stray_light:
-        sky = sky - np.clip(
-            sh.stray_light * ndimage.uniform_filter(pixels.image, round(2 * sh.pitch_px)), 0, sky.clip(0)
-        )
-    # The spots' own wings reach about 0.3% of their peaks, and must not be taken for a background.
-    peak = np.quantile(pixels.image - sky, 1 - 0.3 / sh.pitch_px**2)
-    if response.offset_adu is not None and np.abs(sky).max() < max(0.01 * peak, pixels.noise_e):
-        return pixels
-    noise = pixels.noise_e
-    if response.read_noise_e is not None and response.offset_adu is not None:
-        noise = np.sqrt(noise**2 + max(0, np.median(sky)))
-    pixels = Pixels(pixels.response.with_background(sky, noise), shape, sampling_px)
-    pixels.load(frame)
-    return pixels
-
-
-def find_grid(bench: Bench, pixels: Pixels) -> Reference:
-    """The reference as centroids alone see it."""
+def find_grid(bench: Bench, response: Response, frame: Array, count: int) -> tuple[Reference, Pixels]:
+    """The reference as centroids alone see it, from the mean of `count` frames, and its pixels."""
+    pixels, cleared = clear_image(bench, response, frame, LEARNT_HALO)
     spots = spot_search.detect(pixels.image, bench.sh.pitch_px, pixels.noise_e)
     lattice, spots, indices = spot_search.find_lattice(spots, bench.sh.pitch_px)
-    light = Illumination(lattice, indices, spots.flux)
-    centre = light.centre(bench)
-    nothing = np.zeros((len(indices), 1)), np.zeros((len(indices), 2))
-    positions = spots.positions_px
+    light = Illumination(lattice, indices, spots.flux, pixels.shape)
+    centre, places = pupil_centre(bench, light), spots.positions_px
+    geometry = places, places, np.zeros((len(indices), 1)), centre, light.overfills(bench, centre)
     return Reference(
-        lattice,
-        pixels.shape,
-        indices,
-        spots.flux,
-        positions,
-        positions,
-        *nothing,
-        centre,
-        light.overfills(bench, centre),
-        np.nan,
+        lattice, pixels.shape, indices, spots.flux, *geometry, np.nan, pixels.image.copy(), count, cleared
+    ), pixels
+
+
+def fit_lenslets(bench: Bench, grid: Reference, pixels: Pixels) -> Reference:
+    """Each lenslet's axis and static aberration. A first fit, of each lenslet alone, gives a truer lattice."""
+    model = LensletModel(grid.own_layout(bench), WHOLE_SPOTS)
+    problem = SpotProblem(model, pixels.image, pixels.noise_e, grid.spots_px)
+    # In focus, the sign of an even mode would be a guess.
+    free = (~even_modes(WHOLE_SPOTS.degree) | (not model.layout.in_focus)) & (np.arange(model.basis.count) > 0)
+    alone = problem.solve(free, steps=4)
+    first = grid.with_figure(model, alone, problem.misfit(alone))
+    if first.misfit > _HOPELESS * EXPLAINED_MISFIT:
+        return first
+    grid = replace(grid, lattice=spot_search.fit_lattice(grid.indices, first.axes_px, model.layout.shares**4 + 1e-9))
+    layout = grid.own_layout(bench)
+    layout = replace(
+        layout, light=(grid.flux / layout.areas.clip(0.3 * layout.areas.max()) / np.median(grid.flux)).clip(0.05, 3)
+    )
+    model = LensletModel(layout, FIGURE)
+    neighbours = _neighbours_light(replace(layout, axes_px=first.axes_px), pixels, grid.spots_px, model.window)
+    problem = SpotProblem(model, pixels.image, pixels.noise_e, grid.spots_px, neighbours)
+    start = np.zeros((len(layout), model.basis.count))
+    start[:, 1:3] = (first.axes_px - layout.axes_px) @ model.tilt_per_px.T
+    data = array_data(layout, model, pixels) if interferes(layout) else problem.data_term
+    figure = fit_figure(layout, model.basis, data, start)
+    return grid.with_figure(
+        model, figure, min(problem.misfit(figure), first.misfit) if interferes(layout) else problem.misfit(figure)
     )
 
 
-def static_modes(model: LensletModel) -> Array:
-    """The modes that one frame determines. In focus, the sign of an even mode would be a guess."""
-    free = ~even_modes(model.basis.degree) | (not model.layout.in_focus)
-    free[0] = False
-    return free
+def _neighbours_light(layout: Layout, pixels: Pixels, spots_px: Array, side: int) -> Array:
+    """[lenslet, y, x]: what the other lenslets add to each window, as a share of all the light in it."""
+    together, centres = spot_search.cut_out(draw_flat(layout, pixels.shape), spots_px, side)
+    alone = LensletModel(layout, WHOLE_SPOTS).spots(np.zeros((len(layout), 1)), centres)
+    alone *= (layout.light * (1 - layout.bench.sh.stray_light) / layout.sampling_px**2)[:, None, None]
+    return (together - alone) / (together.sum(axis=(1, 2), keepdims=True) + 1e-9)
 
 
-def measure_reference(bench: Bench, response: Response, frame: Array) -> Reference:
-    pixels = clear_image(bench, response, frame)
-    reference = find_grid(bench, pixels)
-    if bench.source.kind == "unknown":
-        return reference
-    model = LensletModel(reference.own_layout(bench), WHOLE_SPOTS)
-    return reference.with_fit(
-        model, SpotProblem(model, pixels.image, pixels.noise_e, reference.spots_px).solve(static_modes(model))
-    )
+def measure_reference(bench: Bench, response: Response, frame: Array, count: int) -> Reference:
+    """From the mean of `count` frames."""
+    reference, pixels = find_grid(bench, response, frame, count)
+    return reference if bench.source.kind == "unknown" else fit_lenslets(bench, reference, pixels)

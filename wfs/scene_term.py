@@ -18,6 +18,7 @@ from .point_term import CURVATURE_DRAWS, make_expansion
 from .prior import WavefrontPrior
 from .scenes import SceneTracker, half_plane, pixel_noise
 from .subimages import SpotFinder, Windows
+from .trust import Misfits
 
 _FAINTEST_TRANSFER = 1e-3
 """γ_obj for each lenslet: the object is not restored where the squared transfer function is below this."""
@@ -26,14 +27,19 @@ _CUT_ERROR = 0.2
 _BLUR_ERROR = 0.04
 """A long exposure's blur differs between lenslets by about this share of its spectrum's peak."""
 _REWEIGH_RATIO = 2.5
+_PHOTONS = 1000.0
+"""The errors above make a scene worth about as much as a point source of this flux."""
 
 
 class SceneTerm:
+    noise_share = 1.0
+    """A scene's errors do not shrink with the wavefront."""
+
     def __init__(self, prior: WavefrontPrior, extended: bool) -> None:
         self._prior, self._model, self._extended = prior, prior.model, extended
         model, side = self._model, self._model.window
         layout = model.layout
-        self._windows = Windows(model, layout.axes_px + layout.centroid_bias_px, dead_zone=0)
+        self._windows = Windows(model, layout.axes_px, dead_zone=0)
         self.spot_tilts, self.tilt_changes = aligned((2, 2, model.padded_count))
         self._expansion = make_expansion(model, self._windows.placing.window_tilts)
         # Windows are divided by their own brightness, so each point spread function must hold unit light.
@@ -53,18 +59,13 @@ class SceneTerm:
             _FAINTEST_TRANSFER * float(self._shares.sum()),
         )
         self._tracker = SceneTracker(rows, columns, side, extended)
-        self._planes = model.flatten(
-            np.array(
-                [
-                    np.outer(layout.centres[:, axis], np.eye(model.basis.count)[0]) + model.basis.slopes[axis]
-                    for axis in (0, 1)
-                ]
-            )
-        )
         self._px_per_tilt = np.linalg.inv(model.tilt_per_px)
         self._metric = bind(scene_metric, self._expansion, self._imager, self._scene, later=(self._scene.weights,) * 2)
         self.levels: list[bytes] = []
         self.level = b""
+        self.flat_errors = np.zeros(len(layout))
+        """The scene takes up whatever all lenslets share, so a flat frame says nothing of the model."""
+        self._trust = 1.0
         self._value = self._signal = self._noise_chi2 = self._noise_flux = 0.0
 
     def _normalised(self, channels: Channels, areas: Array) -> Channels:
@@ -123,22 +124,33 @@ class SceneTerm:
 
     def evaluate(self, coefficients: Array, gradient: Array) -> float:
         self._value = self._metric(coefficients, gradient)
-        return self._value
+        gradient *= self._trust
+        return self._value * self._trust
 
-    def misfit(self, share_left: float = 1.0) -> float:
+    @staticmethod
+    def photons(level: object) -> float:
+        """What a whole, trusted lenslet is worth."""
+        return _PHOTONS
+
+    def weigh(self, trust: Array) -> None:
+        """Set each lenslet's share of its full weight."""
+        self._trust = float(trust.max())
+        self._scene.weights[: len(trust)] = self._shares[: len(trust)] * trust / self._trust
+
+    def misfits(self, running: Array, rate: float, share_left: float) -> Misfits:
         """The share of the scene's weighted power that the model misses, halved to match a point source's scale."""
-        return max(0.0, 2 * self._value * share_left - self._noise_chi2) / self._signal / 2
+        return Misfits(max(0.0, 2 * self._value * share_left - self._noise_chi2) / self._signal / 2, 0.0, 0.0)
 
     def finish(self, state: Array) -> None:
         """What all lenslets share could as well be the scene's.
 
         Its shift counts as tilt; the rest must not reach a mirror.
         """
-        coefficients = state[: self._planes.shape[1]]
+        coefficients = state[: self._model.planes.shape[1]]
         coefficients.reshape(self._model.basis.count, -1)[3:] -= (self._prior.common_modes @ coefficients)[:, None]
         parts = self._scene.scene.reshape(len(self._frequencies[0]), 2, -1)
         shift = self._tracker.shift_px(parts[:, 0] + 1j * parts[:, 1])
-        coefficients += (shift * 2 * np.pi / self._model.layout.sampling_px) @ self._planes
+        coefficients += shift @ self._model.planes
 
     def curvature(self, level: bytes) -> Array:
         channels, examples, kind = self._model.kinds

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from .bench import Bench
-from .detector import Response
+from .detector import Response, mean_frame
 from .errors import InputError, UnusableFrame
 from .grids import Array
 from .images import Frames
 from .lattice import Lattice
 from .pupil_terms import CameraSetup
-from .reference import Reference, measure_reference
+from .reference import EXPLAINED_MISFIT, Reference, measure_reference
 from .storage import StrPath, read_archive, write_archive
 
 _KIND = "sensor-calibration"
+_VERSION = 2
 _MEASURED_WITH = ("pitch_m", "pixel_m", "wavelength_m")
 
 
@@ -34,10 +35,10 @@ class Sensor:
             return _calibrated(bench, bench.calibration.sensor)
         response, reference = Response.described(bench.sh), None
         if bench.sh.reference:
-            frame = Frames(bench.sh.reference).mean()
+            frame = mean_frame(bench.sh.reference, bench.sh.crop_px)
             response.check_shape(frame.shape, str(bench.sh.reference))
             try:
-                reference = measure_reference(bench, response, frame)
+                reference = measure_reference(bench, response, frame, len(Frames(bench.sh.reference)))
             except UnusableFrame as problem:
                 raise InputError(f"{bench.sh.reference} cannot serve as a reference: {problem}") from problem
         return cls(bench, response, reference, _camera(bench, np.zeros(0)))
@@ -69,22 +70,29 @@ class Sensor:
             "measured_with": json.dumps(measured_with),
             "camera.aberration_m": aberration,
         }
-        write_archive(path, _KIND, arrays | extras)
+        write_archive(path, _KIND, arrays | extras, _VERSION)
 
 
 def camera_aberration_m(bench: Bench) -> Array:
     """What the camera alone sees, as Zernikes from Z2; empty if that was not calibrated."""
     if bench.camera is None or bench.calibration.sensor is None:
         return np.zeros(0)
-    return read_archive(bench.calibration.sensor, _KIND).get("camera.aberration_m", np.zeros(0))
+    return read_archive(bench.calibration.sensor, _KIND, _VERSION).get("camera.aberration_m", np.zeros(0))
 
 
 def _camera(bench: Bench, aberration_m: Array) -> CameraSetup | None:
     return CameraSetup(bench.camera, Response.described(bench.camera), aberration_m) if bench.camera else None
 
 
+def _migrate_reference(stored: dict[str, Any]) -> None:
+    """Version 1 kept the axes of a model that did not explain the spots, and beside them what that cost a centroid."""
+    bias_px = stored.pop("centroid_bias_px")
+    if stored["misfit"] > EXPLAINED_MISFIT:
+        stored["axes_px"] = stored["axes_px"] + bias_px
+
+
 def _calibrated(bench: Bench, path: StrPath) -> Sensor:
-    arrays = read_archive(path, _KIND)
+    arrays = read_archive(path, _KIND, _VERSION)
 
     def part(name: str) -> dict[str, Any]:
         own = {key.removeprefix(f"{name}."): value for key, value in arrays.items() if key.startswith(f"{name}.")}
@@ -94,12 +102,16 @@ def _calibrated(bench: Bench, path: StrPath) -> Sensor:
         values, measured_with = json.loads(str(arrays["values"])), json.loads(str(arrays["measured_with"]))
         stored = part("reference")
         stored["shape"] = tuple(stored["shape"].tolist())
+        if "centroid_bias_px" in stored:
+            _migrate_reference(stored)
         reference, response = Reference(Lattice(**part("lattice")), **stored), Response(**part("response"))
         aberration = arrays["camera.aberration_m"]
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {error}") from error
     if ((response.bad_pixels < 0) | (response.bad_pixels >= reference.shape)).any():
         raise InputError(f"{path} is damaged: it lists bad pixels outside the frame")
+    if reference.image is not None and np.shape(reference.image) != reference.shape:
+        raise InputError(f"{path} is damaged: its reference has another shape than its frames")
     response.check_shape(reference.shape, str(path))
     for key, value in measured_with.items():
         if not np.isclose(getattr(bench.sh, key), value, rtol=1e-6, atol=0):

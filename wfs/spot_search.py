@@ -10,6 +10,11 @@ from .errors import UnusableFrame
 from .grids import Array, centred
 from .lattice import Lattice
 
+_TWINS_APART = 0.74
+"""Pitches. Bumps nearer than this belong to one lenslet; it is just over half a square's diagonal."""
+_FAINTER_TWIN = 0.75
+"""Of its twin's height. Twins that are more alike are merged, since neither is the spot."""
+
 
 class Spots(NamedTuple):
     positions_px: Array
@@ -17,17 +22,6 @@ class Spots(NamedTuple):
 
     def take(self, which: Array) -> "Spots":
         return Spots(self.positions_px[which], self.flux[which])
-
-
-def background(image: Array, pitch_px: float, noise: float) -> Array:
-    """A smooth map of the light between the spots."""
-    tile = max(6, round(1.2 * pitch_px))
-    smooth = ndimage.uniform_filter(image, 3)
-    splits = [np.array_split(np.arange(side), max(1, side // tile)) for side in image.shape]
-    tiles = [[np.quantile(smooth[y[0] : y[-1] + 1, x[0] : x[-1] + 1], 0.2) for x in splits[1]] for y in splits[0]]
-    # The quantile lies 0.84 sigma below the mean of the smoothed noise.
-    levels = ndimage.median_filter(np.array(tiles), 3, mode="nearest") + 0.84 * noise / 3
-    return ndimage.zoom(levels, np.divide(image.shape, levels.shape), order=1, mode="nearest", grid_mode=True)
 
 
 def thresholded_centroids(images: Array, share_of_peak: float, least: float) -> Array:
@@ -53,23 +47,52 @@ def paste(windows: Array, centres_px: Array, shape: tuple[int, int], elsewhere: 
     return image
 
 
-def detect(image: Array, pitch_px: float, noise: float) -> Spots:
-    """The spots in an image without background."""
-    width = max(0.8, 0.09 * pitch_px)
-    smooth = ndimage.gaussian_filter(image, width)
-    sharp = smooth - ndimage.gaussian_filter(image, 3 * width)
+def add_windows(windows: Array, corners_px: Array, shape: tuple[int, int]) -> Array:
+    """The sum of square windows whose first pixels lie at `corners_px`. What falls off the image is dropped."""
+    side = windows.shape[-1]
+    image = np.zeros((shape[0] + 2 * side, shape[1] + 2 * side), np.float32)
+    for window, (x, y) in zip(windows, np.clip(corners_px + side, 0, np.array(shape[::-1]) + side), strict=True):
+        image[y : y + side, x : x + side] += window
+    return image[side:-side, side:-side].copy()
+
+
+def _peaks(image: Array, pitch_px: float, noise: float, width: float) -> tuple[Array, Array]:
+    """The places and heights of the bumps of about `width`, without the fainter twins of others."""
+    sharp = ndimage.gaussian_filter(image, width) - ndimage.gaussian_filter(image, min(3 * width, width + pitch_px / 3))
     peaks = sharp == ndimage.maximum_filter(sharp, 2 * int(0.3 * pitch_px) + 1)
     peaks &= sharp > 5 * noise / (2 * np.sqrt(np.pi) * width)
-    heights = sharp[peaks]
+    places, heights = np.argwhere(peaks)[:, ::-1].astype(float), sharp[peaks]
+    if not len(heights):
+        return places, heights
+    typical = np.quantile(heights, 0.8, weights=np.minimum(heights, np.quantile(heights, 0.98)), method="inverted_cdf")
+    kept = heights > 0.04 * typical
+    pairs = spatial.KDTree(places).query_pairs(_TWINS_APART * pitch_px, output_type="ndarray")
+    for one, other in (pairs.T, pairs.T[::-1]):
+        kept[one[heights[one] < _FAINTER_TWIN * heights[other]]] = False
+    return places[kept], heights[kept]
+
+
+def _doubled(places: Array, heights: Array, pitch_px: float) -> bool:
+    bright = places[heights > 0.3 * np.quantile(heights, 0.8)]
+    return bool((spatial.KDTree(bright).query(bright, k=2)[0][:, 1] < _TWINS_APART * pitch_px).mean() > 0.1)
+
+
+def detect(image: Array, pitch_px: float, noise: float) -> Spots:
+    """The spots in an image without background. A doubled spot is one, in the middle of its parts."""
+    positions, heights = _peaks(image, pitch_px, noise, max(0.8, 0.09 * pitch_px))
     if not len(heights):
         raise UnusableFrame("no spots were found in the frame")
-    typical = np.quantile(heights, 0.8, weights=np.minimum(heights, np.quantile(heights, 0.98)), method="inverted_cdf")
-    positions = np.argwhere(peaks)[heights > 0.04 * typical][:, ::-1].astype(float)
-    side = min(2 * int(0.35 * pitch_px) + 1, *image.shape)
+    side = 2 * int(0.35 * pitch_px) + 1
+    if _doubled(positions, heights, pitch_px):
+        merged, heights = _peaks(image, pitch_px, noise, 0.22 * pitch_px)
+        if len(merged) > 0.35 * len(positions) and not _doubled(merged, heights, pitch_px):
+            positions, side = merged, 2 * int(0.45 * pitch_px) + 1
     for _ in range(2):
-        windows, centres = cut_out(image, positions, side)
+        windows, centres = cut_out(image, positions, min(side, *image.shape))
         positions = centres + thresholded_centroids(windows, 0.15, 2 * noise)
-    return Spots(positions, windows.sum(axis=(1, 2)))
+    # A dark with light of its own leaves hollows, so a spot's flux is at least its core's.
+    cores = (windows - windows.max(axis=(1, 2), keepdims=True) / 4).clip(0).sum(axis=(1, 2))
+    return Spots(positions, np.maximum(windows.sum(axis=(1, 2)), cores) + 1e-9)
 
 
 def number_spots(spots: Spots, lattice: Lattice) -> tuple[Spots, Array]:
@@ -123,16 +146,25 @@ def fit_lattice(indices: Array, positions_px: Array, weights: Array) -> Lattice:
     return Lattice(origin, np.array(ends) - origin)
 
 
-def find_lattice(spots: Spots, pitch_px: float) -> tuple[Lattice, Spots, Array]:
-    """The square or hexagonal grid that the spots lie on, those spots, and their indices."""
+def _bright(spots: Spots) -> Array:
     bright = spots.positions_px[spots.flux > 0.3 * np.quantile(spots.flux, 0.8)]
     if len(bright) < 4:
         raise UnusableFrame(f"only {len(bright)} spots were found, too few to show a grid")
-    tree = spatial.KDTree(bright)
-    spacing = float(np.median(tree.query(bright, k=2)[0][:, 1]))
+    return bright
+
+
+def spacing_px(spots: Spots) -> float:
+    """The usual distance from a spot to the next."""
+    bright = _bright(spots)
+    return float(np.median(spatial.KDTree(bright).query(bright, k=2)[0][:, 1]))
+
+
+def find_lattice(spots: Spots, pitch_px: float) -> tuple[Lattice, Spots, Array]:
+    """The square or hexagonal grid that the spots lie on, those spots, and their indices."""
+    bright, spacing = _bright(spots), spacing_px(spots)
     if not 0.75 < spacing / pitch_px < 1.33:
         raise UnusableFrame(f"the spots are {spacing:.1f} pixels apart, but pitch_m / pixel_m is {pitch_px:.1f}")
-    pairs = tree.query_pairs(1.25 * spacing, output_type="ndarray")
+    pairs = spatial.KDTree(bright).query_pairs(1.25 * spacing, output_type="ndarray")
     bonds = (bright[pairs[:, 1]] - bright[pairs[:, 0]]) @ [1, 1j]
     order = {fold: np.mean((bonds / np.abs(bonds)) ** fold) for fold in (4, 6)}
     fold = max(order, key=lambda fold: abs(order[fold]))

@@ -17,6 +17,7 @@ from .errors import InputError
 from .grids import Array
 
 FORMAT_VERSION = 1
+"""Of every format that does not name its own."""
 UNREADABLE = "\ufffd"
 StrPath = str | os.PathLike[str]
 _BYTE_ORDER_MARKS = (
@@ -76,14 +77,14 @@ def write_text(path: StrPath, text: str) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
-def write_archive(path: StrPath, kind: str, arrays: Mapping[str, Any]) -> None:
+def write_archive(path: StrPath, kind: str, arrays: Mapping[str, Any], version: int = FORMAT_VERSION) -> None:
     """Write an .npz file that says what it is and which version of its format it has."""
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, format=f"lecao-{kind}", format_version=FORMAT_VERSION, **arrays)
+        np.savez(file, format=f"lecao-{kind}", format_version=version, **arrays)
 
 
-def read_archive(path: StrPath, kind: str) -> dict[str, Array]:
-    """The arrays that `write_archive` stored."""
+def read_archive(path: StrPath, kind: str, newest: int = FORMAT_VERSION) -> dict[str, Array]:
+    """The arrays that `write_archive` stored, in any version up to `newest`."""
     try:
         with Path(path).open("rb") as file:
             if not zipfile.is_zipfile(file):
@@ -99,10 +100,10 @@ def read_archive(path: StrPath, kind: str) -> dict[str, Array]:
         raise InputError(f"{path} is damaged: {error}") from error
     if str(arrays.pop("format", "")) != f"lecao-{kind}":
         raise InputError(f"{path} is not a lecao {kind} file")
-    check_version(int(arrays.pop("format_version", 0)), path)
+    check_version(int(arrays.pop("format_version", 0)), path, newest)
     return arrays
 
 
-def check_version(version: int, path: StrPath) -> None:
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}; this lecao reads up to {FORMAT_VERSION}: upgrade it")
+def check_version(version: int, path: StrPath, newest: int = FORMAT_VERSION) -> None:
+    if version > newest:
+        raise InputError(f"{path} has format version {version}; this lecao reads up to {newest}: upgrade it")

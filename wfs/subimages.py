@@ -1,23 +1,24 @@
 """The per-frame look at the spots: where they are, how bright, and whether the frame is usable at all."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from .detector import Pixels
 from .errors import UnusableFrame
+from .flat_frame import FlatFrame
 from .grids import Array, round_up
 from .kernels.pixels import Boxes, Placing, cut_windows, find_spots, place_windows
 from .kernels.simd import LANES, aligned, bind
 from .lenslet_model import LensletModel
-from .spot_search import thresholded_centroids
-from .survey import Conditions
+from .survey import FAINT_FLUX, Conditions
 
 SHARE_OF_PEAK = 0.1
 NOISE_THRESHOLD = 2.0
 _SHARP = 0.42
 """The least share of the light that sharp spots on a dark ground have in their cores."""
-_FAINT = 200
-"""Below this flux, in units of the read noise, single lenslets say too little to raise a doubt."""
+_LEAST_SHARP = 0.2
 
 
 class Look(NamedTuple):
@@ -30,8 +31,11 @@ class Look(NamedTuple):
 
 
 class SpotFinder:
-    def __init__(self, conditions: Conditions) -> None:
+    """`sharpness` is that of the flat frame's spots: the share of their light that stands out in their cores."""
+
+    def __init__(self, conditions: Conditions, sharpness: float = 1.0) -> None:
         layout, self.pixels, self.extended = conditions.layout, conditions.pixels, conditions.extended
+        self._sharp, self._least_sharp = min(_SHARP, 0.6 * sharpness), min(_LEAST_SHARP, 0.3 * sharpness)
         side = layout.lattice.box_px
         core = int(np.clip(round(2.2 * layout.sampling_px), 0.4 * side, 0.6 * side))
         columns = np.arange(round_up(side, LANES))
@@ -55,14 +59,18 @@ class SpotFinder:
             float(shares @ shares),
         )
         self._core_share = (core / side) ** 2
-        self._find = bind(
+        self.find = bind(
             find_spots, self.pixels.plane, self.boxes, SHARE_OF_PEAK, NOISE_THRESHOLD * self.pixels.noise_e
         )
+
+    def peaked(self, total: float, cores: float) -> float:
+        """The light in the spots' cores that an even background would not put there."""
+        return (cores - self._core_share * total) / (1 - self._core_share)
 
     def look(self) -> Look:
         """Measure the frame that `pixels` holds."""
         boxes, noise = self.boxes, self.pixels.noise_e
-        total, cores, strayed, uneven = self._find()
+        total, cores, strayed, uneven = self.find()
         box_variance = self._lit * (noise * boxes.side) ** 2
         if total < 5 * box_variance**0.5:
             raise UnusableFrame("the frame is dark")
@@ -74,17 +82,17 @@ class SpotFinder:
         if self.extended:
             boxes.centroids[:] = boxes.anchors
         else:
-            peaked = (cores - self._core_share * total) / (1 - self._core_share)
-            if peaked < max(0.2 * total, 6 * (self._core_share * (box_variance + total)) ** 0.5):
+            peaked = self.peaked(total, cores)
+            if peaked < max(self._least_sharp * total, 6 * (self._core_share * (box_variance + total)) ** 0.5):
                 raise UnusableFrame("no spots stand out from the background")
         if unevenness > 0.7:
             raise UnusableFrame("the light does not fill the pupil; it is vignetted or blocked")
-        if flux < _FAINT * noise:
+        if flux < FAINT_FLUX * noise:
             return Look(flux, "")
         if unevenness > 0.25:
             return Look(flux, "the pupil is unevenly lit")
-        if peaked < _SHARP * total:
-            return Look(flux, "the spots are washed out", (1.3 * _SHARP * total / peaked) ** 2)
+        if peaked < self._sharp * total:
+            return Look(flux, "the spots are washed out", (1.3 * self._sharp * total / peaked) ** 2)
         return Look(flux, "spots are leaving their boxes" if strayed > 0.02 and not self.extended else "")
 
     def _check_saturation(self, unsaturated: Array) -> None:
@@ -93,11 +101,18 @@ class SpotFinder:
             raise UnusableFrame(f"the frame is saturated in {saturated} pixels", decisive=True)
 
 
-def flat_centroids(model: LensletModel) -> Array:
-    """[lenslet, 2]: the centroids of a flat wavefront."""
-    layout = model.layout
-    images = model.channels.image(np.zeros((1, model.basis.count))).images
-    return layout.axes_px + layout.centroid_bias_px + thresholded_centroids(images * 1e4, SHARE_OF_PEAK, 0)
+class FlatSpots:
+    """The flat frame, measured as every frame is, so that what they share cancels."""
+
+    def __init__(self, conditions: Conditions, frame: FlatFrame) -> None:
+        self.frame, layout = frame, conditions.layout
+        pixels = Pixels.holding(frame.image, conditions.pixels.noise_e)
+        self.finder = SpotFinder(replace(conditions, pixels=pixels, anchors_px=layout.axes_px, extended=False))
+        total, cores, _, _ = self.finder.find()
+        self.sharpness = self.finder.peaked(total, cores) / total
+        self.flux = total / float(layout.shares.sum())
+        self.centroids_px = self.finder.boxes.centroids
+        """[x or y, lenslet]."""
 
 
 class Windows:
@@ -115,7 +130,6 @@ class Windows:
             np.zeros((2, len(layout)), np.int64),
             *(aligned((2, model.padded_count)) for _ in range(3)),
         )
-        self.pedestal = layout.pedestal
         self._masked = False
         self._finder: SpotFinder | None = None
 
@@ -125,14 +139,14 @@ class Windows:
             self._finder, self._place = finder, bind(place_windows, finder.boxes, self.placing, *finder.pixels.shape)
         placing = self.placing
         change = self._place()
-        cut_windows(finder.pixels.plane, placing.corners, placing.side, finder.boxes.flux, self.pedestal, data)
+        cut_windows(finder.pixels.plane, placing.corners, placing.side, data)
         return change
 
     def mask(self, finder: SpotFinder, usable: Array) -> None:
         """Zero for saturated pixels."""
         unsaturated = finder.pixels.unsaturated
         if unsaturated is not None:
-            cut_windows(unsaturated, self.placing.corners, self.placing.side, finder.boxes.flux, 0.0, usable)
+            cut_windows(unsaturated, self.placing.corners, self.placing.side, usable)
         elif self._masked:
             usable.fill(1)
         self._masked = unsaturated is not None

@@ -11,6 +11,7 @@ from lecao.hil.progress import Progress
 from lecao.sim import Scenario, Simulator
 from lecao.sim.dataset import write_dataset
 from lecao.wfs import Estimator, InputError
+from lecao.wfs.calibration.scale import KnownWavefront
 from lecao.wfs.calibration.sensor import calibrate
 
 UNDESCRIBED = {"sh.bias_adu": None, "sh.gain_e_per_adu": None, "sh.read_noise_e": None}
@@ -108,7 +109,7 @@ def test_the_cameras_own_aberration_is_found_and_cancelled(tmp_path):
     assert after[0] > 1.1 * before[0] and max(after[1], joint[1]) < 0.2 * before[1]
 
 
-def test_blur_bandwidth_quirks_and_hot_pixels(tmp_path):
+def test_blur_quirks_and_hot_pixels(tmp_path):
     told = support.bench(8, {"sh.lenslets": 9, "sh.pixel_m": 15e-6})
     faults = {
         "truth.sh.blur_px": 0.6,
@@ -118,11 +119,7 @@ def test_blur_bandwidth_quirks_and_hot_pixels(tmp_path):
         "light.falloff": 0.4,
     }
     bench, found, _ = calibrated(told, Scenario().changed(faults), tmp_path)
-    assert (
-        found["bad_pixels"] == 12
-        and found["sh.blur_px"] == pytest.approx(0.6, abs=0.1)
-        and found["sh.bandwidth"] == pytest.approx(0.3, abs=0.12)
-    )
+    assert found["bad_pixels"] == 12 and found["sh.blur_px"] == pytest.approx(0.6, abs=0.1)
     assert found["static_aberration_rad"] == pytest.approx(15 * 2 * np.pi / 600 * np.sqrt(3 / 5), rel=0.35)
     sim = support.simulator(told, faults)
     exposures = [sim.step() for _ in range(3)]
@@ -161,3 +158,61 @@ def test_a_flat_corrects_the_detector(tmp_path):
         for one in (told, told.changed({"sh.flat": tmp_path / "flats.npy"}))
     )
     assert flat < 0.05 and flat < 0.8 * plain
+
+
+def test_calibration_leaves_an_ideal_laser_bench_its_datasheet(tmp_path):
+    told = support.bench(8, {"sh.lenslets": 10, "sh.detector_distance_m": None})
+    truth = {"truth.sh.detector_distance_m": 20e-3, "truth.sh.coherent": True}
+    bench, found, _ = calibrated(told, Scenario().changed(truth), tmp_path, frames="frames.fits")
+    assert (
+        bench.sh.distance_m == pytest.approx(20e-3, rel=max(0.01, 2 * bench.sh.scale_error))
+        and bench.sh.scale_error < 0.015
+    )
+    assert (bench.sh.focal_length_m, bench.sh.bandwidth, bench.sh.blur_px, bench.pupil) == (16.5e-3, 0, 0, told.pupil)
+    assert found["prediction_ratio"] < 0.6 * found["prediction_ratio_before"]
+
+
+def test_gaps_a_ghost_and_figure_errors_leave_most_of_the_gain(tmp_path):
+    told = support.bench(8, {"sh.lenslets": 10})
+    truth = {"coherent": True, "blur_px": 0.4, "fill": 14 / 15, "gap_light": 1.0, "gap_phase_rad": 2.0}
+    flaws = {"truth.sh": truth, "aberrations.figure_rms_m": 25e-9, "light.falloff": 0.6, "light.ghost": 0.04}
+    bench = calibrated(told, Scenario().changed(flaws), tmp_path)[0]
+    assert (
+        bench.sh.coherent
+        and bench.sh.fill == pytest.approx(14 / 15, abs=0.02)
+        and bench.sh.gap_phase_rad == pytest.approx(2, abs=0.4)
+    )
+    sim = support.simulator(told, flaws)
+    exposures = [sim.step() for _ in range(3)]
+    fit, centroids = (
+        support.mean_error(Estimator(bench, method, "converged"), sim, exposures) for method in ("lec", "centroid")
+    )
+    assert fit < 0.45 * centroids
+
+
+def test_elongation_and_a_wide_band(tmp_path):
+    told = support.bench(6, {"sh.lenslets": 7, "sh.pixel_m": 15e-6, "sh.detector_distance_m": None})
+    sh = calibrated(told, Scenario().changed({"truth.sh": {"elongation_px": 1.5, "elongation_deg": -30}}), tmp_path)[
+        0
+    ].sh
+    assert [sh.elongation_px, sh.elongation_deg / 20, sh.bandwidth] == pytest.approx([1.5, -1.5, 0], abs=0.1)
+    assert calibrated(told, Scenario().changed({"truth.sh.bandwidth": 0.45}), tmp_path)[
+        0
+    ].sh.bandwidth == pytest.approx(0.45, abs=0.1)
+
+
+@pytest.mark.parametrize("known", [{"tilt_rad": 4 * 800e-9 / 2.4e-3}, {"defocus_m": -400e-9}])
+def test_a_spots_size_alone_never_rescales_but_a_known_wavefront_does(tmp_path, known):
+    told = support.bench(8, {"sh.lenslets": 10, "sh.detector_distance_m": None, "sh.focal_length_m": 20e-3})
+    scenario = Scenario().changed({"truth.sh.focal_length_m": 23e-3})
+    bench, _, result = calibrated(told, scenario, tmp_path)
+    assert bench.sh.distance_m == pytest.approx(20e-3, rel=0.01) and bench.sh.spot_scale == pytest.approx(
+        1.15, abs=0.02
+    )
+    assert bench.sh.scale_error > 0.05 and any("--known" in note for note in result.findings.notes)
+    amounts = {3: 800e-9} if "tilt_rad" in known else {4: 400e-9}
+    still = scenario.changed({"atmosphere.enabled": False, "aberrations.zernikes_m": amounts})
+    np.save(tmp_path / "known.npy", Simulator(told, still).step().frame)
+    wavefront = KnownWavefront(str(tmp_path / "known.npy"), **known)
+    sh = calibrate(told, tmp_path / "reference.fits", known=wavefront).sensor.bench.sh
+    assert [sh.distance_m / 23e-3, sh.spot_scale] == pytest.approx([1, 1], abs=0.015) and sh.scale_error < 0.015

@@ -2,13 +2,17 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import ndimage, optimize, sparse
 
 import support
 from lecao.wfs import Estimator
+from lecao.wfs.array_optics import array_optics
+from lecao.wfs.detector import Pixels
 from lecao.wfs.factor import apply_inverse
 from lecao.wfs.kernels import products
 from lecao.wfs.kernels.imaging import from_lanes
+from lecao.wfs.kernels.remainder import make_remainder, move_remainder
+from lecao.wfs.kernels.shifts import balance, make_taper
 from lecao.wfs.kernels.simd import aligned
 from lecao.wfs.metrics import PointMetric
 from lecao.wfs.pupil_terms import camera_axes, camera_channel
@@ -32,7 +36,7 @@ def fitted(changes=None, scenario=None, effort="converged", lenslets=4):
     bench = support.bench(lenslets, changes)
     exposure, estimator = support.simulator(bench, scenario).step(), Estimator(bench, effort=effort)
     assert estimator.update(exposure.frame, exposure.camera).valid
-    return estimator._pipeline, estimator._pipeline.solvers.main
+    return estimator._pipeline, estimator._pipeline.solvers.fit
 
 
 @pytest.mark.parametrize(("rows", "inner", "columns"), [(4, 1, 1), (7, 5, 3), (24, 12, 12), (33, 40, 5)])
@@ -68,7 +72,8 @@ def test_centroids_and_windows():
     placing = fit.term._windows.placing
     expected = cut_out(pixels.image, placing.corners.T + (placing.side - 1) / 2, placing.side)[0]
     metric = fit.term.general_form()[0]
-    np.testing.assert_allclose(metric.data, np.maximum(expected, -metric.floor), atol=0.01)
+    left = from_lanes(fit.term._exposure.remainder.reshape(-1, placing.side, placing.side, 8), len(expected))
+    np.testing.assert_allclose(metric.data, np.maximum(expected - left, -metric.floor), atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +106,7 @@ def test_the_compiled_fit_is_the_general_problem(changes, scenario):
     )
     general = (basis @ minimise(problem, beta, steps=400, tolerance=1e-4).beta).reshape(answer.shape)
     fit._tolerance = 0
-    fit._descend(fit.term.evaluate, fit._normal(fit.term.level), 300)
+    fit._descend(fit.term.evaluate, fit._factored().normal, 300)
     difference = (general - model.unflatten(fit._state))[model.layout.shares > 0.5]
     difference[:, 0] -= difference[:, 0].mean()
     assert np.sqrt((difference**2).sum(axis=1).mean()) < 0.02 < 0.1 * np.sqrt((answer[:, 3:] ** 2).sum(axis=1).mean())
@@ -109,7 +114,7 @@ def test_the_compiled_fit_is_the_general_problem(changes, scenario):
 
 def test_the_factorisation_inverts_the_reduced_normal_equations():
     _, fit = fitted({"modes.petals": 4}, effort="realtime")
-    problem, model, normal = fit.general_problem(), fit.prior.model, fit._normal(fit.term.level)
+    problem, model, normal = fit.general_problem(), fit.prior.model, fit._factored().normal
     blocks = sparse.block_diag(from_lanes(normal.curvature, len(model.layout)).astype(float))
     basis, right = problem.null_basis[: blocks.shape[0]], blocks @ RANDOM.normal(size=blocks.shape[0])
     reduced = basis.T @ blocks @ basis + problem.null_basis.T @ problem.precision @ problem.null_basis
@@ -127,7 +132,7 @@ def test_the_camera_kernel():
     ties = sample_points(model, points, channel.amplitude[0] > 0).matrix(model.padded_count) * 6 / 8
     channel = type(channel)(channel.optics, channel.amplitude, channel.known_phase, ties)
     exposure, side = term._exposure, len(channel.optics.to_rows)
-    floor, outlier = exposure.noise[:2]
+    floor, outlier = exposure.floors.reshape(1, side, side), exposure.outlier[0]
     metric = PointMetric(
         exposure.data.reshape(1, side, side) ** 2 - floor,
         floor,
@@ -143,3 +148,66 @@ def test_the_camera_kernel():
     value, slopes = metric.evaluate(imaged.images)
     assert term.add(state, gradient) == pytest.approx(value, rel=2e-3)
     np.testing.assert_allclose(gradient, channel.gradient(imaged, slopes)[0], atol=3e-3 * np.abs(gradient).max())
+
+
+def test_balance_finds_where_the_tapered_moment_vanishes_whatever_the_background():
+    y, x = np.indices((40, 50))
+    spot = 900 * np.exp(-(((x - 21.3) + 0.6 * (y - 17.8)) ** 2) / 9 - (y - 17.8) ** 2 / 5)
+    spot += 200 * np.exp(-((x - 25) ** 2 + (y - 19) ** 2) / 4)
+
+    def moments(place):
+        rises = [np.clip((8.5 - abs(axis - centre)) / 3, 0, 1) for axis, centre in zip((x, y), place, strict=True)]
+        light = spot * np.prod([rise**2 * (3 - 2 * rise) for rise in rises], axis=0)
+        return [(light * (x - place[0])).sum(), (light * (y - place[1])).sum()]
+
+    for level in (0, 300):
+        places = np.empty((2, 1))
+        balance(Pixels.holding(spot + level, 1).plane, make_taper(8.5, 3, 6), np.array([[20.0], [19.0]]), places)
+        np.testing.assert_allclose(places[:, 0], optimize.fsolve(moments, [21, 18]), atol=0.05 if level else 1e-3)
+
+
+def test_the_remainder_moves_as_a_spline_does():
+    tiles = ndimage.gaussian_filter(RANDOM.normal(size=(3, 23, 23)), (0, 2, 2))
+    remainder, moves = make_remainder(tiles, 3, np.zeros((2, 3))), np.array([[0, 1.3, -2.6], [0, -0.4, 2.2]])
+    move_remainder(remainder, moves, np.zeros((2, 3), np.int64), aligned(np.array([1, 2, 3])))
+    expected = [
+        flux * ndimage.shift(tile, move[::-1]) for flux, tile, move in zip((1, 2, 3), tiles, moves.T, strict=True)
+    ]
+    np.testing.assert_allclose(
+        remainder.moved[8:, 8:21].reshape(3, 13, 13), np.array(expected)[:, 5:-5, 5:-5], atol=0.01
+    )
+
+
+def test_the_shift_metric():
+    _, fit = fitted({"sh.pixel_m": 37.5e-6}, effort="fast")
+    shifts, model = fit.shifts, fit.prior.model
+    gauge, state, gradient = (
+        shifts.gauge(shifts.level),
+        aligned(RANDOM.normal(size=fit._state.shape)),
+        aligned(fit._state.shape),
+    )
+    misses = np.einsum("jam,jm->ja", gauge.response, model.unflatten(state))
+    misses -= np.einsum("jab,bj->ja", gauge.whitening, shifts.shifts_px)
+    assert shifts.weights.min() > 0
+    assert shifts.add(state, gradient) == pytest.approx(shifts.weights @ (misses**2).sum(axis=1) / 2, rel=1e-4)
+    expected = np.einsum("j,ja,jam->jm", shifts.weights, misses, gauge.response)
+    np.testing.assert_allclose(model.unflatten(gradient), expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_the_whole_arrays_gradient_with_uneven_trust():
+    pipeline, fit = fitted({"sh.coherent": True})
+    array, state = fit._array(0), aligned(fit._state + 0.03 * RANDOM.normal(size=fit._state.shape))
+    array.take(pipeline._finder, fit._state, RANDOM.uniform(0.1, 1, len(fit.prior.model.layout)))
+    gradient, step = aligned(state.shape), 0.002 * RANDOM.normal(size=state.shape)
+    array.add(state, gradient)
+    ahead, behind = (array.add(aligned(state + sign * step), aligned(state.shape)) for sign in (1, -1))
+    assert (ahead - behind) / 2 == pytest.approx(gradient @ step, rel=0.02)
+
+
+def test_the_whole_array_with_gaps_is_hcipys_fresnel_propagation():
+    changes = {"sh.coherent": True, "sh.fill": 0.8, "sh.gap_light": 0.8, "sh.gap_phase_rad": 1.0, "sh.blur_px": 0.5}
+    described = support.bench(4, changes)
+    frame = support.simulator(described, {"detector.noise": False, "light.photons": 2e5}).expose().frame - 100.0
+    channel, _, (x, y) = array_optics(Estimator(described)._pipeline.conditions.layout)
+    image = channel.optics.detect(abs(channel.optics.field(channel.amplitude * np.exp(1j * channel.known_phase))) ** 2)
+    np.testing.assert_allclose(image[0, -y : 60 - y, -x : 60 - x] * 2e5 / 0.8**2, frame, atol=0.04 * frame.max())

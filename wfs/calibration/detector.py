@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, stats
 
-from ..bench import Detector
-from ..detector import Response, dark_noise
+from ..bench import Crop, Detector
+from ..detector import Response, cropped, dark_noise
 from ..grids import Array
 from ..images import Frames
 from ..storage import StrPath
@@ -22,9 +22,9 @@ class Stack:
     count: int
 
     @classmethod
-    def read(cls, source: StrPath) -> "Stack":
+    def read(cls, source: StrPath, crop_px: Crop | None = None) -> "Stack":
         total, squares, previous, count = np.zeros(()), np.zeros(()), None, 0
-        for frame in map(np.float64, Frames(source).matching()):
+        for frame in (cropped(one, crop_px, str(source)).astype(float) for one in Frames(source).matching()):
             total, count = total + frame, count + 1
             squares, previous = squares if previous is None else squares + (frame - previous) ** 2, frame
         return cls(str(source), total / count, squares / (2 * (count - 1)) if count > 1 else None, count)

@@ -1,11 +1,11 @@
 """What a calibration has found, in a form fit for a report."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Measured(NamedTuple):
-    value: float | str
+    value: float | str | bool
     error: float | None = None
     """One standard error; None for a value that was counted, chosen or assumed."""
 
@@ -17,11 +17,11 @@ class Findings:
     """The bench's keys that the calibration replaces."""
     notes: list[str] = field(default_factory=list)
 
-    def add(self, name: str, value: float | str, error: float | None = None) -> None:
+    def add(self, name: str, value: Any, error: float | None = None) -> None:
         self.measured[name] = Measured(
-            value if isinstance(value, str) else float(value), None if error is None else float(error)
+            value if isinstance(value, str | bool) else float(value), None if error is None else float(error)
         )
 
-    def set(self, key: str, value: float | str, error: float | None = None) -> None:
+    def set(self, key: str, value: Any, error: float | None = None) -> None:
         self.add(key, value, error)
         self.values[key] = self.measured[key].value

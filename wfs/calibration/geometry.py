@@ -3,69 +3,78 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
 
 from ..bench import Bench
 from ..detector import Pixels
-from ..grids import Array
-from ..pupil_search import Illumination
+from ..grids import Array, square_points
+from ..lattice import look_up
+from ..layout import Layout
+from ..pupil_search import Beam, Illumination
 from ..reference import Reference
-from ..spot_search import cut_out
+from ..spot_search import cut_out, smooth_fit
 from .findings import Findings
 
-_SAME_PUPIL = 0.15
+_OTHER_PUPIL = 0.15
 """A reference whose light is wider or narrower than described by more than this shows another pupil."""
+_SAME_PUPIL = 0.02
+"""The spots on the edge spread their light, so its size is known no better than this share, or a tenth of a pitch."""
+_ROUGHEST_BEAM = 0.2
+_BRIGHTEST_SLIVER = 0.15
+"""Of a typical cell's light. With more, its spot would have been found."""
 
 
-def fit_pupil(reference: Reference, pixels: Pixels) -> tuple[Array, Array, float]:
-    """(x, y, diameter) in pixels and the obscuration, their errors, and how badly an annulus fits the light."""
-    lattice = reference.lattice
-    reach = np.linalg.norm(reference.spots_px - reference.spots_px.mean(axis=0), axis=1).max() + lattice.pitch_px
-    indices = lattice.within(reference.spots_px.mean(axis=0), reach)
+def fit_beam(reference: Reference, pixels: Pixels, shape: str = "round") -> Beam:
+    """From the light in the cells. One without a spot may hold a sliver's, but its other light is not the beam's."""
+    lattice, middle = reference.lattice, reference.spots_px.mean(axis=0)
+    indices = lattice.within(middle, np.linalg.norm(reference.spots_px - middle, axis=1).max() + 2 * lattice.pitch_px)
     windows, centres = cut_out(pixels.image, lattice.positions_px(indices), lattice.box_px)
     on_frame = np.abs(centres - lattice.positions_px(indices)).max(axis=1) < 0.2 * lattice.pitch_px
-    flux = windows.sum(axis=(1, 2)) * on_frame
-    light = Illumination(lattice, indices[flux > 0.06 * flux.max()], flux[flux > 0.06 * flux.max()])
-    diameter = 2 * np.sqrt(light.coverage.sum() * abs(np.linalg.det(lattice.vectors_px)) / np.pi)
-
-    def misses(values: Array) -> Array:
-        return light.coverage - light.expected(values[:2], *values[2:])
-
-    bounds = [-np.inf, -np.inf, lattice.pitch_px, 0], [np.inf, np.inf, np.inf, 0.85]
-    options = {"bounds": bounds, "x_scale": [1, 1, 1, 1 / diameter], "loss": "soft_l1", "f_scale": 0.1}
-    fits = [
-        optimize.least_squares(misses, [*light.middle_px, diameter / np.sqrt(1 - hole**2), hole], **options)
-        for hole in (0.02, 0.25, 0.5)
-    ]
-    best = min(fits, key=lambda fit: fit.cost)
-    scatter = np.sqrt(np.mean(best.fun[light.coverage > 0] ** 2))
-    errors = scatter * np.sqrt(np.diag(np.linalg.pinv(best.jac.T @ best.jac)))
-    # A hole that takes less light than the lenslets differ by is no evidence of one.
-    if np.pi * (best.x[3] * best.x[2] / lattice.pitch_px) ** 2 / 4 < max(0.15, 6 * scatter):
-        best.x[3] = 0.0
-    return best.x, errors, float(scatter)
+    rows = look_up(reference.indices, indices)
+    # A dark with light of its own leaves hollows, so no cell has less light than its spot.
+    flux = np.maximum(windows.sum(axis=(1, 2)), np.where(rows >= 0, reference.flux[rows], 0))
+    beside = (look_up(reference.indices, indices[:, None] + lattice.steps) >= 0).any(axis=1)
+    flux = (
+        np.where(rows >= 0, flux, beside * np.minimum(flux, _BRIGHTEST_SLIVER * np.median(flux[rows >= 0]))) * on_frame
+    )
+    return Illumination(lattice, indices[flux > 0], flux[flux > 0], pixels.shape).beam(shape)
 
 
 def measure_pupil(bench: Bench, reference: Reference, pixels: Pixels, findings: Findings) -> Reference:
-    (x, y, diameter, obscuration), errors, scatter = fit_pupil(reference, pixels)
-    pixel_m, described = bench.sh.pixel_m, bench.pupil
-    other_pupil = abs(diameter * pixel_m / described.diameter_m - 1) > _SAME_PUPIL or scatter > 0.2
-    if other_pupil or (reference.overfilled and described.center_px and not reference.shows_pupil()):
+    """A round pupil's size and shadow stay as described unless the light clearly shows others."""
+    pixel_m, described, pitch_px = bench.sh.pixel_m, bench.pupil, reference.lattice.pitch_px
+    if not described.is_round:
+        findings.add("pupil_x_px", reference.centre_px[0])
+        findings.add("pupil_y_px", reference.centre_px[1])
+        return reference
+    beam, described_px = fit_beam(reference, pixels), described.diameter_m / pixel_m
+    diameter_px, errors = float(beam.size_px[0]), beam.errors_px
+    other = abs(diameter_px / described_px - 1) > _OTHER_PUPIL or beam.scatter > _ROUGHEST_BEAM or not beam.shows_edge
+    if other or (reference.overfilled and described.center_px and not reference.shows_pupil()):
         findings.notes.append(
-            f"The reference's light, {diameter * pixel_m * 1e3:.2f} mm across, "
+            f"The reference's light, {diameter_px * pixel_m * 1e3:.2f} mm across, "
             "does not show the described pupil's edge, so the pupil is kept as described."
         )
         return reference
-    findings.add("pupil_x_px", x, errors[0])
-    findings.add("pupil_y_px", y, errors[1])
-    findings.set("pupil.diameter_m", diameter * pixel_m, errors[2] * pixel_m)
-    if obscuration or described.obscuration * diameter < reference.lattice.pitch_px:
-        findings.set("pupil.obscuration", obscuration or described.obscuration, errors[3] if obscuration else None)
+    doubt_px = max(_SAME_PUPIL * described_px, 0.1 * pitch_px)
+    diameter_m = (
+        described.diameter_m if abs(diameter_px - described_px) < doubt_px + 2 * errors[2] else diameter_px * pixel_m
+    )
+    findings.set("pupil.diameter_m", diameter_m, errors[2] * pixel_m)
+    shadow_px = described.obscuration * described_px
+    if beam.shadow_px or shadow_px < pitch_px:
+        kept = not beam.shadow_px or abs(beam.shadow_px - shadow_px) < doubt_px + 2 * errors[3]
+        obscuration = described.obscuration if kept else min(beam.shadow_px * pixel_m / diameter_m, 0.85)
+        findings.set("pupil.obscuration", obscuration, errors[3] / diameter_px if beam.shadow_px else None)
     else:
         findings.notes.append("The reference has no central shadow, so the obscuration is kept as described.")
+    # A ghost moves the light in the cells, but not that in the spots.
+    light = Illumination(reference.lattice, reference.indices, reference.flux, pixels.shape)
+    centre_px = light.centre(bench.changed(findings.values))
+    findings.add("pupil_x_px", centre_px[0], errors[0])
+    findings.add("pupil_y_px", centre_px[1], errors[1])
     if described.center_px:
-        findings.values["pupil.center_px"] = (float(x), float(y))
-    return replace(reference, centre_px=np.array([x, y]), overfilled=False)
+        findings.values["pupil.center_px"] = tuple(centre_px.tolist())
+    return replace(reference, centre_px=centre_px, overfilled=False)
 
 
 def describe_grid(reference: Reference, whole: Array, findings: Findings) -> None:
@@ -78,3 +87,24 @@ def describe_grid(reference: Reference, whole: Array, findings: Findings) -> Non
     findings.add("rotation_deg", lattice.rotation_deg, np.degrees(error_px / lattice.pitch_px))
     findings.add("distortion_px", distortion)
     findings.add("illumination_scatter", reference.flux[whole].std() / reference.flux[whole].mean())
+
+
+def defocus_from_edges(layout: Layout, spots_px: Array) -> tuple[float, float]:
+    """The signed defocus and its error. Out of focus, a partly lit lenslet's spot leans to one side of its axis."""
+    whole, partial = layout.shares > 0.97, (layout.shares > 0.25) & (layout.shares < 0.85)
+    if whole.sum() < 4 or partial.sum() < 4:
+        return 0.0, np.inf
+    apertures = layout.apertures()[partial].reshape(partial.sum(), -1)
+    leans = (
+        apertures
+        @ square_points(layout.drawing_axis)
+        / apertures.sum(axis=1, keepdims=True)
+        * layout.sampling_px
+        / np.pi
+    ).ravel()
+    shifts = (
+        spots_px[partial]
+        - smooth_fit(layout.centres[whole], spots_px[whole], np.ones(whole.sum()), 3, layout.centres[partial])
+    ).ravel()
+    defocus = leans @ shifts / (leans @ leans)
+    return float(defocus), float(np.std(shifts - defocus * leans) / np.linalg.norm(leans))

@@ -10,26 +10,37 @@ from ..kernels.normal import Normal
 from ..layout import Layout
 from ..lenslet_model import EFFORTS, LensletModel
 from ..modes import ModeSet
-from ..point_term import PointTerm
+from ..point_term import PointCurvature
 from ..prior import WavefrontPrior
 from ..readout import Readout
 from .spot_model import DEFOCUS_RMS
 
 DEFOCUS_RAD = (0.0, 0.15, 0.3, 0.5, 0.75, 1.0, 1.4)
-_FIDELITY = replace(EFFORTS["realtime"], window_widths=8, samples=8, linearised_at=0.2)
+_FIDELITY = replace(EFFORTS["realtime"], most_photons=2500, window_widths=8, samples=8, linearised_at=0.2)
 """Near a flat wavefront, as in a closed loop."""
 _PROBES = 40
+_MOST_ACROSS = 20
+"""Lenslets. A wider pupil senses the same for each lenslet, and would only take longer."""
+
+
+def _inner(layout: Layout) -> Layout:
+    """The sensor, stopped down if it is large."""
+    if layout.across <= _MOST_ACROSS:
+        return layout
+    bench = layout.bench.changed({"pupil": {"diameter_m": _MOST_ACROSS * layout.pitch_m}})
+    return Layout.plain(bench, layout.lattice, layout.centre_px)
 
 
 def _posterior(layout: Layout, roughness: float, flux: float, noise_e: float) -> tuple[WavefrontPrior, Normal]:
     prior = WavefrontPrior(LensletModel(layout, _FIDELITY), roughness)
-    term = PointTerm(prior, noise_e)
-    level = min(term.levels, key=lambda level: abs(np.log(level.flux / flux)))
-    return prior, factor(prior, ("sensitivity", level), lambda: term.curvature(level))
+    curvature = PointCurvature(prior, noise_e)
+    level = min(curvature.ladder.levels, key=lambda level: abs(np.log(level.flux / flux)))
+    return prior, factor(prior, ("sensitivity", level), lambda: curvature.at(level))
 
 
 def sensed_shares(layout: Layout, roughness: float, flux: float, noise_e: float) -> Array:
-    """For each Karhunen–Loève mode, the share of its variance that one frame removes."""
+    """For each Karhunen–Loève mode, the share of its variance that one frame removes, on at most 20 lenslets across."""
+    layout = _inner(layout)
     prior, normal = _posterior(layout, roughness, flux, noise_e)
     count = int(np.clip(8 * layout.shares.sum(), 20, 700))
     readout = Readout(prior, ModeSet(layout.bench.changed({"modes": {"count": count}})))
@@ -39,9 +50,12 @@ def sensed_shares(layout: Layout, roughness: float, flux: float, noise_e: float)
 
 def error_against_defocus(layout: Layout, roughness: float, flux: float, noise_e: float) -> Array:
     """The error variance in rad² of the fitted modes, at each of `DEFOCUS_RAD`."""
+    layout = _inner(layout)
     sh, variances = layout.bench.sh, []
     for defocus in DEFOCUS_RAD:
-        focal_length = 1 / (1 / sh.distance_m + defocus / DEFOCUS_RMS * sh.wavelength_m / (np.pi * layout.pitch_m**2))
+        focal_length = 1 / (
+            1 / sh.distance_m + defocus / DEFOCUS_RMS * sh.spot_wavelength_m / (np.pi * layout.pitch_m**2)
+        )
         bench = layout.bench.changed({"sh.focal_length_m": focal_length, "sh.detector_distance_m": sh.distance_m})
         prior, normal = _posterior(replace(layout, bench=bench), roughness, flux, noise_e)
         weights = np.sqrt(layout.shares / layout.shares.sum())

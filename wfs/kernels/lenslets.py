@@ -55,7 +55,7 @@ def point_metric(
     expansion: Expansion, imager: Imager, exposure: Exposure, coefficients: Array, gradient: Array
 ) -> float:
     _expand(expansion, coefficients)
-    exposure.noise[2] = value = 0.0
+    value = 0.0
     for group in range(len(expansion.phase)):
         render(imager, group, expansion.phase[group], exposure.image)
         value += compare(exposure, group, imager.lanes)

@@ -176,8 +176,8 @@ def place_windows(boxes: Boxes, placing: Placing, rows: int, columns: int) -> fl
 
 
 @kernel
-def cut_windows(plane: Array, corners: Array, side: int, flux: Array, pedestal: float, windows: Array) -> None:
-    """Into [group, pixel × lane], less `pedestal` times each lenslet's flux."""
+def cut_windows(plane: Array, corners: Array, side: int, windows: Array) -> None:
+    """Into [group, pixel × lane]."""
     stride = plane.shape[1]
     for group in range(len(windows)):
         first = group * LANES
@@ -193,7 +193,7 @@ def cut_windows(plane: Array, corners: Array, side: int, flux: Array, pedestal: 
             _start(corners, first + 6, stride),
             _start(corners, first + 7, stride),
         )
-        level, target = pedestal * load(flux, first), windows[group]
+        target = windows[group]
         for y in range(side):
             for x in range(0, side, LANES):
                 at = y * stride + x
@@ -211,7 +211,7 @@ def cut_windows(plane: Array, corners: Array, side: int, flux: Array, pedestal: 
                 )
                 for pixel in range(LANES):
                     if x + pixel < side:
-                        store(target, (y * side + x + pixel) * LANES, by_pixel[pixel] - level)
+                        store(target, (y * side + x + pixel) * LANES, by_pixel[pixel])
 
 
 @inlined

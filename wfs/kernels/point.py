@@ -2,8 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..grids import Array
-from .simd import LANES, Vector, aligned, if_above, inlined, kernel, lane_sum, larger, load, root, smaller, splat, store
+from .simd import LANES, Vector, aligned, inlined, kernel, lane_sum, larger, load, root, smaller, splat, store
+
+REMAINDER_ERROR = 0.3
+"""The remainder changes with the wavefront, by about this share of itself."""
 
 
 class Exposure(NamedTuple):
@@ -11,19 +16,33 @@ class Exposure(NamedTuple):
 
     data: Array
     """Electrons; `condition` replaces them by their stabilised roots."""
+    remainder: Array
+    """The electrons that the model does not own."""
+    floors: Array
+    """The variance of each pixel without the model's light."""
     usable: Array
+    """A factor on each pixel's residual; zero leaves it out."""
     flux: Array
     weights: Array
+    trust: Array
+    """A factor on the weights."""
+    chi2: Array
+    """Of the last evaluation, without weights."""
+    noise_chi2: Array
+    """What noise alone would make of it."""
     image: Array
-    noise: Array
-    """The floor, the outlier threshold, and the last value of the metric without its weights."""
+    outlier: Array
+    """[1]: residuals beyond this many sigma count linearly."""
 
 
 def make_exposure(groups: int, floats: int) -> Exposure:
-    usable = aligned((groups, floats))
-    usable[:] = 1
-    channels = groups * LANES
-    return Exposure(aligned(usable.shape), usable, aligned(channels), aligned(channels), aligned(floats), aligned(3))
+    """Empty, with every pixel usable and every channel trusted."""
+    data, remainder, floors, usable = (aligned((groups, floats)) for _ in range(4))
+    flux, weights, trust, chi2, noise_chi2 = (aligned(groups * LANES) for _ in range(5))
+    usable[:] = trust[:] = 1
+    return Exposure(
+        data, remainder, floors, usable, flux, weights, trust, chi2, noise_chi2, aligned(floats), aligned(1)
+    )
 
 
 @inlined
@@ -33,50 +52,55 @@ def _per_channel(sums: Vector, lanes: int) -> Vector:
 
 @kernel
 def condition(
-    exposure: Exposure, lanes: int, read_variance: float, photons: Array, photon_scale: float, most_weight: float
-) -> float:
-    """Take roots, and weigh each channel to count as `photons × photon_scale`. Returns the χ² that noise explains."""
-    floor, expected = exposure.noise[0], 0.0
+    exposure: Exposure, lanes: int, photons: Array, photon_scale: float, most_weight: float, noise: tuple[float, float]
+) -> None:
+    """Take off the remainder, take roots, and weigh each channel to count as `photons × photon_scale`.
+
+    `noise` is the read noise's variance, and the floor that includes it.
+    """
+    read_variance, floor, doubt = np.float32(noise[0]), np.float32(noise[1]), REMAINDER_ERROR**2 * min(most_weight, 1)
     for group in range(len(exposure.data)):
-        data, usable = exposure.data[group], exposure.usable[group]
+        data, usable, remainder = exposure.data[group], exposure.usable[group], exposure.remainder[group]
         flux = variance = splat(0)
         for at in range(0, len(data), LANES):
-            value, used = load(data, at), load(usable, at)
+            seen, used, other = load(data, at), load(usable, at), load(remainder, at)
+            value, own_floor = seen - other, floor + larger(other, 0) + doubt * other * other
             flux += value * used
-            variance += used * (value + read_variance) / (larger(value, 0) + floor)
-            store(data, at, root(larger(value + floor, 0)))
+            variance += used * used * (seen + read_variance) / (larger(value, 0) + own_floor)
+            store(data, at, root(larger(value + own_floor, 0)))
+            store(exposure.floors[group], at, own_floor)
         flux = larger(_per_channel(flux, lanes), 0)
         counted = load(photons, group * LANES) * photon_scale
         store(exposure.flux, group * LANES, flux)
         store(exposure.weights, group * LANES, smaller(counted / (flux + 1e-6), most_weight))
-        expected += lane_sum(if_above(counted, 0, variance, 0))
-    return expected
+        store(exposure.noise_chi2, group * LANES, _per_channel(variance, lanes))
 
 
 @kernel
 def compare(exposure: Exposure, group: int, lanes: int) -> float:
     """The metric for one group. Its gradient replaces `exposure.image`."""
-    data, usable, image = exposure.data[group], exposure.usable[group], exposure.image
-    floor, outlier = splat(exposure.noise[0]), splat(exposure.noise[1])
+    data, usable, floors, image = exposure.data[group], exposure.usable[group], exposure.floors[group], exposure.image
+    outlier = splat(exposure.outlier[0])
     light = other = splat(1e-20)
     for at in range(0, len(data), LANES):
         # Alternating between two sums hides the latency of the addition.
         light, other = other + load(image, at) * load(usable, at), light
     light += other
     light = _per_channel(light, lanes)
-    scale, weights = load(exposure.flux, group * LANES) / light, load(exposure.weights, group * LANES)
+    scale = load(exposure.flux, group * LANES) / light
+    weights = load(exposure.weights, group * LANES) * load(exposure.trust, group * LANES)
     value = drift = splat(0)
     for at in range(0, len(data), LANES):
-        intensity = load(image, at)
+        intensity, floor, used = load(image, at), load(floors, at), load(usable, at)
         model = root(larger(scale * intensity + floor, floor * 0.25))
-        residual = 2 * (model - load(data, at)) * load(usable, at)
+        residual = 2 * (model - load(data, at)) * used
         clipped = smaller(larger(residual, 0 - outlier), outlier)
-        slope = clipped / model
+        slope = clipped * used / model
         value += clipped * (residual - 0.5 * clipped)
         drift += slope * intensity
         store(image, at, slope)
     drift = _per_channel(drift, lanes) / light
     for at in range(0, len(data), LANES):
         store(image, at, weights * scale * (load(image, at) - load(usable, at) * drift))
-    exposure.noise[2] += lane_sum(if_above(weights, 0, value, 0))
+    store(exposure.chi2, group * LANES, 2 * _per_channel(value, lanes))
     return lane_sum(weights * value)

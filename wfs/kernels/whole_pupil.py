@@ -20,10 +20,8 @@ class Ties(NamedTuple):
 
 
 @kernel
-def add_whole_pupil_metric(
-    ties: Ties, imager: Imager, exposure: Exposure, coefficients: Array, gradient: Array
-) -> float:
-    """Adds its gradient to `gradient`."""
+def render_whole_pupil(ties: Ties, imager: Imager, coefficients: Array, image: Array) -> None:
+    """The channel's image for the lenslets' coefficients."""
     by_lenslet, phase, rows = ties.by_lenslet, ties.phase, ties.rows
     stride, width = by_lenslet.shape
     for mode in range(ties.modes):
@@ -32,8 +30,17 @@ def add_whole_pupil_metric(
     phase[:] = 0
     for entry in range(len(rows)):
         phase[ties.samples[entry]] += dot(rows, entry * width, by_lenslet, ties.lenslets[entry] * width, width)
-    render(imager, 0, phase, exposure.image)
-    exposure.noise[2] = 0
+    render(imager, 0, phase, image)
+
+
+@kernel
+def add_whole_pupil_metric(
+    ties: Ties, imager: Imager, exposure: Exposure, coefficients: Array, gradient: Array
+) -> float:
+    """Adds its gradient to `gradient`."""
+    render_whole_pupil(ties, imager, coefficients, exposure.image)
+    by_lenslet, phase, rows = ties.by_lenslet, ties.phase, ties.rows
+    stride, width = by_lenslet.shape
     value = compare(exposure, 0, imager.lanes)
     pull_back(imager, 0, exposure.image, phase)
     by_lenslet[:] = 0
