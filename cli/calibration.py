@@ -11,7 +11,22 @@ from ..adapters.network import Endpoints
 from ..adapters.runtime import stop_on_signals
 from ..hil.progress import Progress
 from ..wfs import InputError
-from .shared import BenchFile, CommandsAt, Insecure, Json, Keys, ModesAt, OutFolder, report
+from .shared import (
+    BenchFile,
+    Calibration,
+    CommandsAt,
+    Effort,
+    EffortOption,
+    FramesArgument,
+    Insecure,
+    Json,
+    Keys,
+    ModesAt,
+    OutFolder,
+    load_bench,
+    picture_file,
+    report,
+)
 
 app = typer.Typer()
 _PANEL = "Calibration"
@@ -20,6 +35,12 @@ _PANEL = "Calibration"
 class Pattern(StrEnum):
     hadamard = "hadamard"
     push_pull = "push-pull"
+
+
+class Shape(StrEnum):
+    round = "round"
+    ellipse = "ellipse"
+    rectangle = "rectangle"
 
 
 def _frames(text: str) -> Any:
@@ -33,13 +54,23 @@ def _frames(text: str) -> Any:
     ),
 )
 def init(
-    frame: Annotated[str, typer.Argument(metavar="FRAMES", help="One or more frames of a flat wavefront.")],
+    frame: Annotated[
+        str, typer.Argument(metavar="FRAMES", help="One or more frames, of a flat wavefront if you have one.")
+    ],
     wavelength_m: Annotated[float, typer.Option(help="Of the light.")],
     pitch_m: Annotated[float, typer.Option(help="Of the lenslets.")],
     focal_length_m: Annotated[float, typer.Option(help="Of the lenslets.")],
     pixel_m: Annotated[float, typer.Option(help="Of the detector, binning included.")],
     diameter_m: Annotated[
         float | None, typer.Option(help="Of the pupil at the lenslets; by default it is measured.")
+    ] = None,
+    shape: Annotated[Shape, typer.Option(help="Of the pupil that is measured.")] = Shape.round,
+    flat: Annotated[
+        bool,
+        typer.Option("--flat/--not-flat", help="If the wavefront is not flat, an ideal grid replaces the reference."),
+    ] = True,
+    crop_px: Annotated[
+        tuple[int, int, int, int] | None, typer.Option(metavar="X Y W H", help="Use only this part of every frame.")
     ] = None,
     dark: Annotated[str | None, _frames("Dark frames.")] = None,
     actuators: Annotated[int | None, typer.Option(help="Across the deformable mirror, if there is one.")] = None,
@@ -49,12 +80,18 @@ def init(
     json_output: Json = False,
 ) -> None:
     """Write a commented bench file from datasheet numbers and a frame."""
-    from ..hil.first_bench import write_first_bench
+    from ..hil.first_bench import Datasheet, write_first_bench
 
     if out.exists() and not force:
         raise InputError(f"{out} exists already; give another --out, or --force")
-    datasheet = {"wavelength_m": wavelength_m, "pitch_m": pitch_m, "focal_length_m": focal_length_m, "pixel_m": pixel_m}
-    report(write_first_bench(out, frame, dark, datasheet, diameter_m, actuators, stroke_m), json_output)
+    sheet = Datasheet(
+        wavelength_m, pitch_m, focal_length_m, pixel_m, diameter_m, shape.value, crop_px, actuators, stroke_m
+    )
+    result = write_first_bench(out, frame, dark, sheet, flat)
+    notes = result["notes"]
+    report(result if json_output else result | {"notes": []}, json_output)
+    if notes and not json_output:
+        print("\n".join(notes))
 
 
 @app.command(
@@ -66,20 +103,30 @@ def calibrate(
     darks: Annotated[str | None, _frames("Frames without light; by default sh.dark.")] = None,
     flats: Annotated[str | None, _frames("Frames of the evenly lit detector; by default sh.flat.")] = None,
     frames: Annotated[
-        str | None, _frames("A series of aberrated frames, for the camera and the sign of the defocus.")
+        str | None, _frames("A series of aberrated frames, to try the result on, and for the camera.")
     ] = None,
     camera: Annotated[str | None, _frames("The camera's frames, one for each of --frames.")] = None,
+    known: Annotated[str | None, _frames("Frames of a known tilt or defocus, which fix the scale.")] = None,
+    known_tilt_rad: Annotated[
+        float | None, typer.Option(help="Their tilt from the reference's, at the lenslets.")
+    ] = None,
+    known_defocus_m: Annotated[float | None, typer.Option(help="Or their defocus: Z4, RMS.")] = None,
     out: OutFolder = Path("calibrated"),
     json_output: Json = False,
 ) -> None:
     """Measure the sensor: detector, grid, pupil, spots and camera."""
     from ..hil.sensor_calibration import calibrate_to_files
+    from ..wfs.calibration.scale import KnownWavefront
 
+    amounts = [amount for amount in (known_tilt_rad, known_defocus_m) if amount is not None]
+    if len(amounts) != bool(known) or not all(0 < abs(amount) < 1 for amount in amounts):
+        raise InputError("give --known with either --known-tilt-rad or --known-defocus-m, which must not be zero")
+    wavefront = KnownWavefront(known, known_tilt_rad, known_defocus_m) if known else None
     result = calibrate_to_files(
-        bench, out, Progress(), reference=reference, darks=darks, flats=flats, frames=frames, camera=camera
+        bench, out, Progress(), wavefront, reference=reference, darks=darks, flats=flats, frames=frames, camera=camera
     )
     lines = [
-        f"{name:34}{entry['value']:{'' if isinstance(entry['value'], str) else '.5g'}}"
+        f"{name:34}{entry['value']:{'' if isinstance(entry['value'], str | bool) else '.5g'}}"
         + (f" ± {entry['error']:.2g}" if entry["error"] else "")
         for name, entry in result["parameters"].items()
     ]
@@ -88,6 +135,24 @@ def calibrate(
         json_output,
         "\n".join([*lines, *result["notes"], f"Use {result['files'][1]} from now on. Report: {result['files'][2]}"]),
     )
+
+
+@app.command(rich_help_panel=_PANEL, epilog="Example: `lecao check calibrated/bench.toml frames.fits`")
+def check(
+    bench: BenchFile,
+    frames: FramesArgument,
+    effort: EffortOption = Effort.converged,
+    count: Annotated[int, typer.Option(min=1, max=1000, help="The most frames to use.")] = 16,
+    plot: Annotated[Path, typer.Option(help="The picture.")] = Path("check.png"),
+    calibration: Calibration = None,
+    json_output: Json = False,
+) -> None:
+    """Tell what the fit gains over centroids on your own frames, and what limits it."""
+    from ..hil.checking import check_frames, in_words
+
+    result = check_frames(load_bench(bench, sensor=calibration), frames, effort, count, picture_file(plot), Progress())
+    report(result, json_output, "\n".join([*in_words(result), *[f"Picture: {plot}"] * bool(result["valid_frames"])]))
+    raise typer.Exit(0 if result["valid_frames"] and result["self_test"]["passed"] else 1)
 
 
 @app.command(

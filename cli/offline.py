@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import tempfile
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +12,7 @@ import typer
 
 from ..adapters import Recording
 from ..adapters.aot import export_aot
-from ..adapters.results import as_json
+from ..adapters.results import Notation, as_json
 from ..hil.batch import estimate_all
 from ..hil.progress import Progress
 from ..wfs import InputError, Scheme
@@ -21,6 +22,7 @@ from .shared import (
     Calibration,
     Effort,
     EffortOption,
+    FramesArgument,
     Json,
     Method,
     MethodOption,
@@ -28,18 +30,25 @@ from .shared import (
     Scheduler,
     Workers,
     load_bench,
+    picture_file,
     report,
 )
 
 app = typer.Typer()
 PANEL = "Files"
-_SHOWN = range(2, 12)
+_SHOWN = 10
 
 
-def _picture_file(path: Path | None) -> Path | None:
-    if path and path.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"cannot draw {path}: pictures are .png, .pdf or .svg")
-    return path
+class Order(StrEnum):
+    noll = "noll"
+    osa = "osa"
+    fringe = "fringe"
+
+
+class Unit(StrEnum):
+    nm = "nm"
+    um = "um"
+    waves = "waves"
 
 
 @app.command(
@@ -47,9 +56,7 @@ def _picture_file(path: Path | None) -> Path | None:
 )
 def estimate(
     bench: BenchFile,
-    frames: Annotated[
-        str, typer.Argument(metavar="FRAMES", help="An image file, a folder, a quoted glob or a recording.")
-    ],
+    frames: FramesArgument,
     camera: Annotated[str | None, typer.Option(metavar="FRAMES", help="The camera's frames, one for each.")] = None,
     method: MethodOption = Method.lec,
     effort: EffortOption = Effort.converged,
@@ -60,22 +67,27 @@ def estimate(
     plot: Annotated[
         Path | None, typer.Option(help="A picture of the first frame's spots, wavefront and Zernikes.")
     ] = None,
+    zernikes: Annotated[Order, typer.Option(help="Their order: Noll's, OSA/ANSI or Fringe.")] = Order.noll,
+    unit: Annotated[Unit, typer.Option(help="Of the Zernikes.")] = Unit.nm,
     calibration: Calibration = None,
     json_output: Json = False,
 ) -> None:
     """Estimate the wavefront of stored frames."""
     if out and out.exists() and out.resolve() in [Path(name).resolve() for name in (frames, camera or frames)]:
         raise InputError(f"--out would overwrite the frames in {out}")
+    loaded = load_bench(bench, sensor=calibration)
+    notation = Notation(zernikes.value, unit.value, loaded.sh.wavelength_m)
     estimates = estimate_all(
-        load_bench(bench, sensor=calibration),
+        loaded,
         frames,
         camera,
         method,
         effort,
         out,
         opd_size,
-        _picture_file(plot),
+        picture_file(plot),
         Progress(),
+        notation,
     )
     valid = 0
     if json_output:
@@ -83,17 +95,19 @@ def estimate(
         with tempfile.TemporaryFile("w+") as pending:
             for index, result in enumerate(estimates):
                 valid += result.valid
-                pending.write((", " if index else '{"frames": [') + json.dumps(as_json(result)))
+                pending.write((", " if index else '{"frames": [') + json.dumps(as_json(result, notation)))
             pending.write("]}\n")
             pending.seek(0)
             shutil.copyfileobj(pending, sys.stdout)
     else:
+        heading = notation.label if zernikes is Order.noll else f"{zernikes.value} order, {notation.label}"
+        digits = 1 if unit is Unit.nm else 4
         for index, result in enumerate(estimates):
             valid += result.valid
             if index == 0:
-                print("frame " + "".join(f"{f'Z{noll}':>9}" for noll in _SHOWN) + "  (nm RMS)")
+                print("frame " + "".join(f"{f'Z{term}':>9}" for term in notation.indices[:_SHOWN]) + f"  ({heading})")
             numbers = (
-                "".join(f"{value * 1e9:9.1f}" for value in result.zernikes_m()[: len(_SHOWN)])
+                "".join(f"{value:9.{digits}f}" for value in notation.values(result)[:_SHOWN])
                 if result.valid
                 else "  invalid:"
             )

@@ -32,6 +32,9 @@ def _endpoint(name: str, what: str) -> Any:
 
 
 BenchFile = Annotated[Path, typer.Argument(metavar="BENCH", help="The bench's TOML file.", show_default=False)]
+FramesArgument = Annotated[
+    str, typer.Argument(metavar="FRAMES", help="An image file, a folder, a quoted glob or a recording.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 MethodOption = Annotated[Method, typer.Option(help="Fit the sub-images, or use their centroids.")]
 EffortOption = Annotated[Effort, typer.Option(help="One step, a fixed budget, or until the fit settles.")]
@@ -71,6 +74,13 @@ BusyPoll = Annotated[
 
 def load_bench(path: Path, **calibrations: Path | None) -> Bench:
     return Bench.load(path).changed({f"calibration.{name}": file for name, file in calibrations.items() if file})
+
+
+def picture_file(path: Path | None) -> Path | None:
+    """The same path, if a picture can be drawn to it."""
+    if path and path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"cannot draw {path}: pictures are .png, .pdf or .svg")
+    return path
 
 
 def pairs(settings: list[str] | None) -> dict[str, str]:

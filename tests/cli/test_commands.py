@@ -67,6 +67,18 @@ def test_estimate_writes_the_same_numbers_in_every_format(run):
         assert float(next(csv.DictReader(file))["z4_m"]) * 1e9 == pytest.approx(frames[0]["zernike_nm"]["4"], abs=1e-3)
 
 
+def test_zernikes_in_another_order_and_unit_join_nolls(run):
+    arguments = "estimate", "bench.toml", "frames.npy", "--zernikes", "osa", "--unit", "waves"
+    first = json.loads(run(*arguments, "--out", "r.npz", "--plot", "first.png", "--json")[1])["frames"][0]
+    assert first["zernike_osa_waves"]["5"] * 600 == pytest.approx(first["zernike_nm"]["6"], abs=1)
+    assert np.load("r.npz")["zernike_osa_waves"][0, 4] == pytest.approx(first["zernike_osa_waves"]["5"], abs=1e-6)
+    assert "osa order, waves RMS" in run(*arguments, "--out", "r.csv")[1]
+    with open("r.csv", encoding="utf-8") as file:  # noqa: PTH123
+        assert float(next(csv.DictReader(file))["osa5_waves"]) == pytest.approx(
+            first["zernike_osa_waves"]["5"], abs=1e-6
+        )
+
+
 def test_no_valid_frame_is_status_one_and_is_still_drawn(run, tmp_path):
     np.save("dark.npy", np.load("frames.npy")[1])
     assert (
@@ -97,6 +109,9 @@ def test_no_valid_frame_is_status_one_and_is_still_drawn(run, tmp_path):
             "init frames.npy --wavelength-m 6e-7 --pitch-m 3e-4 --focal-length-m 2e-2 --pixel-m 1e-5 --out b.toml",
             "pixels apart",
         ),
+        ("calibrate bench.toml --known frames.npy", "--known-tilt-rad"),
+        ("check bench.toml small.npy", "shape (50, 50)"),
+        ("check bench.toml frames.npy --plot check.doc", "cannot draw"),
         ("demo pdq", "no demo named pdq"),
         ("telemetry frames.npy", "not a lecao recording"),
         ("ctl leak", "takes one value"),
