@@ -65,6 +65,13 @@ def test_the_telescope(bench, frame, expected):
     assert found[0] == pytest.approx(expected[0], rel=0.05) and np.sqrt(np.mean((found - expected)[1:] ** 2)) < 60
 
 
+def test_a_frame_with_overscan_and_a_pupil_far_off_centre():
+    files = DATA / "mmt/binospec.toml", DATA / "mmt/wfs_ff_cal_img_2017.1113.111402.fits"
+    found = np.array(list(lecao_json("estimate", *files)["frames"][0]["zernike_nm"].values())[2:10])
+    misses = found - [1527, 375, 975, -315, 180, 58, 33, 136]
+    assert abs(misses[0]) < 153 and np.sqrt(np.mean(misses[1:] ** 2)) < 100
+
+
 def test_the_telescopes_bad_frames():
     assert "invalid:" in lecao("estimate", DATA / "mmt/mmirs.toml", DATA / "mmt/mmirs_blank.fits", status=1).stdout
     good = zernikes_nm("mmt/mmirs.toml", "mmt/mmirs_wfs_0150.fits")[0]
