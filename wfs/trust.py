@@ -104,7 +104,7 @@ class Trust:
         unfitted = max(0, variance - 1) / model.fidelity.most_photons
         self._known = model.fidelity.caution * (_ERROR_OF_FLAT * flat_errors + inherent) + unfitted
         self._hidden, self._spoilt = np.zeros((2, len(layout)), bool)
-        self.unheard = b""
+        self._frozen, self.unheard = False, b""
         """Identifies the lenslets that have no weight at all."""
         self.rung = self._last_rung = 0
         self.misfits = np.zeros(len(layout))
@@ -123,8 +123,8 @@ class Trust:
         return digest(self._known)
 
     def hide(self, hidden: Array) -> None:
-        """Give no weight to the lenslets that are true in `hidden`."""
-        self._hidden = hidden
+        """Give no weight to the lenslets that are true in `hidden`. Meanwhile the rest keep the trust that they have."""
+        self._hidden, self._frozen = hidden, bool(hidden.any())
         self._spoil(self._spoilt)
 
     def _spoil(self, spoilt: Array) -> None:
@@ -139,6 +139,8 @@ class Trust:
     def begin(self) -> None:
         """Before each frame."""
         self._last_rung = self.rung
+        if self._frozen:
+            return
         if not self._remembers:
             self.forget()
         elif self._calm_frames >= self._patience:
@@ -152,7 +154,7 @@ class Trust:
 
     def lowered(self, evidence: Evidence) -> bool:
         """Judge a fit. True if it was trusted too far, and must be done again."""
-        if not (self._found_spoilt(evidence.lenslets) or self._found_strained(evidence)):
+        if self._frozen or not (self._found_spoilt(evidence.lenslets) or self._found_strained(evidence)):
             return False
         self._patience = min(self._patience * (4 if self._on_trial else 1), _LONGEST_PATIENCE)
         self._calm_frames, self._on_trial = 0, False

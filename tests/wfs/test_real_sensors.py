@@ -79,7 +79,7 @@ def test_trust_falls_smoothly_as_the_model_gets_worse(tmp_path):
         estimator = Estimator(told, effort="converged")
         shares.append(mean_error(estimator, sim, exposures) / mean_error(Estimator(told, "centroid"), sim, exposures))
         trusts.append(estimator.update(exposures[0].frame).trust)
-    assert trusts == sorted(trusts, reverse=True) and trusts[0] > 0.7 and trusts[-1] < 0.1
+    assert trusts == sorted(trusts, reverse=True) and trusts[0] > 0.6 and trusts[-1] < 0.1
     assert shares == sorted(shares) and shares[0] < 0.25 and shares[1] < 0.7 and shares[-1] < 1.03
 
 

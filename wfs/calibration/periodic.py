@@ -43,6 +43,11 @@ class SpotOptics(NamedTuple):
     ghost_y_px: float = 0.0
     ghost_blur2_px: float = 0.0
 
+    @property
+    def dark_gaps(self) -> bool:
+        """Whether too little passes the gaps to show them. The fill is then known only from the spots' size."""
+        return self.gap_real**2 + self.gap_imaginary**2 < 0.1
+
 
 class PeriodicSpots:
     """Draws one cell on a grid along the lattice's own vectors, with the lenslet's axis at the first sample."""

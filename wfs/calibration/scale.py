@@ -85,7 +85,7 @@ def settle_scale(layout: Layout, trial: Trial, loose: Trial) -> Scale:
     if np.isclose(distance, sh.distance_m, rtol=1e-9):
         distance, error = sh.distance_m, min(error, _DATASHEET_ERROR)
     conflict = max(abs(np.log(by_size / distance)) - size_error, abs(np.log(by_defocus / distance)) - defocus_error, 0)
-    if not (trial.optics.gap_real or trial.optics.gap_imaginary):
+    if trial.optics.dark_gaps:
         # Lenses that were found smaller than described could as well be a farther detector.
         conflict = max(conflict, abs(np.log(trial.optics.fill / sh.fill)))
     error = min(np.hypot(error, conflict / 2 * (trial.misfit < UNEXPLAINED)), 1)

@@ -194,7 +194,7 @@ class SpotModel:
         focus = {Focus.DISTANCE: 3e-3 if sh.detector_distance_m else 1e-3, Focus.FOCAL_LENGTH: 2e-3, Focus.BOTH: 4e-3}
         price = focus.get(trial.focus, 0) + sum(cost for names, cost in _DEPARTURES.items() if names[0] in trial.free)
         price += _WIDE_BAND * (trial.optics.bandwidth2 - self.described.optics.bandwidth2) ** 2
-        if trial.spots.coherent > usual.coherent and "fill" in trial.free and _GAP_LIGHT[0] not in trial.free:
+        if trial.spots.coherent > usual.coherent and "fill" in trial.free and trial.optics.dark_gaps:
             # A smaller lens only makes a wider spot, which is no reason to believe in fringes.
             price += focus[Focus.BOTH] * (trial.spots.round_lenses == usual.round_lenses)
         price += _OTHER_SHAPE * (trial.spots.round_lenses != usual.round_lenses)
