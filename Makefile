@@ -20,7 +20,7 @@ lint: .venv/.tests
 	status=$$?; rm -r "$$link"; exit $$status
 
 bench: .venv/.tests
-	cd benchmarks && for name in speed accuracy loops latency restoration real_frames scaling; do \
+	cd benchmarks && for name in speed accuracy flawed loops latency restoration real_frames scaling; do \
 		../$(BIN)/python $$name.py || exit 1; done
 
 bench-peers: .venv/.runs

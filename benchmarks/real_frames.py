@@ -1,32 +1,40 @@
 """Frames from a lab bench, a telescope and a microscope."""
 
 import tempfile
+from pathlib import Path
 
 import numpy as np
 from common import DATA, RESULTS, ROOT, publish
-from scipy import ndimage, optimize
 from threadpoolctl import threadpool_limits
 
-from lecao.hil.drawing import figure, save, show
+from lecao.hil.batch import agreeing
+from lecao.hil.checking import check_frames
+from lecao.hil.first_bench import Datasheet, write_first_bench
+from lecao.hil.progress import Progress
 from lecao.wfs import Bench, Estimator, Frames, Scheme
 from lecao.wfs.calibration.sensor import calibrate
 from lecao.wfs.restoration.patch import Patch
 from lecao.wfs.restoration.series import read_series
-from lecao.wfs.spot_search import cut_out
 
 EXPECTED_NM = {
     ("lab-hex/bench.toml", "lab-hex/img.mat"): [-112, -38, 65, -6, 17, 22, -10, 6],
     ("mmt/f5.toml", "mmt/auto_wfs_0037_ave.fits"): [1533, -58, -277, 41, 85, 31, -58, 157],
     ("mmt/f9.toml", "mmt/TREX_p500_0000.fits"): [-4463, 173, 9, -26, 26, -135, 88, -22],
     ("mmt/mmirs.toml", "mmt/mmirs_wfs_0150.fits"): [-1718, 3, 7, -107, -250, 162, -38, -143],
+    ("mmt/binospec.toml", "mmt/wfs_ff_cal_img_2017.1113.111402.fits"): [1527, 375, 975, -315, 180, 58, 33, 136],
 }
-SIDE = 25
+WITHOUT_REFERENCE = {
+    "sensors/eye.bmp": Datasheet(780e-9, 482e-6, 10e-3, 8.833e-6),
+    "sensors/dense.png": Datasheet(632.8e-9, 150e-6, 5.2e-3, 5.86e-6),
+}
+"""These frames come without optical data, so the values are only plausible."""
 
 
 def against_other_software():
     rows = []
     for (bench, frame), expected in EXPECTED_NM.items():
-        estimate = Estimator(Bench.load(DATA / bench), effort="converged").update(Frames(DATA / frame).mean())
+        described = agreeing(Bench.load(DATA / bench), str(DATA / frame))
+        estimate = Estimator(described, effort="converged").update(Frames(DATA / frame).mean())
         misses = estimate.zernikes_m()[2:10] * 1e9 - expected
         rows.append(
             {
@@ -40,74 +48,27 @@ def against_other_software():
     publish("real-frames", rows)
 
 
-def shifted_to_fit(flat, centre, aberrated):
-    """The reference's own spot, moved and scaled to fit the aberrated one best."""
-    wide = cut_out(flat, centre[None], SIDE + 12)[0][0].astype(float)
-
-    def model(shift):
-        moved = ndimage.shift(wide, shift, order=3, mode="nearest")[6:-6, 6:-6]
-        return moved * (moved * aberrated).sum() / (moved**2).sum()
-
-    return model(optimize.least_squares(lambda shift: (model(shift) - aberrated).ravel(), [0.1, 0.1], diff_step=1e-3).x)
-
-
-def lab_bench():
-    bench = Bench.load(DATA / "lab-hex/bench.toml")
-    result = calibrate(bench)
-    with tempfile.TemporaryDirectory() as folder:
-        result.sensor.save(f"{folder}/sensor.npz", result.findings.values)
-        estimator = Estimator(bench.changed({"calibration.sensor": f"{folder}/sensor.npz"}), effort="converged")
-    estimator.update(Frames(bench.sh.reference).mean())
-    flat, flat_model = estimator.explain()
-    estimate = estimator.update(Frames(DATA / "lab-hex/img.mat").mean())
-    data, model = estimator.explain()
-    centres = result.layout.axes_px[np.hypot(*result.layout.centres.T) < 5.4]
-    before, before_model, after, after_model = (
-        cut_out(np.nan_to_num(image), centres, SIDE)[0] for image in (flat, flat_model, data, model)
-    )
-    gains = after.sum(axis=(1, 2), keepdims=True) / before.sum(axis=(1, 2), keepdims=True)
-    models = {
-        "the reference, unchanged": before,
-        "the reference's spots, shifted and scaled": np.array(
-            [shifted_to_fit(flat, *pair) for pair in zip(centres, after, strict=True)]
-        ),
-        "the fit": after_model,
-        "the reference's spots, plus the fit's change": after_model + gains * (before - before_model),
-    }
-    rows = [
-        {
-            "model": name,
-            "data, RMS e⁻": float(np.sqrt(np.mean(after**2))),
-            "model, RMS e⁻": float(np.sqrt(np.mean(images**2))),
-            "residual, RMS e⁻": float(np.sqrt(np.mean((after - images) ** 2))),
-            "change explained, %": 100 * float(1 - ((after - images) ** 2).sum() / ((after - before) ** 2).sum()),
-        }
-        for name, images in models.items()
-    ]
-    publish("lab-bench", rows)
-    print(
-        "misfit",
-        estimate.misfit,
-        "warning",
-        repr(estimate.warning),
-        "Z4–Z11, nm",
-        (estimate.zernikes_m()[2:10] * 1e9).round(),
-    )
-    picture, some = figure(12, 5.6), slice(0, 96, 4)
-    shown = {
-        "data": after,
-        "the fit": after_model,
-        "data − fit": after - after_model,
-        "data − reference": after - before,
-    }
-    shown |= {
-        "data − shifted spots": after - list(models.values())[1],
-        "data − (reference + the fit's change)": after - list(models.values())[3],
-    }
-    for axes, (title, images) in zip(picture.subplots(2, 3).flat, shown.items(), strict=True):
-        tiles = np.block([list(row) for row in images[some].reshape(4, 6, SIDE, SIDE)])
-        show(axes, tiles, title, *(("signed", 0.12 * after.max()) if "−" in title else ("light", after.max())))
-    save(picture, RESULTS / "lab-bench.png")
+def checks():
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, benches = Path(scratch), [(frame, Bench.load(DATA / bench)) for bench, frame in EXPECTED_NM]
+        result = calibrate(benches[0][1])
+        result.sensor.save(folder / "sensor.npz", result.findings.values)
+        print(*result.findings.notes, sep="\n")
+        benches.insert(1, (benches[0][0], benches[0][1].changed({"calibration.sensor": folder / "sensor.npz"})))
+        for frame, sheet in WITHOUT_REFERENCE.items():
+            write_first_bench(folder / "bench.toml", str(DATA / frame), None, sheet, flat=False)
+            benches.append((frame, Bench.load(folder / "bench.toml")))
+        rows = []
+        for index, (frame, bench) in enumerate(benches):
+            picture = RESULTS / f"check-{index}.png"
+            found = check_frames(bench, str(DATA / frame), "converged", 1, picture, Progress(quiet=True))
+            rows.append(
+                {"frame": frame, "calibrated": bool(bench.calibration.sensor)}
+                | found["explained"]
+                | {key: found[key] for key in ("trust", "ratio", "ratio_error", "verdict")}
+                | {"misses / sigma": found["error_bars"]["hidden_misses_over_sigma"], **found["self_test"]}
+            )
+    publish("real-checks", rows)
 
 
 def microscope():
@@ -135,5 +96,5 @@ def microscope():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for part in (against_other_software, lab_bench, microscope):
+        for part in (against_other_software, checks, microscope):
             part()

@@ -15,12 +15,15 @@ from threadpoolctl import threadpool_limits
 
 from lecao.sim import Scenario, Simulator
 from lecao.wfs import Estimator
+from lecao.wfs.detector import Pixels
+from lecao.wfs.flat_frame import drawn_flat
 from lecao.wfs.kernels.simd import aligned
 from lecao.wfs.layout import grid_shape
 from lecao.wfs.lenslet_model import EFFORTS, LensletModel
 from lecao.wfs.point_term import PointTerm
 from lecao.wfs.prior import WavefrontPrior
-from lecao.wfs.survey import nominal_layout
+from lecao.wfs.subimages import FlatSpots
+from lecao.wfs.survey import Conditions, nominal_layout
 
 
 def exposures(bench, count=12, **changes):
@@ -55,8 +58,11 @@ def kernels():
         )
         fidelity = replace(EFFORTS["realtime"], window_widths=window / 2, samples=max(6, window // 2))
         model = LensletModel(nominal_layout(bench, None, grid_shape(bench)), fidelity)
-        term = PointTerm(WavefrontPrior(model, 1.0), 1.0)
-        term._exposure.noise[:2], term._exposure.flux[:] = (2, 50), 1e4
+        shape, layout = grid_shape(bench), model.layout
+        conditions = Conditions(layout, Pixels.holding(np.zeros(shape), 1.0), layout.axes_px, 1.0)
+        flat = FlatSpots(conditions, drawn_flat(layout, shape))
+        term = PointTerm(WavefrontPrior(model, 1.0), 1.0, flat)
+        term.load(flat.finder, flat.flux)
         imager, (state, gradient) = term._imager, aligned((2, model.basis.count * model.padded_count))
         n, w = imager.pupil_side, imager.field_side
         uses = [

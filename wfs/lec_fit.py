@@ -118,7 +118,7 @@ class LecFit:
             self.shifts.add(fitted.state, self._spare)
             inflation = max(inflation, self.shifts.check_misses() ** 0.5)
         state = fitted.state.copy()
-        self.term.finish(state)
+        self.term.finish(state, self._leaning)
         warning = warning or fitted.warning
         self._warm = not warning
         judged = inflation, fitted.unsettled_m2, self._mean_share, trust.surprised

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -126,7 +127,10 @@ class Pipeline:
         expected = fit.shifts.expected_misses_px(
             fitted.normal, lenslets[:: len(lenslets) // _PROBED_LENSLETS + 1]
         ).mean()
-        return fit.shifts.squared_misses_px()[lenslets], np.full(len(lenslets), expected * fitted.inflation**2)
+        misses_px, heard = fit.shifts.misses_px(), self.conditions.layout.shares * ~hidden
+        # A scene's own tilt is a matter of definition.
+        squares = ((misses_px[lenslets] - np.average(misses_px, axis=0, weights=heard)) ** 2).sum(axis=1)
+        return squares, np.full(len(lenslets), expected * fitted.inflation**2)
 
     def rehearse(self) -> None:
         """Run every kernel once."""
@@ -146,9 +150,7 @@ class Pipeline:
         """The last wavefront's steps of tilt between lenslets, as a share of their variance at pitch = r0."""
         assert self.last_state is not None
         prior = self.solvers.fit.prior
-        return prior.excess_turbulence(prior.model.unflatten(self.last_state).T[1:3].copy()) * prior.roughness ** (
-            5 / 3
-        )
+        return prior.turbulence(prior.model.unflatten(self.last_state).T[1:3].copy())
 
     def _own_spots(self) -> tuple[Array, Array, Array]:
         """The last frame's windows, their centres, and the optics' images of its wavefront in them."""
@@ -164,9 +166,7 @@ class Pipeline:
     def optics_image(self) -> tuple[Array, Array]:
         """The last frame, and each lenslet's own light on an even background; NaN outside the windows."""
         data, centres, spots = self._own_spots()
-        level, shape = data.mean(axis=(1, 2), keepdims=True), spots - spots.mean(axis=(1, 2), keepdims=True)
-        amounts = (shape * data).sum(axis=(1, 2), keepdims=True) / ((shape**2).sum(axis=(1, 2), keepdims=True) + 1e-30)
-        return self._as_frame(level + amounts * shape, centres)
+        return self._as_frame(_matched(spots, data), centres)
 
     def model_image(self) -> tuple[Array, Array]:
         """The last frame, and the whole model's image of it, remainder included; NaN outside the windows."""
@@ -174,8 +174,14 @@ class Pipeline:
         if layout.bench.source.kind == "unknown":
             spots[layout.shares > 0] = through_shared_scene(spots[layout.shares > 0], data[layout.shares > 0])
             return self._as_frame(spots, centres)
-        remainder, boxes = WindowRemainder(self.solvers.picture_model, flat, flat.centroids_px.T, 2), self._finder.boxes
+        remainder = WindowRemainder(self.solvers.picture_model, flat, flat.centroids_px.T, 2)
         remainder.fade(self.turbulence())
-        left = remainder.windows(boxes, centres)
-        spots *= (data - left).sum(axis=(1, 2), keepdims=True) / (spots.sum(axis=(1, 2), keepdims=True) + 1e-30)
-        return self._as_frame(spots + left, centres)
+        left = remainder.windows(self._finder.boxes, centres)
+        return self._as_frame(left + _matched(spots, data - left), centres)
+
+
+def _matched(spots: Array, data: Array) -> Array:
+    """Windows [lenslet, y, x], each with the flux and the even background that fit its data best."""
+    pixels: dict[str, Any] = {"axis": (1, 2), "keepdims": True}
+    shape = spots - spots.mean(**pixels)
+    return data.mean(**pixels) + shape * (shape * data).sum(**pixels) / ((shape**2).sum(**pixels) + 1e-30)

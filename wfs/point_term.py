@@ -101,7 +101,7 @@ class PointTerm:
         exposure, noise = self._exposure, finder.pixels.noise_e
         change = self._windows.cut(finder, exposure.data)
         self._windows.mask(finder, exposure.usable)
-        self._remainder.fade(self._prior.excess_turbulence(self.spot_tilts) * self._prior.roughness ** (5 / 3))
+        self._remainder.fade(self._prior.turbulence(self.spot_tilts))
         self._move(finder.boxes.centroids, self._windows.placing.corners, finder.boxes.flux)
         self._cut_remainder()
         self.level, self._flux = self._ladder.nearest(flux), flux
@@ -135,7 +135,7 @@ class PointTerm:
         mean, worst = self._follow(scales, self._heard_shares, rate, running)
         return Misfits(mean, worst, self._model.window * (rate / (1 - rate / 2)) ** 0.5 * scales[1])
 
-    def finish(self, state: Array) -> None:
+    def finish(self, state: Array, leaning: bool) -> None:
         """A point source leaves nothing undetermined."""
 
     def curvature(self, level: Level) -> Array:

@@ -141,6 +141,10 @@ class WavefrontPrior:
         pairs, expected = self._neighbours
         return step_variance(pairs, tilts) / expected
 
+    def turbulence(self, tilts: Array) -> float:
+        """The same, as a share of the variance at pitch = r0."""
+        return self.excess_turbulence(tilts) * self.roughness ** (5 / 3)
+
     @cached_property
     def common_modes(self) -> Array:
         """[mode from 3 on, coefficient]: the mean over the lenslets, less what the pupil's own curvature explains."""

@@ -27,6 +27,7 @@ _CUT_ERROR = 0.2
 _BLUR_ERROR = 0.04
 """A long exposure's blur differs between lenslets by about this share of its spectrum's peak."""
 _REWEIGH_RATIO = 2.5
+_NEGLIGIBLE_TRUST = 1e-3
 _PHOTONS = 1000.0
 """The errors above make a scene worth about as much as a point source of this flux."""
 
@@ -141,16 +142,19 @@ class SceneTerm:
         """The share of the scene's weighted power that the model misses, halved to match a point source's scale."""
         return Misfits(max(0.0, 2 * self._value * share_left - self._noise_chi2) / self._signal / 2, 0.0, 0.0)
 
-    def finish(self, state: Array) -> None:
+    def finish(self, state: Array, leaning: bool) -> None:
         """What all lenslets share could as well be the scene's.
 
-        Its shift counts as tilt; the rest must not reach a mirror.
+        Its shift counts as tilt, unless the fit is `leaning` on shifts, which have given the tilt already.
+        The rest must not reach a mirror.
         """
-        coefficients = state[: self._model.planes.shape[1]]
-        coefficients.reshape(self._model.basis.count, -1)[3:] -= (self._prior.common_modes @ coefficients)[:, None]
+        coefficients, common = state[: self._model.planes.shape[1]], self._prior.common_modes
+        if self._trust > _NEGLIGIBLE_TRUST:
+            coefficients.reshape(self._model.basis.count, -1)[3:] -= (common @ coefficients)[:, None]
         parts = self._scene.scene.reshape(len(self._frequencies[0]), 2, -1)
         shift = self._tracker.shift_px(parts[:, 0] + 1j * parts[:, 1])
-        coefficients += shift @ self._model.planes
+        if not leaning:
+            coefficients += shift @ self._model.planes
 
     def curvature(self, level: bytes) -> Array:
         channels, examples, kind = self._model.kinds

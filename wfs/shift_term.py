@@ -21,6 +21,8 @@ from .subimages import FlatSpots, SpotFinder
 from .survey import Conditions
 
 _TYPICAL_SPOTS = 100
+_UNLIKE = 0.6
+"""Of the model's sharpness. Turbulence that a sensor can follow leaves more."""
 _CHANGEABLE = 0.5
 """The share of a reference's clutter that does not cancel, since it does not follow the spots."""
 _CORRELATED_WIDTHS = 2.0
@@ -91,9 +93,9 @@ class ShiftTerm:
         """[2, lenslet]: model less measurement at the last evaluation, in units of the noise."""
         return self._shifts.misses[:, : self._count]
 
-    def squared_misses_px(self) -> Array:
-        """[lenslet], at the last evaluation."""
-        return (np.einsum("jab,bj->aj", self.gauge(self.level).colouring, self.misses) ** 2).sum(axis=0)
+    def misses_px(self) -> Array:
+        """[lenslet, 2]: the same in pixels."""
+        return np.einsum("jab,bj->ja", self.gauge(self.level).colouring, self.misses)
 
     def expected_misses_px(self, normal: Normal, lenslets: Array) -> Array:
         """The squared misses that `normal` and noise would give to `lenslets`, by number, that it did not hear."""
@@ -107,7 +109,7 @@ class ShiftTerm:
     def check_misses(self) -> float:
         """The weighted χ² for each lenslet at the last evaluation. Refuses a frame that no wavefront explains."""
         layout = self._prior.model.layout
-        if self.squared_misses_px() @ (layout.shares * self.weights) > self._most_unexplained:
+        if (self.misses_px() ** 2).sum(axis=1) @ (layout.shares * self.weights) > self._most_unexplained:
             raise UnusableFrame("no wavefront would put the spots where they are")
         return float((self.misses**2).sum(axis=0) @ self.weights) / np.count_nonzero(layout.shares)
 
@@ -166,14 +168,16 @@ class ShiftTerm:
 
 
 def _real_spots(conditions: Conditions, flat: FlatSpots) -> RealSpots | None:
-    """An unknown blur shows only in the frames. A point source's spots are the reference's."""
-    layout, finder, changeable = conditions.layout, flat.finder, _CHANGEABLE
-    whole = layout.whole & (layout.light > 0.3)
-    if layout.bench.source.kind == "unknown":
-        finder, changeable = SpotFinder(conditions), 1.0
-        finder.find()
+    """A point source's spots are the reference's. An unknown blur, or spots unlike the model's, show only in frames."""
+    layout, whole = conditions.layout, conditions.layout.whole & (conditions.layout.light > 0.3)
+    unknown = layout.bench.source.kind == "unknown"
+    if not unknown and flat.frame.measured.any():
+        finder, changeable, whole = flat.finder, _CHANGEABLE, whole & flat.frame.measured
     else:
-        whole &= flat.frame.measured
+        finder, changeable = SpotFinder(conditions), 1.0
+        total, cores, _, _ = finder.find()
+        if not unknown and finder.peaked(total, cores) >= _UNLIKE * flat.sharpness * total:
+            return None
     places = finder.boxes.centroids.T[whole]
     some = places[:: len(places) // _TYPICAL_SPOTS + 1]
     return RealSpots.cut(finder.pixels.image, some, layout, changeable) if len(some) else None

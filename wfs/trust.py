@@ -6,6 +6,7 @@ since a fit has so many unknowns that it can explain a wrong focus or an unknown
 The limits lie between the values seen on simulated benches with right and with wrong descriptions.
 """
 
+import bisect
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,9 @@ _LEAST_ROUGHNESS = 0.3
 _DOUBLING_ERROR = 0.008
 """A flat frame that is missed by many times this doubles the variance of the errors."""
 _OUTLIER_RAD2, _OUTLIER_RATIO = 0.05, 5
+_SMOOTH_PER_ERROR, _SMOOTHEST = 4.0, 0.01
+"""A wavefront is smooth if its share of the turbulence at pitch = r0 is below this many times the flat frame's error;
+and the least share that is told from none."""
 _MOST_SPOILT = 0.1
 """Of the pupil. If more stands out, the model is at fault."""
 _FIRST_PATIENCE, _LONGEST_PATIENCE = 16, 4096
@@ -97,6 +101,7 @@ class Trust:
             flat_errors + _COMMON_STATIC * common @ common + _OWN_STATIC * ((layout.static - common) ** 2).sum(axis=1)
         )
         self._flat_error = float(self._weights @ flat_errors)
+        self._can_judge_smoothness = len(members) > 0 and _SMOOTH_PER_ERROR * self._flat_error > _SMOOTHEST
         blur = max(layout.bench.sh.blur_xy_px) / layout.sampling_px
         inherent = _ERROR_OF_COARSE_PIXELS * max(0, 1.35 - layout.sampling_px) ** 2 + _ERROR_OF_BLUR * max(
             0, blur**2 - 0.1
@@ -123,7 +128,7 @@ class Trust:
         return digest(self._known)
 
     def hide(self, hidden: Array) -> None:
-        """Give no weight to the lenslets that are true in `hidden`. Meanwhile the rest keep the trust that they have."""
+        """Give no weight to the lenslets that are true in `hidden`. Meanwhile the rest keep their trust."""
         self._hidden, self._frozen = hidden, bool(hidden.any())
         self._spoil(self._spoilt)
 
@@ -193,9 +198,18 @@ class Trust:
             self.rung = LAST_RUNG
         elif excess > 1:
             self.rung = min(self.rung + (2 if excess > 1.25 else 1), LAST_RUNG)
+        elif (needed := self._rung_for_smoothness(evidence.tilts)) > self.rung:
+            self.rung = needed
         else:
             return False
         return True
+
+    def _rung_for_smoothness(self, tilts: Array) -> int:
+        """The prior allows every lenslet a shape. Where the wavefront has none, a flawed model makes one up."""
+        if not self._can_judge_smoothness:
+            return 0
+        excess = _SMOOTH_PER_ERROR * self._flat_error / max(self._prior.turbulence(tilts), _SMOOTHEST) - 1
+        return min(bisect.bisect(RUNGS, _ERROR_OF_FLAT * self._flat_error * max(excess, 0)) - 1, LAST_RUNG - 1)
 
     @property
     def surprised(self) -> bool:

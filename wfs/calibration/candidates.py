@@ -16,7 +16,7 @@ from ..sensor import Sensor
 from .geometry import defocus_from_edges
 from .periodic import SpotOptics
 from .scale import Scale, settle_scale, signs_agree
-from .spot_model import Focus, SpotModel, Trial
+from .spot_model import UNEXPLAINED, Focus, SpotModel, Trial
 
 _CLEARLY_BETTER = 0.93
 """Frames overrule the reference only if another candidate predicts them with this share of the error, or less."""
@@ -123,6 +123,9 @@ class Candidates:
         trials = [side for trial in self.spots.measure() for side in self._sides(self._reconciled(trial))]
         if all(trial is not self.spots.described for trial, _ in trials):
             trials.append((self.spots.described, "the bench file" * (not self._layout.in_focus)))
+        if trials[0][0].misfit > UNEXPLAINED:
+            # Changes that leave so much unexplained must prove themselves on frames.
+            trials.sort(key=lambda side: side[0] is not self.spots.described)
         tried, reason = list[Candidate](), ""
         for trial, side_from in trials:
             candidate = self._made(trial, side_from)
