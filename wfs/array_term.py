@@ -86,9 +86,8 @@ class ArrayTerm(WholePupilTerm):
         usable = self._usable(finder.pixels).ravel() * self._owned
         gains = self._brightness(data - left, self._render(state), usable)
         evening = np.median(gains) / gains.clip(1e-3 * gains.max()) * self._owned
-        self._exposure.remainder[0] = left * evening
         self._exposure.trust[:] = most = trust[self._lit].max()
-        self._take(data * evening, usable * np.sqrt(trust / most)[self._owners], finder.pixels.noise_e)
+        self._take(data * evening, usable * np.sqrt(trust / most)[self._owners], finder.pixels.noise_e, left * evening)
 
 
 def reach_widths(finder: SpotFinder, flat: FlatSpots, model: LensletModel) -> int:

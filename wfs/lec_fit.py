@@ -154,8 +154,8 @@ class LecFit:
         metric, left, array = self._with_shifts(self.term.evaluate), 1.0, None
         # What only the camera sees would be lost in a step without it.
         joint_from_start = bool(warm and camera and not self._thorough)
-        factored = self._factored()
         if joint_from_start:
+            factored = self._factored()
             self._follow_spots()
         else:
             steps = (_STAGE_STEPS if self._thorough else 1) if camera or self._interfering else self._steps
@@ -190,7 +190,7 @@ class LecFit:
             self.term.evaluate(self._state, self._spare_gradient)
         if steps == 1:
             return first, 1.0 if self._leaning else left
-        factored = self._factored()
+        factored = self._factored() if blind else first
         self._descend(metric, factored.normal, steps - 1)
         return factored, 1.0
 

@@ -49,13 +49,13 @@ class Normals:
 
     def get(self, weighing: Weighing, camera: CameraTerm | None = None) -> Factored:
         """`camera` is needed if the weighing counts its photons."""
-        if weighing not in self._kept:
+        if (factored := self._kept.get(weighing)) is None:
             if len(self._kept) >= _MOST_KEPT:
                 self._kept.pop(next(iter(self._kept)))
             key = weighing, self._trust.key, weighing.shift_level and self._shifts.key, camera and camera.wavelength_m
             normal = factor(self._prior, key, lambda: self._curvature(weighing, camera))
-            self._kept[weighing] = Factored(normal, freedom(self._prior, normal))
-        return self._kept[weighing]
+            factored = self._kept[weighing] = Factored(normal, freedom(self._prior, normal))
+        return factored
 
     def _curvature(self, weighing: Weighing, camera: CameraTerm | None) -> Array:
         level: Any = weighing.level

@@ -175,8 +175,7 @@ class Pipeline:
             spots[layout.shares > 0] = through_shared_scene(spots[layout.shares > 0], data[layout.shares > 0])
             return self._as_frame(spots, centres)
         remainder = WindowRemainder(self.solvers.picture_model, flat, flat.centroids_px.T, 2)
-        remainder.fade(self.turbulence())
-        left = remainder.windows(self._finder.boxes, centres)
+        left = remainder.windows(self._finder.boxes, centres, self.turbulence())
         return self._as_frame(left + _matched(spots, data - left), centres)
 
 

@@ -12,7 +12,6 @@ from .kernels.lenslets import Expansion, point_metric
 from .kernels.pixels import cut_windows
 from .kernels.point import condition, make_exposure
 from .kernels.products import pack
-from .kernels.remainder import move_remainder
 from .kernels.simd import LANES, aligned, bind
 from .kernels.symptoms import follow_misfits
 from .lenslet_model import LensletModel
@@ -86,10 +85,7 @@ class PointTerm:
         self._remainder = WindowRemainder(model, flat, centres, reach)
         self.flat_errors, compiled = self._remainder.errors, self._remainder.compiled
         """[lenslet]: how badly the model explains the flat frame, in rad²."""
-        self._move = bind(move_remainder, compiled, later=(flat.centroids_px, compiled.corners, self._shares))
-        self._cut_remainder = bind(
-            cut_windows, compiled.moved, compiled.corners, compiled.side, self._exposure.remainder
-        )
+        self._cut_remainder = bind(cut_windows, compiled.moved, compiled.corners, compiled.side, self._exposure.floors)
         self._condition = bind(condition, self._exposure, LANES, self._shares, later=(0.0, 0.0, (0.0, 0.0)))
         later = (0.0, 0.0), self._shares, 0.0, self.flat_errors
         self._follow = bind(follow_misfits, self._exposure.chi2, self._exposure.noise_chi2, later=later)
@@ -101,10 +97,13 @@ class PointTerm:
         exposure, noise = self._exposure, finder.pixels.noise_e
         change = self._windows.cut(finder, exposure.data)
         self._windows.mask(finder, exposure.usable)
-        self._remainder.fade(self._prior.turbulence(self.spot_tilts))
-        self._move(finder.boxes.centroids, self._windows.placing.corners, finder.boxes.flux)
-        self._cut_remainder()
         self.level, self._flux = self._ladder.nearest(flux), flux
+        turbulence = self._prior.turbulence(self.spot_tilts)
+        if self._remainder.matters(turbulence, self.level.photons):
+            self._remainder.move(finder.boxes, self._windows.placing.corners, turbulence)
+            self._cut_remainder()
+        else:
+            exposure.floors.fill(0)
         exposure.outlier[0] = 5 + 2 * OUTLIER_SHARE * (flux * self._peak_share) ** 0.5
         photons = self.level.photons
         self._condition(photons, 1.3 * photons / flux, (noise**2, self._ladder.floor(flux, noise)))

@@ -70,10 +70,10 @@ class WholePupilTerm:
         """Zero for a pixel that is saturated, or off the frame."""
         return self._on_frame if pixels.unsaturated is None else self._cut(pixels.unsaturated)
 
-    def _take(self, data: Array, usable: Array, noise_e: float) -> None:
+    def _take(self, data: Array, usable: Array, noise_e: float, remainder: Array | float = 0.0) -> None:
         """Condition a window in electrons."""
         exposure = self._exposure
-        exposure.data[0], exposure.usable[0] = data.ravel(), usable.ravel()
+        exposure.data[0], exposure.usable[0], exposure.floors[0] = data.ravel(), usable.ravel(), remainder
         self._flux = flux = float(data.sum())
         if flux < 8 * noise_e * self._side:
             raise UnusableFrame("it is dark")

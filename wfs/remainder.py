@@ -1,13 +1,15 @@
 """Telling the light that the model owns in a flat frame from the remainder: neighbours, halos, ghosts and the like."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
 
 from .grids import Array
 from .kernels.pixels import MARGIN, Boxes
-from .kernels.remainder import STENCIL, Remainder, make_remainder, move_remainder
+from .kernels.remainder import STENCIL, make_remainder, move_remainder
+from .kernels.simd import aligned, bind
 from .lenslet_model import LensletModel
 from .spot_fit import MODEL_FLOOR
 from .spot_search import cut_out
@@ -22,8 +24,9 @@ _FADING = 2.0
 """Turbulence at pitch = r0 leaves one part of the detail, and washes out this many."""
 _WRONG_CORE = 0.02
 """rad². With a larger error the detail mostly undoes the model's own core, and must stay as long as that does."""
-_FADES = 5
-"""Each keeps 0.7 of the detail of the one before."""
+_FADES = 3
+"""Each keeps half the detail of the one before."""
+_LEAST_CHI2 = 2.0
 
 
 class WindowRemainder:
@@ -39,28 +42,44 @@ class WindowRemainder:
         border = (reach + STENCIL,) * 2
         tiles = np.pad(left * per_flux(flat)[:, None, None], ((0, 0), border, border), mode="edge")
         sigma = _DETAIL_WIDTHS * model.layout.sampling_px
-        self._lasting = ndimage.gaussian_filter(tiles, (0, sigma, sigma), mode="nearest") * flat.frame.lasting
-        self._detail, self._fade = tiles - self._lasting, 0
+        lasting = ndimage.gaussian_filter(tiles, (0, sigma, sigma), mode="nearest") * flat.frame.lasting
         self._fading = _FADING / (1 + float(np.median(self.errors)) / _WRONG_CORE)
         self.compiled = make_remainder(tiles, reach, flat.centroids_px - centres_px.T + (model.window - 1) / 2)
-        self._tiles = self.compiled.tiles[..., : tiles.shape[-1]]
-        self._lasting, self._detail = self._lasting.astype(np.float32), self._detail.astype(np.float32)
+        """Unfaded. Every fade is moved into its plane."""
+        self._lasting = make_remainder(lasting, reach, self.compiled.places).tiles
+        self._later = flat.centroids_px, self.compiled.corners, flat.finder.boxes.flux
+        self._movers: dict[int, Callable[..., None]] = {}
+        self._strengths: list[float] | None = None
+        """[fade]: a typical lenslet's χ² for each photon."""
+        if not flat.frame.measured.any():
+            window = np.s_[model.layout.shares > 0, *2 * [slice(border[0], border[0] + model.window)]]
+            light = (seen * per_flux(flat)[:, None, None])[window[0]].clip(0) + MODEL_FLOOR * model.peak_share
+            chi2 = [(self._tiles(fade)[window] ** 2 / light).sum(axis=(1, 2)) for fade in range(_FADES + 1)]
+            self._strengths = np.median(chi2, axis=1).tolist()
 
-    def fade(self, turbulence: float) -> None:
-        """For a wavefront whose steps of tilt have this share of their variance at pitch = r0."""
-        fade = min(round(2 * math.log2(1 + self._fading * turbulence)), _FADES)
-        if fade != self._fade:
-            np.multiply(self._detail, 2 ** (-fade / 2), out=self._tiles)
-            self._tiles += self._lasting
-            self._fade = fade
+    def _fade(self, turbulence: float) -> int:
+        return min(round(math.log2(1 + self._fading * turbulence)), _FADES)
 
-    def windows(self, boxes: Boxes, centres_px: Array) -> Array:
-        """[lenslet, y, x]: in windows at `centres_px`, for the spots that `boxes` has found."""
-        remainder: Remainder = self.compiled
-        side = remainder.side
-        corners = np.ascontiguousarray(np.round(centres_px.T - (side - 1) / 2), np.int64)
-        move_remainder(remainder, boxes.centroids, corners, boxes.flux)
-        return remainder.moved[MARGIN:, MARGIN : MARGIN + side].reshape(-1, side, side)
+    def _tiles(self, fade: int) -> Array:
+        return aligned(self._lasting + 0.5**fade * (self.compiled.tiles - self._lasting))
+
+    def matters(self, turbulence: float, photons: float) -> bool:
+        """Whether a lenslet worth `photons` can tell it from noise. A reference's must cancel, however faint."""
+        return self._strengths is None or self._strengths[self._fade(turbulence)] * photons > _LEAST_CHI2
+
+    def move(self, boxes: Boxes, corners: Array, turbulence: float) -> None:
+        """Into windows at `corners`, for a wavefront with this share of the turbulence at pitch = r0."""
+        fade = self._fade(turbulence)
+        if fade not in self._movers:
+            faded = self.compiled._replace(tiles=self._tiles(fade))
+            self._movers[fade] = bind(move_remainder, faded, later=self._later)
+        self._movers[fade](boxes.centroids, corners, boxes.flux)
+
+    def windows(self, boxes: Boxes, centres_px: Array, turbulence: float) -> Array:
+        """[lenslet, y, x]: the same, for windows at `centres_px`."""
+        side = self.compiled.side
+        self.move(boxes, np.ascontiguousarray(np.round(centres_px.T - (side - 1) / 2), np.int64), turbulence)
+        return self.compiled.moved[MARGIN:, MARGIN : MARGIN + side].reshape(-1, side, side)
 
 
 def per_flux(flat: FlatSpots) -> Array:

@@ -72,7 +72,7 @@ def test_centroids_and_windows():
     placing = fit.term._windows.placing
     expected = cut_out(pixels.image, placing.corners.T + (placing.side - 1) / 2, placing.side)[0]
     metric = fit.term.general_form()[0]
-    left = from_lanes(fit.term._exposure.remainder.reshape(-1, placing.side, placing.side, 8), len(expected))
+    left = fit.term._remainder.compiled.moved[8:, 8 : 8 + placing.side].reshape(expected.shape)
     np.testing.assert_allclose(metric.data, np.maximum(expected - left, -metric.floor), atol=0.01)
 
 

@@ -16,10 +16,8 @@ class Exposure(NamedTuple):
 
     data: Array
     """Electrons; `condition` replaces them by their stabilised roots."""
-    remainder: Array
-    """The electrons that the model does not own."""
     floors: Array
-    """The variance of each pixel without the model's light."""
+    """The electrons that the model does not own; `condition` replaces them by the variance without the model's."""
     usable: Array
     """A factor on each pixel's residual; zero leaves it out."""
     flux: Array
@@ -37,12 +35,10 @@ class Exposure(NamedTuple):
 
 def make_exposure(groups: int, floats: int) -> Exposure:
     """Empty, with every pixel usable and every channel trusted."""
-    data, remainder, floors, usable = (aligned((groups, floats)) for _ in range(4))
+    data, floors, usable = (aligned((groups, floats)) for _ in range(3))
     flux, weights, trust, chi2, noise_chi2 = (aligned(groups * LANES) for _ in range(5))
     usable[:] = trust[:] = 1
-    return Exposure(
-        data, remainder, floors, usable, flux, weights, trust, chi2, noise_chi2, aligned(floats), aligned(1)
-    )
+    return Exposure(data, floors, usable, flux, weights, trust, chi2, noise_chi2, aligned(floats), aligned(1))
 
 
 @inlined
@@ -60,15 +56,15 @@ def condition(
     """
     read_variance, floor, doubt = np.float32(noise[0]), np.float32(noise[1]), REMAINDER_ERROR**2 * min(most_weight, 1)
     for group in range(len(exposure.data)):
-        data, usable, remainder = exposure.data[group], exposure.usable[group], exposure.remainder[group]
+        data, usable, floors = exposure.data[group], exposure.usable[group], exposure.floors[group]
         flux = variance = splat(0)
         for at in range(0, len(data), LANES):
-            seen, used, other = load(data, at), load(usable, at), load(remainder, at)
+            seen, used, other = load(data, at), load(usable, at), load(floors, at)
             value, own_floor = seen - other, floor + larger(other, 0) + doubt * other * other
             flux += value * used
             variance += used * used * (seen + read_variance) / (larger(value, 0) + own_floor)
             store(data, at, root(larger(value + own_floor, 0)))
-            store(exposure.floors[group], at, own_floor)
+            store(floors, at, own_floor)
         flux = larger(_per_channel(flux, lanes), 0)
         counted = load(photons, group * LANES) * photon_scale
         store(exposure.flux, group * LANES, flux)
