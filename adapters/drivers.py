@@ -5,7 +5,7 @@ from importlib import metadata
 from typing import Any, Protocol
 
 from ..wfs import InputError
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 
 
 class CameraDriver(Protocol):

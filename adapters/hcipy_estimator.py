@@ -6,7 +6,7 @@ import hcipy
 import numpy as np
 
 from ..wfs import Bench, Estimate, Estimator, ModeSet
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 
 
 class HcipyEstimator(hcipy.WavefrontSensorEstimator):  # type: ignore[misc]

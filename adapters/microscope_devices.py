@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..wfs import InputError
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from .extras import require
 
 

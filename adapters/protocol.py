@@ -7,8 +7,8 @@ from enum import IntEnum
 
 import numpy as np
 
+from ..wfs.arrays import Array
 from ..wfs.errors import InputError
-from ..wfs.grids import Array
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 64 << 20

@@ -12,7 +12,7 @@ from typing import IO, Any, Self
 import numpy as np
 
 from ..wfs import Estimate, InputError
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from ..wfs.storage import FORMAT_VERSION, atomic_path
 from ..wfs.zernike_orders import ZernikeSet
 

@@ -8,7 +8,7 @@ from collections import deque
 import numpy as np
 
 from ..wfs import Bench, Estimator, InputError
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from .network import Endpoints, Network, Publisher, Request, Responder, Subscriber
 from .protocol import Kind, Message, Order
 from .runtime import Timings, in_background

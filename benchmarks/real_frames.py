@@ -7,10 +7,10 @@ import numpy as np
 from common import DATA, RESULTS, ROOT, publish
 from threadpoolctl import threadpool_limits
 
-from lecao.hil.batch import agreeing
 from lecao.hil.checking import check_frames
 from lecao.hil.first_bench import Datasheet, write_first_bench
 from lecao.hil.progress import Progress
+from lecao.hil.sources import agreeing
 from lecao.wfs import Bench, Estimator, Frames, Scheme
 from lecao.wfs.calibration.sensor import calibrate
 from lecao.wfs.restoration.patch import Patch

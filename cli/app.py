@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 from threadpoolctl import threadpool_limits
 
-from ..hil.mirror_probe import NoResponse
 from ..hil.processes import ChildFailed
 from ..wfs import InputError
-from . import calibration, ctl, demos, loop, offline
+from ..wfs.errors import NoResponse
+from . import calibration, ctl, demos, devices, loop, offline, simulation, watching
 from .shared import report
 
 app = typer.Typer(
@@ -20,7 +20,7 @@ app = typer.Typer(
     rich_markup_mode="markdown",
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (demos, offline, calibration, loop, ctl):
+for module in (demos, offline, calibration, simulation, loop, devices, watching, ctl):
     app.add_typer(module.app)
 
 

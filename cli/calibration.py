@@ -148,7 +148,8 @@ def check(
     json_output: Json = False,
 ) -> None:
     """Tell what the fit gains over centroids on your own frames, and what limits it."""
-    from ..hil.checking import check_frames, in_words
+    from ..hil.check_report import in_words
+    from ..hil.checking import check_frames
 
     result = check_frames(load_bench(bench, sensor=calibration), frames, effort, count, picture_file(plot), Progress())
     report(result, json_output, "\n".join([*in_words(result), *[f"Picture: {plot}"] * bool(result["valid_frames"])]))

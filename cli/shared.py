@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ..adapters.runtime import claim_processor, settle
 from ..wfs import Bench, InputError
 
 
@@ -130,3 +131,16 @@ def report(result: Mapping[str, Any], as_json: bool, text: str | None = None) ->
 def announce(address: str, as_json: bool) -> None:
     report({"url": address}, as_json, f"Open {address} (Ctrl-C stops)")
     sys.stdout.flush()
+
+
+LOOP_PANEL = "The loop"
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def begin(cpu: int | None, priority: int | None, announcement: str) -> None:
+    settle()
+    claim_processor(cpu, priority)
+    say(announcement)

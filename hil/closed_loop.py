@@ -8,7 +8,7 @@ import numpy as np
 from ..adapters.runtime import percentiles_us
 from ..sim import Exposure, Simulator
 from ..wfs import Estimator
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from ..wfs.storage import StrPath, write_archive
 from .controller import Controller
 

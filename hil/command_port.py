@@ -10,7 +10,7 @@ import platformdirs
 
 from ..adapters import Kind, LoopState, Message, Network, Publisher
 from ..wfs import InputError
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from ..wfs.storage import FORMAT_VERSION
 from .controller import RAMP_STEPS
 from .limits import Limits

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..adapters import LoopState
 from ..wfs import Bench, InputError, ModeSet
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from ..wfs.layout import IN_FOCUS
 from ..wfs.sensor import camera_aberration_m
 from .limits import Limits

@@ -12,7 +12,7 @@ from ..adapters import Kind, Network, Subscriber
 from ..adapters.runtime import percentiles_us
 from ..sim import Scenario, Simulator
 from ..wfs import Bench, Estimator
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from ..wfs.storage import read_archive
 from .closed_loop import LOG_KIND, SETTLING_FRAMES, LoopLog, close_loop
 from .controller import Controller

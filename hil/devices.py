@@ -11,7 +11,7 @@ from ..adapters import CameraDriver, Kind, Message, MirrorDriver, Publisher, Rec
 from ..adapters.runtime import Pacer
 from ..adapters.telemetry import is_recording
 from ..wfs import Frames, InputError
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from .controller import RAMP_STEPS
 from .limits import Limits
 

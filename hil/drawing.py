@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from ..wfs.storage import StrPath, atomic_path
 
 COLOURS = {"open": "#8a8f98", "centroid": "#d9822b", "lec": "#1f6fb4"}

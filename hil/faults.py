@@ -10,7 +10,7 @@ import numpy as np
 
 from ..adapters import Kind, Message
 from ..adapters.protocol import MAX_MESSAGE_BYTES, decode, encode
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from .relay import Tamper
 
 _LATE_S = 0.3

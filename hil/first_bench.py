@@ -17,7 +17,7 @@ from ..wfs.errors import UnusableFrame
 from ..wfs.pupil_search import Beam
 from ..wfs.reference import Reference, find_grid
 from ..wfs.storage import write_text
-from .batch import agreeing
+from .sources import agreeing
 
 _TEMPLATE = """\
 # A lecao bench. Lengths are in metres, and paths are relative to this file.

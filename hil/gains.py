@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal
 
 from ..wfs import InputError
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from .mirror_model import MirrorModel
 
 LEAST_FRAMES = 256

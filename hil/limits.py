@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..wfs import Bench, InputError
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 
 
 class Limits:

@@ -1,119 +1,18 @@
 """`lecao calibrate-dm`: from a measured response to registration, dead actuators and a control matrix."""
 
 import threading
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-
-import numpy as np
-from scipy import optimize
 
 from ..adapters import Network
 from ..adapters.network import Endpoints
 from ..wfs import Bench, ModeSet
-from ..wfs.bases import actuator_pitch, actuator_positions, gaussian_influences
-from ..wfs.grids import Array
-from ..wfs.spot_search import smooth_fit
-from .drawing import figure, save, show
+from ..wfs.calibration.mirror import MirrorFit, analyse
+from ..wfs.sensor import bench_beside
 from .limits import Limits
-from .mirror_model import MirrorModel, ModeFitter
-from .mirror_probe import NoResponse, Pattern, Probe, ZmqLink, patterns
+from .mirror_probe import Pattern, Probe, ZmqLink, patterns
+from .pictures import draw_mirror
 from .progress import Progress
-from .sensor_calibration import bench_beside
-
-_DEAD = 0.3
-_WEAKEST_GAIN = 0.03
-_GAUSSIAN_ENOUGH = 0.8
-_LEAST_LIT = 0.25
-
-
-@dataclass(frozen=True, eq=False)
-class MirrorFit:
-    model: MirrorModel
-    summary: dict[str, Any]
-    positions: Array
-    """[actuator, 2] in pupil diameters."""
-    gains: Array
-    influences: Array
-    """[actuator, y, x]: the surface that the sensor saw for a unit command."""
-
-
-def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
-    """Fit Gaussian bumps on an affine grid.
-
-    If they explain the response, the control matrix is made from them, free of noise.
-    """
-    assert bench.dm
-    fitter, nominal, pitch = ModeFitter(ModeSet(bench)), actuator_positions(bench), actuator_pitch(bench)
-    seen = interaction.T @ fitter.shapes / 2
-    seen -= (seen @ fitter.weights)[:, None]
-    heights = np.abs(seen).max(axis=1)
-    inner = (heights > 0.5 * np.quantile(heights, 0.8)) & (
-        np.hypot(*fitter.points[np.abs(seen).argmax(axis=1)].T) < 0.5 - 0.5 * pitch
-    )
-    if inner.sum() < 3:
-        inner = heights > 0.5 * np.quantile(heights, 0.8)
-    polarity = np.sign(np.median(seen[np.arange(len(seen)), np.abs(seen).argmax(axis=1)][inner]))
-    peaks = fitter.points[(polarity * seen[inner]).argmax(axis=1)]
-    origin, *ends = smooth_fit(nominal[inner], peaks, np.ones(len(peaks)), 1, np.array([[0, 0], [1, 0], [0, 1]]))
-    some = np.flatnonzero(inner)[:: max(1, inner.sum() // 60)]
-    root = np.sqrt(fitter.weights)
-
-    def bumps(values: Array, which: Any) -> Array:
-        return gaussian_influences(
-            values[:2] + nominal[which] @ values[2:6].reshape(2, 2), pitch, values[6], fitter.points
-        )
-
-    def as_sensed(shapes: Array) -> Array:
-        sensed = fitter.interaction(shapes).T @ fitter.shapes / 2
-        return (sensed - (sensed @ fitter.weights)[:, None]) * root
-
-    def scaled(model: Array, which: Any) -> tuple[Array, Array]:
-        gains = (model * seen[which] * root).sum(axis=1) / ((model**2).sum(axis=1) + 1e-30)
-        return gains, seen[which] * root - gains[:, None] * model
-
-    start = np.array([*origin, *(np.array(ends) - origin).ravel(), bench.dm.coupling])
-    bounds = [-np.inf] * 6 + [0.005], [np.inf] * 6 + [0.85]
-    values = optimize.least_squares(
-        lambda values: scaled(as_sensed(bumps(values, some)), some)[1].ravel(), start, bounds=bounds, max_nfev=15
-    ).x
-    shapes = bumps(values, slice(None))
-    gains, misses = scaled(as_sensed(shapes), slice(None))
-    explained = 1 - (misses[inner] ** 2).sum() / (((seen * root)[inner] ** 2).sum() + 1e-300)
-    usual = float(np.median(gains[inner]))
-    if not explained > 0.25 or abs(usual) < _WEAKEST_GAIN:
-        raise NoResponse("the mirror's response is lost in noise; is it connected? Raise --amplitude-m or --average")
-    lit = shapes**2 @ fitter.weights > _LEAST_LIT * np.max(shapes**2 @ fitter.weights)
-    dead = lit & (gains / usual < _DEAD)
-    # An actuator that is mostly outside the pupil cannot be judged, and is taken to be like the others.
-    gains = np.where(dead, 0, np.where(lit, gains, usual))
-    influences = gains[:, None] * shapes if explained > _GAUSSIAN_ENOUGH else seen * ~dead[:, None]
-    mapping = values[2:6].reshape(2, 2)
-    flipped = bool(np.linalg.det(mapping) < 0)
-    (xx, xy), (yx, yy) = np.diag([-1 if flipped else 1, 1]) @ mapping
-    summary = {
-        "shift_actuators": (values[:2] / pitch).tolist(),
-        "rotation_deg": float(np.degrees(np.arctan2(xy - yx, xx + yy))),
-        "scale": float(np.sqrt(abs(np.linalg.det(mapping)))),
-        "flipped": flipped,
-        "coupling": float(values[6]),
-        "gain": usual,
-        "dead_actuators": np.flatnonzero(dead).tolist(),
-        "delay_frames": delay_frames,
-        "explained": float(explained),
-        "control_from": "fitted influence functions"
-        if explained > _GAUSSIAN_ENOUGH
-        else "measured influence functions",
-    }
-    images = np.full((len(seen), *fitter.lit.shape), np.nan, np.float32)
-    images[:, fitter.lit] = seen
-    return MirrorFit(
-        MirrorModel.from_matrices(fitter.matrices(influences), delay_frames),
-        summary,
-        values[:2] + nominal @ mapping,
-        gains,
-        images,
-    )
 
 
 def measure(
@@ -159,34 +58,5 @@ def calibrate_mirror(
         {"influence_functions": fit.influences, "positions": fit.positions, "gains": fit.gains},
     )
     bench.changed({"calibration.mirror": folder / "mirror.npz"}).save(target)
-    _draw(fit, folder / "mirror.png")
+    draw_mirror(fit, folder / "mirror.png")
     return fit.summary | {"files": [str(folder / name) for name in ("mirror.npz", "bench.toml", "mirror.png")]}
-
-
-def _draw(fit: MirrorFit, path: Path) -> None:
-    picture = figure(12, 4)
-    layout, middle, lattice = picture.subplots(1, 3)
-    picture.colorbar(
-        layout.scatter(*fit.positions.T, c=fit.gains, s=9000 / len(fit.gains), vmin=min(0, fit.gains.min())),
-        ax=layout,
-        label="gain",
-    )
-    layout.plot(*fit.positions[fit.summary["dead_actuators"]].T, "rx")
-    layout.plot(*(0.5 * wave(np.linspace(0, 2 * np.pi, 100)) for wave in (np.cos, np.sin)), "k", linewidth=1)
-    layout.set(aspect="equal", yinverted=True)
-    layout.set_title("actuators on the pupil; dead ones are crossed", fontsize=10)
-    show(
-        middle,
-        fit.influences[np.hypot(*fit.positions.T).argmin()],
-        "the middle actuator, as sensed",
-        "signed",
-        unit="surface for a unit command",
-    )
-    across = round(len(fit.gains) ** 0.5)
-    show(
-        lattice,
-        fit.influences.reshape(across, across, *fit.influences.shape[1:])[1::3, 1::3].sum(axis=(0, 1)),
-        "every third actuator",
-        "signed",
-    )
-    save(picture, path)

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ..wfs import Bench, InputError, ModeSet
-from ..wfs.bases import actuator_pitch, actuator_positions, gaussian_influences
+from ..wfs.arrays import Array
 from ..wfs.cache import cached, digest
-from ..wfs.grids import Array
+from ..wfs.mirror import actuator_pitch, actuator_positions, gaussian_influences
 from ..wfs.modes import least_squares
 from ..wfs.pupil import fingerprint
 from ..wfs.storage import StrPath, read_archive, write_archive

@@ -12,7 +12,8 @@ from ..adapters import Kind, LoopState, Message, Network, Subscriber
 from ..adapters.network import Endpoints
 from ..adapters.protocol import Order
 from ..wfs import InputError
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
+from ..wfs.errors import NoResponse
 from .command_port import CommandPort
 from .limits import Limits
 
@@ -21,10 +22,6 @@ _DELAY_TRIALS = 6
 _LONGEST_DELAY = 16
 _PATIENCE_S = 60.0
 _MOST_INVALID = 100
-
-
-class NoResponse(RuntimeError):
-    """The measurement ran, but gave nothing usable."""
 
 
 class Link(Protocol):

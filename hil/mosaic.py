@@ -2,13 +2,12 @@
 
 import importlib.util
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..wfs import InputError, Restoration, Scheme
-from ..wfs.grids import Array, midpoints
-from ..wfs.restoration.patch import Patch
+from ..wfs.grids import midpoints
+from ..wfs.restoration.patch import Mosaic, Patch
 from ..wfs.restoration.series import Series
 from ..wfs.scenes import taper
 from .engine import Engine
@@ -18,18 +17,6 @@ _STEP = 0.6
 """Of a patch, between neighbours."""
 _FEW_PATCHES = 4
 _LARGEST_WHOLE_PX = 1024
-
-
-@dataclass(frozen=True, eq=False)
-class Mosaic:
-    patches: list[Restoration]
-    corners_px: Array
-    """[patch, (x, y)]."""
-    objects: list[Array]
-
-    @property
-    def middle(self) -> Restoration:
-        return self.patches[len(self.patches) // 2]
 
 
 def _solve(scheme: Scheme, series: Sequence[Series]) -> Restoration:

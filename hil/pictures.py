@@ -1,12 +1,14 @@
 """Pictures of loops and estimates."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..adapters.results import NOLL_NM, Notation
 from ..wfs import Estimate
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
+from ..wfs.calibration.mirror import MirrorFit
 from ..wfs.storage import StrPath
 from .drawing import COLOURS, NAMES, figure, save, show, tidy
 
@@ -72,5 +74,34 @@ def draw_estimate(
         f"Zernike ({'OSA/ANSI' if notation.order == 'osa' else notation.order.title()})",
         notation.label,
         estimate.warning,
+    )
+    save(picture, path)
+
+
+def draw_mirror(fit: MirrorFit, path: Path) -> None:
+    picture = figure(12, 4)
+    layout, middle, lattice = picture.subplots(1, 3)
+    picture.colorbar(
+        layout.scatter(*fit.positions.T, c=fit.gains, s=9000 / len(fit.gains), vmin=min(0, fit.gains.min())),
+        ax=layout,
+        label="gain",
+    )
+    layout.plot(*fit.positions[fit.summary["dead_actuators"]].T, "rx")
+    layout.plot(*(0.5 * wave(np.linspace(0, 2 * np.pi, 100)) for wave in (np.cos, np.sin)), "k", linewidth=1)
+    layout.set(aspect="equal", yinverted=True)
+    layout.set_title("actuators on the pupil; dead ones are crossed", fontsize=10)
+    show(
+        middle,
+        fit.influences[np.hypot(*fit.positions.T).argmin()],
+        "the middle actuator, as sensed",
+        "signed",
+        unit="surface for a unit command",
+    )
+    across = round(len(fit.gains) ** 0.5)
+    show(
+        lattice,
+        fit.influences.reshape(across, across, *fit.influences.shape[1:])[1::3, 1::3].sum(axis=(0, 1)),
+        "every third actuator",
+        "signed",
     )
     save(picture, path)

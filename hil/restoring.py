@@ -8,12 +8,13 @@ import numpy as np
 from astropy.io import fits
 
 from ..wfs import Scheme
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
+from ..wfs.restoration.patch import Mosaic
 from ..wfs.restoration.series import read_series
 from ..wfs.restoration.unknowns import Unknowns
 from ..wfs.storage import FORMAT_VERSION, atomic_path, write_text
 from . import scheme_pictures
-from .mosaic import Mosaic, restore_mosaic
+from .mosaic import restore_mosaic
 from .progress import Progress
 
 if TYPE_CHECKING:

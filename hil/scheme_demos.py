@@ -9,8 +9,9 @@ from pydantic import Field
 
 from ..sim.speckle import SpeckleBench
 from ..wfs import InputError, Restoration, Scheme
+from ..wfs.arrays import Array
 from ..wfs.config import Document, NotNegative, Positive
-from ..wfs.grids import Array, bin_mean, midpoints, square_points
+from ..wfs.grids import bin_mean, midpoints, square_points
 
 FOLDER = Path(__file__).with_name("schemes")
 NAMES = ("mfbd", "pd", "pds", "sh-scene", "sh-camera", "objects", "wavelengths", "mixed")

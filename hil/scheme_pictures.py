@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
+from ..wfs.restoration.patch import Mosaic
 from ..wfs.restoration.series import Series
 from ..wfs.restoration.unknowns import Unknowns
 from ..wfs.storage import StrPath
 from .drawing import COLOURS, figure, save, show, tidy
-from .mosaic import Mosaic
 
 _DRAWN_MODES = 12
 _DRAWN_SIDE = 600

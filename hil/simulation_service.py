@@ -12,7 +12,7 @@ from ..adapters.network import FRAME_BACKLOG, Endpoints
 from ..adapters.runtime import Pacer
 from ..sim import Exposure, Simulator
 from ..wfs import InputError
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from .closed_loop import LoopLog
 
 _RESEND_S = 0.2

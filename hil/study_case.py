@@ -9,8 +9,8 @@ from ..sim import Scenario, Simulator
 from ..sim.dataset import described, write_dataset
 from ..sim.telescope import Telescope
 from ..wfs import Bench, Estimator
+from ..wfs.arrays import Array
 from ..wfs.calibration.sensor import calibrate
-from ..wfs.grids import Array
 from .closed_loop import SETTLING_FRAMES, close_loop
 from .controller import Controller
 from .devices import stored_frames

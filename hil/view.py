@@ -21,7 +21,7 @@ from PIL import Image
 from ..adapters import Kind, Message, Network, Subscriber
 from ..adapters.network import Endpoints
 from ..wfs import Bench, Estimator, InputError, ModeSet
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from .mirror_model import ModeFitter
 
 _PAGE = Path(__file__).with_name("view.html")

@@ -4,7 +4,7 @@ import hcipy
 import numpy as np
 from scipy import fft
 
-from ..wfs.grids import Array
+from ..wfs.arrays import Array
 from .scenario import Atmosphere as Settings
 from .telescope import Telescope
 

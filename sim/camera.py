@@ -4,8 +4,9 @@ import hcipy
 import numpy as np
 from scipy import ndimage
 
+from ..wfs.arrays import Array
 from ..wfs.bench import Camera as Description
-from ..wfs.grids import Array, bin_mean, rotation
+from ..wfs.grids import bin_mean, rotation
 from .telescope import Telescope, aperture, points_grid
 
 _DEFAULT_SHAPE = (64, 64)

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from ..wfs.arrays import Array
 from ..wfs.bench import Bench
 from ..wfs.errors import InputError
-from ..wfs.grids import Array
 from ..wfs.storage import FORMAT_VERSION, atomic_path, write_archive
 from .detector import DEFAULTS
 from .scenario import Scenario

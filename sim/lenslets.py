@@ -4,8 +4,9 @@ import hcipy
 import numpy as np
 from scipy import fft, interpolate, spatial
 
+from ..wfs.arrays import Array
 from ..wfs.bench import Bench
-from ..wfs.grids import Array, bin_mean, centred, midpoints, rotation, square_points
+from ..wfs.grids import bin_mean, centred, midpoints, rotation, square_points
 from .telescope import Telescope, aperture, points_grid
 
 _DRAWING = 4

@@ -4,9 +4,10 @@ import hcipy
 import numpy as np
 from scipy import sparse
 
+from ..wfs.arrays import Array
 from ..wfs.bench import Mirror as Description
 from ..wfs.errors import InputError
-from ..wfs.grids import Array, rotation
+from ..wfs.grids import rotation
 from .scenario import Mirror as Faults
 from .telescope import Telescope
 

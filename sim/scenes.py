@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage, spatial
 
-from ..wfs.grids import Array, square_points
+from ..wfs.arrays import Array
+from ..wfs.grids import square_points
 
 _CONTRAST = 0.14
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ..wfs.arrays import Array
 from ..wfs.bench import Bench
 from ..wfs.errors import InputError
-from ..wfs.grids import Array, midpoints, round_up
+from ..wfs.grids import midpoints, round_up
 from .atmosphere import Atmosphere
 from .camera import Camera
 from .detector import Detector

@@ -3,8 +3,9 @@
 import hcipy
 import numpy as np
 
+from ..wfs.arrays import Array
 from ..wfs.bench import Pupil
-from ..wfs.grids import Array, bin_mean, centred, square_points
+from ..wfs.grids import bin_mean, centred, square_points
 from .atmosphere import Atmosphere
 from .scenario import Atmosphere as Settings
 from .scenes import granulation, observe

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from ..wfs.arrays import Array
 from ..wfs.bench import ShackHartmann
-from ..wfs.grids import Array
 from .scenario import Light
 
 

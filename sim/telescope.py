@@ -6,8 +6,9 @@ from typing import Any
 import hcipy
 import numpy as np
 
+from ..wfs.arrays import Array
 from ..wfs.bench import Pupil
-from ..wfs.grids import Array, rotation
+from ..wfs.grids import rotation
 from ..wfs.masks import mask_at, read_mask
 
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from . import optics
+from .arrays import Array
 from .channels import Channels
-from .grids import Array, centred, round_up
+from .grids import centred, round_up, smooth_fit
 from .kernels.simd import LANES
 from .layout import Layout
 from .local_basis import LocalBasis
 from .sampling import cell_points
-from .spot_search import smooth_fit
 
 LARGEST_SIDE = 1100
 """Pupil samples. A frame of this size takes seconds."""

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import spatial
 
 from .array_optics import array_optics
+from .arrays import Array
 from .flux_levels import Ladder
-from .grids import Array, round_up
+from .grids import round_up
 from .kernels.pixels import MARGIN
 from .kernels.remainder import STENCIL, make_remainder, move_remainder
 from .kernels.simd import aligned

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
+from .arrays import Array
 from .bench import Bench
 from .detector import Pixels, Response
-from .grids import Array
 
 _WINGS = 0.01
 """Of the peak. The spots' own wings reach about a third of this, and must not be taken for a background."""

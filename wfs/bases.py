@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg, ndimage, special
 
-from .bench import Bench, Pupil
-from .errors import InputError
-from .grids import Array, centred, midpoints, square_points
+from .arrays import Array
+from .bench import Pupil
+from .grids import midpoints, square_points
 from .pupil import filled_share, fingerprint, transmission
 from .turbulence import phase_covariance
 
@@ -74,23 +74,3 @@ def _karhunen_loeve(pupil: Pupil, count: int, key: object) -> tuple[Array, Array
     modes = linalg.solve_triangular(linalg.cholesky(inner.T @ inner), modes.T, trans="T")
     modes *= np.sign(modes[:, weight > 0] @ np.cos(np.arange(len(lit)) ** 2.0))[:, None]
     return np.diag(1 / np.abs(np.diag(triangle)[1:])), modes.reshape(wanted, size, size)
-
-
-def actuator_pitch(bench: Bench) -> float:
-    """In pupil diameters. By default the outer actuators lie on the pupil's edge."""
-    if bench.dm is None:
-        raise InputError("the bench has no [dm] table")
-    return bench.dm.pitch_m / bench.pupil.diameter_m if bench.dm.pitch_m else 1 / (bench.dm.actuators - 1)
-
-
-def actuator_positions(bench: Bench) -> Array:
-    """Every actuator of the square mirror, row by row."""
-    pitch = actuator_pitch(bench)
-    assert bench.dm
-    return square_points(centred(bench.dm.actuators) * pitch)
-
-
-def gaussian_influences(positions: Array, pitch: float, coupling: float, points: Array) -> Array:
-    """Bumps of unit height that fall to `coupling` at the next actuator."""
-    squared = ((points[None] - positions[:, None]) ** 2).sum(axis=-1)
-    return np.exp(np.log(coupling) * squared / pitch**2)

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
+from .arrays import Array
 from .errors import InputError
-from .grids import Array
 from .storage import read_archive, write_archive
 
 _LIMIT_BYTES = 1 << 30

@@ -1,9 +1,9 @@
 """The baseline: a minimum-variance reconstruction from the spots' shifts alone, under the full fit's prior."""
 
+from .arrays import Array
 from .estimate import Fitted
 from .factor import factor, state_size
 from .flux_levels import Level
-from .grids import Array
 from .kernels.normal import Normal, solve
 from .kernels.simd import aligned
 from .prior import WavefrontPrior

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .grids import Array
+from .arrays import Array
 from .optics import Optics, sandwich
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
+from .arrays import Array
 from .errors import InputError
-from .grids import Array
 from .nullspace import null_space
 
 AXES = ("object", "time", "channel", "mode")

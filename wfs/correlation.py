@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from .grids import Array, centred
+from .arrays import Array
+from .grids import centred
 from .optics import fourier_matrix, window_frequencies
 from .scenes import SceneTracker, ShiftFinder, half_plane, pixel_noise, taper
-from .spot_search import cut_out
 from .survey import Conditions
+from .windows import cut_out
 
 
 class Correlator:

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from .bench import Crop, Detector
+from .arrays import Array
+from .bench import Camera, Crop, Detector
 from .errors import InputError, UnusableFrame
-from .grids import Array
 from .images import Frames
 from .kernels.pixels import MARGIN, mend, to_electrons
 from .kernels.simd import aligned
@@ -170,3 +170,20 @@ class Pixels:
 
 def _rows(values: Array | float, shape: tuple[int, int]) -> Array:
     return aligned(np.broadcast_to(values, shape if np.ndim(values) else (1, shape[1])))
+
+
+@dataclass(frozen=True, eq=False)
+class CameraSetup:
+    table: Camera
+    response: Response
+    aberration_m: Array
+
+
+def camera_response(response: Response, frame: Array) -> Response:
+    """An unknown offset is read from the frame's rim."""
+    completed = response.completed(frame)
+    if response.offset_adu is not None:
+        return completed
+    assert completed.gain_e_per_adu and completed.read_noise_e is not None
+    rim = np.median(np.concatenate([frame[0], frame[-1], frame[:, 0], frame[:, -1]]))
+    return completed.with_background(np.array(rim * completed.gain_e_per_adu), completed.read_noise_e)

@@ -1,5 +1,7 @@
 """What bad input raises."""
 
+from . import InputError
+
 
 class InputError(ValueError):
     """A file, setting or frame cannot be used. The message is one line that names the cause."""
@@ -19,3 +21,7 @@ class WrongGrid(UnusableFrame):
 
     def __init__(self, reason: str) -> None:
         super().__init__(reason, decisive=True)
+
+
+class NoResponse(RuntimeError):
+    """The measurement ran, but gave nothing usable."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .grids import Array
+from .arrays import Array
 from .kernels.normal import Normal
 from .readout import Readout
 from .zernike_orders import ZernikeSet

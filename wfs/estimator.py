@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import numpy.typing as npt
 
+from .arrays import Array
 from .bench import Bench
 from .detector import Pixels, Response, as_frame, cropped
 from .errors import InputError, UnusableFrame, WrongGrid
 from .estimate import Estimate, invalid
-from .grids import Array
 from .layout import grid_shape
 from .lenslet_model import EFFORTS
 from .modes import ModeSet

@@ -8,8 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, sparse
 
+from .arrays import Array
 from .cache import cached, digest
-from .grids import Array, round_up
+from .grids import round_up
 from .kernels.imaging import from_lanes, to_lanes
 from .kernels.normal import Normal, solve
 from .kernels.simd import LANES, aligned

@@ -11,14 +11,15 @@ import numpy as np
 from scipy import optimize, sparse, spatial
 
 from .array_optics import array_optics
+from .arrays import Array
 from .detector import Pixels
-from .grids import Array
+from .flux_levels import MODEL_FLOOR
 from .layout import Layout
 from .lenslet_model import WHOLE_SPOTS, LensletModel
 from .local_basis import LocalBasis
 from .metrics import PointMetric
 from .sampling import sample_points
-from .spot_fit import MODEL_FLOOR, PHOTONS
+from .spot_fit import PHOTONS
 
 DataTerm = Callable[[Array], tuple[float, Array]]
 """Half the χ² at coefficients [lenslet, mode], and its gradient."""

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from .array_optics import array_optics, interferes
+from .arrays import Array
 from .cache import cached, digest
-from .grids import Array
 from .layout import Layout
 from .lenslet_model import WHOLE_SPOTS, LensletModel
-from .spot_search import add_windows, cut_out
+from .windows import add_windows, cut_out
 
 DRAWN_FLUX_E = 1e4
 """Of a whole lenslet in a frame that the model draws. Any flux well above the noise would do."""

@@ -5,15 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import spot_search
+from .arrays import Array
 from .detector import Pixels
 from .errors import UnusableFrame
 from .grid_check import check_grid, clear_turn_deg, turned_to_spots
-from .grids import Array, rotation, square_points
+from .grids import rotation, smooth_fit, square_points
 from .lattice import look_up
 from .layout import Layout
+from .numbering import number_spots
 from .pupil_search import Illumination, pupil_centre
 from .reference import Reference
+from .spot_search import Spots, detect
 
 _SIMILAR_LIGHT, _SAME_LIGHT = 0.985, 0.995
 """Correlations of the lenslets' fluxes: enough to number the spots by, and enough to keep the pupil where it was."""
@@ -37,10 +39,10 @@ class Followed(NamedTuple):
 def follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) -> Followed:
     """`nominal` is the layout that the bench or its reference gives."""
     bench, lattice = nominal.bench, nominal.lattice
-    spots = spot_search.detect(pixels.image, lattice.pitch_px, pixels.noise_e)
+    spots = detect(pixels.image, lattice.pitch_px, pixels.noise_e)
     if reference is None:
         lattice = turned_to_spots(nominal, spots)
-    spots, indices = spot_search.number_spots(spots, lattice)
+    spots, indices = number_spots(spots, lattice)
     if len(indices) < 0.25 * nominal.shares.sum():
         raise UnusableFrame(f"only {len(indices)} spots of about {nominal.shares.sum():.0f} were found")
     shift = np.median(spots.positions_px - lattice.positions_px(indices), axis=0)
@@ -71,18 +73,16 @@ def follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) -
             False,
         )
     shifts = spots.positions_px - layout.axes_px[known]
-    drift = spot_search.smooth_fit(layout.indices[known], shifts, spots.flux, 2, layout.indices)
+    drift = smooth_fit(layout.indices[known], shifts, spots.flux, 2, layout.indices)
     far = np.abs(drift[layout.shares > 0.3]).max() > _FAR_BOXES * lattice.box_px
     return Followed(layout, layout.axes_px + drift * far, look_up(indices, layout.indices) >= 0, warning, alike)
 
 
-def _turn_deg(layout: Layout, lenslets: Array, spots: spot_search.Spots) -> float:
+def _turn_deg(layout: Layout, lenslets: Array, spots: Spots) -> float:
     """Of the `spots` of those lenslets against their axes, as when the camera has turned since the reference."""
     if len(lenslets) < 12:
         return 0.0
-    origin, *ends = spot_search.smooth_fit(
-        layout.axes_px[lenslets], spots.positions_px, spots.flux, 1, np.eye(3)[:, 1:]
-    )
+    origin, *ends = smooth_fit(layout.axes_px[lenslets], spots.positions_px, spots.flux, 1, np.eye(3)[:, 1:])
     return clear_turn_deg(np.array(ends) - origin, layout)
 
 

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import spot_search
+from .arrays import Array
 from .errors import UnusableFrame, WrongGrid
-from .grids import Array, rotation
+from .grids import rotation, smooth_fit
 from .lattice import Lattice
 from .layout import Layout
+from .numbering import find_lattice, spacing_px
 from .pupil_search import Illumination
 from .spot_search import Spots
 
@@ -36,7 +37,7 @@ def turned_to_spots(layout: Layout, spots: Spots) -> Lattice:
     """The described grid, turned as the spots are. Another kind of grid is refused."""
     described, sh = layout.lattice, layout.bench.sh
     try:
-        seen, on_grid, _ = spot_search.find_lattice(spots, spot_search.spacing_px(spots))
+        seen, on_grid, _ = find_lattice(spots, spacing_px(spots))
     except UnusableFrame:
         return described
     if len(on_grid.flux) < 12:
@@ -72,7 +73,7 @@ def check_grid(
     of place, and the answer that needs less tilt is taken. On a grid with a stated origin, it is the pupil.
     """
     bench, pitch_px = nominal.bench, lattice.pitch_px
-    tilt_px = spot_search.smooth_fit(
+    tilt_px = smooth_fit(
         indices,
         spots.positions_px - lattice.positions_px(indices),
         spots.flux,

@@ -1,11 +1,8 @@
 """Sample positions and the array type that the package shares."""
 
-from typing import Any
-
 import numpy as np
-import numpy.typing as npt
 
-Array = npt.NDArray[Any]
+from .arrays import Array
 
 
 def centred(count: int) -> Array:
@@ -38,3 +35,21 @@ def bin_mean(images: Array, factor: int) -> Array:
 def round_up(value: float, multiple: int) -> int:
     """The smallest multiple of `multiple` that reaches `value`, forgiving rounding error."""
     return int(np.ceil(value / multiple - 1e-3)) * multiple
+
+
+def smooth_fit(points: Array, values: Array, weights: Array, degree: int, wanted: Array) -> Array:
+    """A polynomial through `values` [point, ...] that ignores outliers, at the points `wanted`."""
+    while degree > 1 and len(points) < 2 * (degree + 1) * (degree + 2):
+        degree -= 1
+    middle, scale = points.mean(axis=0), points.std() + 1e-9
+
+    def powers(where: Array) -> Array:
+        x, y = ((where - middle) / scale).T
+        return np.column_stack([x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)])
+
+    design, root = powers(points), np.sqrt(weights)
+    for _ in range(5):
+        solution = np.linalg.lstsq(design * root[:, None], values * root[:, None], rcond=None)[0]
+        misses = np.linalg.norm(values - design @ solution, axis=1)
+        root = np.sqrt(weights / (1 + (misses / (2 * np.median(misses) + 1e-9)) ** 2))
+    return powers(wanted) @ solution

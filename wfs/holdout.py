@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .arrays import Array
 from .estimate import Estimate
 from .estimator import Estimator
-from .grids import Array
 from .lattice import look_up
 from .pipeline import Pipeline, Solvers
 from .sensor import Sensor

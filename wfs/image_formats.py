@@ -12,8 +12,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from .arrays import Array
 from .errors import InputError
-from .grids import Array
 from .text_grid import read_grid
 
 MAX_FRAME_PIXELS = 8192 * 8192

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .arrays import Array
 from .errors import InputError
-from .grids import Array
 from .image_formats import READERS, reader_for
 from .storage import StrPath
 

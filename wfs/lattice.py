@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .grids import Array, rotation, square_points
+from .arrays import Array
+from .grids import rotation, square_points
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse, spatial
 from scipy.sparse import linalg
 
+from .arrays import Array
 from .bench import Bench
 from .cache import digest
-from .grids import Array, midpoints, square_points
+from .grids import midpoints, square_points
 from .lattice import Lattice, look_up
 from .local_basis import LocalBasis
 from .masks import mask_at, read_mask

@@ -7,24 +7,25 @@ import numpy as np
 
 from .array_optics import interferes
 from .array_term import ArrayTerm, reach_widths
+from .arrays import Array
 from .centroid_fit import FAINT_LEVELS
 from .channels import Channels
+from .detector import CameraSetup
 from .errors import InputError, UnusableFrame
 from .estimate import Fitted
 from .factor import state_size
-from .grids import Array
 from .kernels.descent import first_step, forget, make_descent, next_step, start_from_tilts
 from .kernels.normal import Normal, example_normal
 from .kernels.simd import aligned, bind
+from .local_basis import even_modes
 from .normals import Factored, Normals, Weighing
 from .nullspace import null_space
 from .point_term import PointTerm
 from .prior import WavefrontPrior
 from .problem import Problem, Term, View
-from .pupil_terms import CameraSetup, CameraTerm, WholePupilTerm
+from .pupil_terms import CameraTerm, WholePupilTerm
 from .scene_term import SceneTerm
 from .shift_term import ShiftTerm
-from .spot_fit import even_modes
 from .subimages import FlatSpots, SpotFinder
 from .survey import Conditions
 from .trust import LAST_RUNG, Evidence, Trust

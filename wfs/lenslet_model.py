@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from . import optics
+from .arrays import Array
 from .cache import digest
 from .channels import Channels
-from .grids import Array, midpoints, round_up, square_points
+from .grids import midpoints, round_up, square_points
 from .layout import Layout
 from .local_basis import LocalBasis
 

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.polynomial import legendre
 
-from .grids import Array, midpoints, square_points
+from .arrays import Array
+from .grids import midpoints, square_points
 from .lattice import Lattice
 
 
@@ -32,3 +33,8 @@ class LocalBasis:
         along_x, along_y = (legendre.legvander(2 * offsets[..., axis] / self._width, self.degree) for axis in (0, 1))
         orders = np.array([(total - y, y) for total in range(self.degree + 1) for y in range(total + 1)])
         return along_x[..., orders[:, 0]] * along_y[..., orders[:, 1]]
+
+
+def even_modes(degree: int) -> Array:
+    """Which local modes keep their sign when a lenslet is turned by half a turn."""
+    return np.array([total % 2 == 0 for total in range(degree + 1) for _ in range(total + 1)])

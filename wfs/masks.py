@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .arrays import Array
 from .errors import InputError
-from .grids import Array
 from .images import Frames
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, ndimage
 
-from .grids import Array
+from .arrays import Array
 from .object_spectrum import ObjectSpectrum
 
 _PIXELS = (-2, -1)

@@ -3,11 +3,13 @@
 import numpy as np
 from scipy import linalg, ndimage
 
-from . import bases
+from .arrays import Array
+from .bases import karhunen_loeve, sample_images, zernikes
 from .bench import Bench
 from .errors import InputError
-from .grids import Array, midpoints, square_points
+from .grids import midpoints, square_points
 from .images import Frames
+from .mirror import actuator_pitch, actuator_positions, gaussian_influences
 from .pupil import filled_share, petal_shapes, transmission
 
 _MOST_BY_DEFAULT = 300
@@ -36,13 +38,13 @@ class ModeSet:
         """[mode, point] without the petals, at points in pupil diameters."""
         bench, count = self._bench, self.smooth_count
         if bench.modes.basis == "kl":
-            return bases.karhunen_loeve(bench.pupil, count, points)
+            return karhunen_loeve(bench.pupil, count, points)
         if bench.modes.basis == "zernike":
-            return bases.zernikes(count, points)
+            return zernikes(count, points)
         if bench.modes.basis == "dm" and bench.dm:
-            positions, pitch = bases.actuator_positions(bench)[:count], bases.actuator_pitch(bench)
-            return bases.gaussian_influences(positions, pitch, bench.dm.coupling, points)
-        return bases.sample_images(self.images[:count], points)
+            positions, pitch = actuator_positions(bench)[:count], actuator_pitch(bench)
+            return gaussian_influences(positions, pitch, bench.dm.coupling, points)
+        return sample_images(self.images[:count], points)
 
     def at(self, points: Array) -> Array:
         """[mode, point] at points [point, 2] in pupil diameters."""
@@ -52,7 +54,7 @@ class ModeSet:
         """The coefficients that best make the Zernikes from Z2 on."""
         _, points, weights = self.lit_grid()
         smooth = least_squares(self.smooth(points), weights, self.damping) @ (
-            amounts_m @ bases.zernikes(len(amounts_m), points)
+            amounts_m @ zernikes(len(amounts_m), points)
         )
         return np.pad(smooth, (0, self.count - self.smooth_count))
 

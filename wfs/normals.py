@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .arrays import Array
 from .factor import factor, freedom
 from .flux_levels import Level
-from .grids import Array
 from .kernels.normal import Normal
+from .local_basis import even_modes
 from .point_term import PointTerm
 from .prior import WavefrontPrior
 from .pupil_terms import CameraTerm
 from .scene_term import SceneTerm
 from .shift_term import ShiftTerm
-from .spot_fit import even_modes
 from .trust import Trust
 
 _MOST_KEPT = 48

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
+from .arrays import Array
 from .errors import InputError
-from .grids import Array
 
 _ROUNDING = 1e-11
 _PIVOT_SHARE = 0.5

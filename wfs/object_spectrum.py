@@ -7,7 +7,7 @@ adds Σ log(Q/γ_obj) to the metric and removes the bias.
 
 import numpy as np
 
-from .grids import Array
+from .arrays import Array
 
 _DEGREE = 3
 _KNEE = 0.05

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .grids import Array, centred, round_up
+from .arrays import Array
+from .grids import centred, round_up
 
 RESAMPLING_REACH = 6
 """Interpolating between samples takes more of them than filtering on their own grid does."""

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import Array
 from .centroid_fit import CentroidFit
 from .errors import UnusableFrame
 from .estimate import Doubts, Estimate, Fitted, Posterior, invalid
 from .flat_frame import drawn_flat
-from .grids import Array
 from .lec_fit import LecFit
 from .lenslet_model import EFFORTS, LensletModel, fidelity_for
 from .modes import ModeSet
@@ -20,9 +20,9 @@ from .readout import Readout
 from .remainder import WindowRemainder
 from .scenes import through_shared_scene
 from .sensor import Sensor
-from .spot_search import cut_out, paste
 from .subimages import FlatSpots, SpotFinder
 from .survey import Conditions
+from .windows import cut_out, paste
 
 _REHEARSAL_PEAK_E = 2000
 _PROBED_LENSLETS = 6

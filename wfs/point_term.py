@@ -1,12 +1,12 @@
 """The lenslets' part of the metric, for a point source."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .arrays import Array
 from .flux_levels import Ladder, Level
-from .grids import Array
 from .kernels.imaging import from_lanes, make_imager
 from .kernels.lenslets import Expansion, point_metric
 from .kernels.pixels import cut_windows
@@ -16,10 +16,10 @@ from .kernels.simd import LANES, aligned, bind
 from .kernels.symptoms import follow_misfits
 from .lenslet_model import LensletModel
 from .metrics import OUTLIER_SHARE, PointMetric
+from .point_term import Misfits
 from .prior import WavefrontPrior
 from .remainder import WindowRemainder
 from .subimages import FlatSpots, SpotFinder, Windows
-from .trust import Misfits
 
 CURVATURE_DRAWS = 8
 _DEAD_ZONE = 0.15
@@ -151,3 +151,13 @@ class PointTerm:
         weights = (exposure.weights * exposure.trust)[:count].astype(float)
         metric = PointMetric(roots**2 - floors, floors, weights, usable, float(exposure.outlier[0]))
         return metric, self._expansion.window_tilts[:, :count].T.astype(float)
+
+
+class Misfits(NamedTuple):
+    """What the lenslets' own images leave unexplained beyond noise, in rad²."""
+
+    mean: float
+    worst: float
+    """Of the running means."""
+    scatter: float
+    """What noise adds to one of those."""

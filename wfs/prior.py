@@ -12,9 +12,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, spatial
 
+from .arrays import Array
 from .bases import OUTER_SCALE_DIAMETERS, zernikes
 from .cache import digest
-from .grids import Array, square_points
+from .grids import square_points
 from .kernels.symptoms import step_variance
 from .lattice import look_up
 from .lenslet_model import LensletModel

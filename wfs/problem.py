@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .arrays import Array
 from .channels import Channels, Imaged
-from .grids import Array
 from .metrics import Metric, SceneMetric
 from .optics import Optics
 

@@ -4,9 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from .arrays import Array
 from .bench import Pupil
 from .errors import InputError
-from .grids import Array, bin_mean, midpoints, rotation, square_points
+from .grids import bin_mean, midpoints, rotation, square_points
 from .masks import file_stamp, mask_at, read_mask
 
 _MOST_CUT_OFF = 0.02

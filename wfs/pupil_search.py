@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from .arrays import Array
 from .bench import Bench
-from .grids import Array, midpoints, rotation, square_points
+from .grids import midpoints, rotation, smooth_fit, square_points
 from .lattice import Lattice, look_up
 from .layout import Layout
 from .pupil import outline
-from .spot_search import smooth_fit
 
 _WIDER = 1.08
 """A beam that is this much wider than the pupil shows its own edge, and not the pupil's."""

@@ -1,17 +1,13 @@
 """A channel that sees the whole pupil, and the camera as one."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from . import optics
-from .bases import zernikes
-from .bench import Camera
+from .arrays import Array
+from .camera_channel import camera_axes, camera_channel
 from .channels import Channels
-from .detector import Pixels, Response
+from .detector import CameraSetup, Pixels, camera_response
 from .errors import InputError, UnusableFrame
 from .flux_levels import Ladder
-from .grids import Array, midpoints, rotation, round_up, square_points
 from .kernels.imaging import make_imager
 from .kernels.pixels import MARGIN
 from .kernels.point import condition, make_exposure
@@ -19,7 +15,6 @@ from .kernels.simd import LANES, aligned, bind
 from .kernels.whole_pupil import Ties, add_whole_pupil_metric
 from .lenslet_model import LensletModel
 from .metrics import OUTLIER_SHARE
-from .pupil import transmission
 from .sampling import Sampling, cell_points, sample_points
 
 
@@ -92,52 +87,6 @@ class WholePupilTerm:
         return max(0.0, float(self._exposure.chi2[0]) - noise_chi2) / (2 * self._flux)
 
 
-def camera_axes(camera: Camera) -> Array:
-    """Takes [x, y] in the camera's axes to the lenslets' axes."""
-    return rotation(-camera.rotation_deg) @ np.diag([-1 if camera.flip else 1, 1])
-
-
-def camera_channel(
-    model: LensletModel, camera: Camera, shape: tuple[int, int], aberration_m: Array, sized_for_px: float | None = None
-) -> tuple[Channels, Array]:
-    """The camera's channel, without a basis, and the corner of its window.
-
-    `aberration_m` is what the camera alone sees: Zernikes from Z2, in the lenslets' axes.
-    The window is sized for the sampling `sized_for_px`, by default the camera's own.
-    """
-    layout, sampling_px = model.layout, camera.pixels_per_lambda_over_d
-    sized_for_px = sized_for_px or sampling_px
-    thorough = model.fidelity.steps > 10
-    widths = min(max(shape) / sized_for_px, max(32, min(2 * layout.across, 64)) if thorough else 24)
-    side, size = round_up(widths * sized_for_px, LANES), round_up(max(widths, 24) * (2 if thorough else 4 / 3), LANES)
-    axis_px = np.array(camera.axis_px or (np.array(shape[::-1]) - 1) / 2)
-    if (axis_px < 0).any() or (axis_px > shape[::-1]).any():
-        raise InputError(f"camera.axis_px lies outside the camera's frame of shape {shape}")
-    corner = np.round(axis_px - (side - 1) / 2).astype(int)
-    axes, points = camera_axes(camera), square_points(midpoints(size))
-    known_m = camera.defocus_m * zernikes(1, points, first=4)[0] + aberration_m @ zernikes(
-        len(aberration_m), points @ axes.T
-    )
-    phase = 2 * np.pi * (known_m / camera.wavelength_m + points @ (axis_px - corner - (side - 1) / 2) / sampling_px)
-    positions = optics.intensity_positions(side, sized_for_px, LANES)
-    to_pixels = optics.pixel_matrix(
-        side,
-        positions,
-        sampling_px,
-        reach=model.fidelity.pixel_reach if len(positions) == side else optics.RESAMPLING_REACH,
-    )
-    amplitude = transmission(layout.bench.pupil, size, axes)
-    lens = optics.Optics(optics.fourier_matrix(positions / sampling_px, midpoints(size)), to_pixels, to_pixels)
-    return Channels(lens, amplitude[None], phase.reshape(1, size, size), None), corner
-
-
-@dataclass(frozen=True, eq=False)
-class CameraSetup:
-    table: Camera
-    response: Response
-    aberration_m: Array
-
-
 class CameraTerm(WholePupilTerm):
     def __init__(self, model: LensletModel, setup: CameraSetup, frame: Array) -> None:
         camera, response, shape = setup.table, setup.response, (frame.shape[0], frame.shape[1])
@@ -158,13 +107,3 @@ class CameraTerm(WholePupilTerm):
         """In the metric of square roots, a change of phase costs about its own variance, whatever its shape."""
         areas = self._model.layout.areas
         return (2 * photons * self._ratio**2 * areas / areas.sum())[:, None, None] * np.eye(self._model.basis.count)
-
-
-def camera_response(response: Response, frame: Array) -> Response:
-    """An unknown offset is read from the frame's rim."""
-    completed = response.completed(frame)
-    if response.offset_adu is not None:
-        return completed
-    assert completed.gain_e_per_adu and completed.read_noise_e is not None
-    rim = np.median(np.concatenate([frame[0], frame[-1], frame[:, 0], frame[:, -1]]))
-    return completed.with_background(np.array(rim * completed.gain_e_per_adu), completed.read_noise_e)

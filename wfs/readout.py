@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from .arrays import Array
 from .cache import cached, digest
 from .errors import InputError, UnusableFrame
 from .factor import apply_inverse
-from .grids import Array
 from .kernels.normal import Normal
 from .kernels.products import project, squeeze, unsqueeze
 from .kernels.simd import aligned, bind

@@ -4,19 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import spot_search
 from .array_optics import interferes
+from .arrays import Array
 from .background import LEARNT_HALO, clear_image
 from .bench import Bench
 from .detector import Pixels, Response
 from .figure import FIGURE, array_data, fit_figure
 from .flat_frame import FlatFrame, draw_flat, drawn_flat, measured_flat
-from .grids import Array
+from .grids import smooth_fit
 from .lattice import Lattice, look_up
 from .layout import Layout
 from .lenslet_model import WHOLE_SPOTS, LensletModel
+from .local_basis import even_modes
+from .numbering import find_lattice, fit_lattice
 from .pupil_search import Illumination, pupil_centre
-from .spot_fit import SpotProblem, even_modes
+from .spot_fit import SpotProblem
+from .spot_search import detect
+from .windows import cut_out, thresholded_centroids
 
 EXPLAINED_MISFIT = 0.035
 """rad². A model that misses more has wrong optics, and what it takes for static aberrations is something else."""
@@ -88,7 +92,7 @@ class Reference:
     def _distortion(self, indices: Array) -> Array:
         measured = self.axes_px - self.lattice.positions_px(self.indices)
         limit = 2 * np.abs(measured).max()
-        return spot_search.smooth_fit(self.indices, measured, self.flux.clip(0) ** 2, 3, indices).clip(-limit, limit)
+        return smooth_fit(self.indices, measured, self.flux.clip(0) ** 2, 3, indices).clip(-limit, limit)
 
     def shows_pupil(self) -> bool:
         """Whether the light ends at a round edge, and not at that of the array or the chip."""
@@ -111,7 +115,7 @@ class Reference:
         static[:, :3] = 0
         if misfit > EXPLAINED_MISFIT:
             static[:] = 0
-            axes = self.spots_px - spot_search.thresholded_centroids(model.channels.image(static).images, 0.15, 0)
+            axes = self.spots_px - thresholded_centroids(model.channels.image(static).images, 0.15, 0)
         whole = (layout.shares > 0.25)[:, None]
         static = np.where(whole, static, np.average(static, axis=0, weights=layout.shares**2))
         axes = np.where(whole, axes, replace(self, axes_px=axes).smooth_axes(self.indices))
@@ -121,8 +125,8 @@ class Reference:
 def find_grid(bench: Bench, response: Response, frame: Array, count: int) -> tuple[Reference, Pixels]:
     """The reference as centroids alone see it, from the mean of `count` frames, and its pixels."""
     pixels, cleared = clear_image(bench, response, frame, LEARNT_HALO)
-    spots = spot_search.detect(pixels.image, bench.sh.pitch_px, pixels.noise_e)
-    lattice, spots, indices = spot_search.find_lattice(spots, bench.sh.pitch_px)
+    spots = detect(pixels.image, bench.sh.pitch_px, pixels.noise_e)
+    lattice, spots, indices = find_lattice(spots, bench.sh.pitch_px)
     light = Illumination(lattice, indices, spots.flux, pixels.shape)
     centre, places = pupil_centre(bench, light), spots.positions_px
     geometry = places, places, np.zeros((len(indices), 1)), centre, light.overfills(bench, centre)
@@ -141,7 +145,7 @@ def fit_lenslets(bench: Bench, grid: Reference, pixels: Pixels) -> Reference:
     first = grid.with_figure(model, alone, problem.misfit(alone))
     if first.misfit > _HOPELESS * EXPLAINED_MISFIT:
         return first
-    grid = replace(grid, lattice=spot_search.fit_lattice(grid.indices, first.axes_px, model.layout.shares**4 + 1e-9))
+    grid = replace(grid, lattice=fit_lattice(grid.indices, first.axes_px, model.layout.shares**4 + 1e-9))
     layout = grid.own_layout(bench)
     layout = replace(
         layout, light=(grid.flux / layout.areas.clip(0.3 * layout.areas.max()) / np.median(grid.flux)).clip(0.05, 3)
@@ -160,7 +164,7 @@ def fit_lenslets(bench: Bench, grid: Reference, pixels: Pixels) -> Reference:
 
 def _neighbours_light(layout: Layout, pixels: Pixels, spots_px: Array, side: int) -> Array:
     """[lenslet, y, x]: what the other lenslets add to each window, as a share of all the light in it."""
-    together, centres = spot_search.cut_out(draw_flat(layout, pixels.shape), spots_px, side)
+    together, centres = cut_out(draw_flat(layout, pixels.shape), spots_px, side)
     alone = LensletModel(layout, WHOLE_SPOTS).spots(np.zeros((len(layout), 1)), centres)
     alone *= (layout.light * (1 - layout.bench.sh.stray_light) / layout.sampling_px**2)[:, None, None]
     return (together - alone) / (together.sum(axis=(1, 2), keepdims=True) + 1e-9)

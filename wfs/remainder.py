@@ -6,14 +6,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from .grids import Array
+from .arrays import Array
+from .flux_levels import MODEL_FLOOR
 from .kernels.pixels import MARGIN, Boxes
 from .kernels.remainder import STENCIL, make_remainder, move_remainder
 from .kernels.simd import aligned, bind
 from .lenslet_model import LensletModel
-from .spot_fit import MODEL_FLOOR
-from .spot_search import cut_out
 from .subimages import FlatSpots
+from .windows import cut_out
 
 _PIXELS = (1, 2)
 _DETAIL_WIDTHS = 0.5

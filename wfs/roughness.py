@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .arrays import Array
 from .detector import Pixels
-from .grids import Array
+from .grids import smooth_fit
 from .kernels.shifts import balance, make_taper
 from .lattice import look_up
 from .layout import Layout
-from .spot_search import smooth_fit
 
 _TILT_STEP_VARIANCE = 0.3
 """rad², between one tilt mode of neighbouring lenslets at pitch = r0, once the lowest orders are removed."""

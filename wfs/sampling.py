@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .grids import Array, midpoints, square_points
+from .arrays import Array
+from .grids import midpoints, square_points
 from .lenslet_model import LensletModel
 
 

@@ -5,20 +5,19 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from .arrays import Array
 from .channels import Channels
 from .errors import UnusableFrame
-from .grids import Array
 from .kernels.cutouts import align, make_cutouts, transform
 from .kernels.imaging import from_lanes, make_imager
 from .kernels.lenslets import Scene, scene_metric
 from .kernels.simd import LANES, aligned, bind
 from .metrics import SceneMetric
 from .optics import window_frequencies
-from .point_term import CURVATURE_DRAWS, make_expansion
+from .point_term import CURVATURE_DRAWS, Misfits, make_expansion
 from .prior import WavefrontPrior
 from .scenes import SceneTracker, half_plane, pixel_noise
 from .subimages import SpotFinder, Windows
-from .trust import Misfits
 
 _FAINTEST_TRANSFER = 1e-3
 """γ_obj for each lenslet: the object is not restored where the squared transfer function is below this."""

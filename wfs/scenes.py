@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .grids import Array, midpoints
+from .arrays import Array
+from .grids import midpoints
 
 
 def taper(positions: Array, reach: float, flanks: float) -> Array:

@@ -2,17 +2,18 @@
 
 import json
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from . import Bench, InputError
+from .arrays import Array
 from .bench import Bench
-from .detector import Response, mean_frame
+from .detector import CameraSetup, Response, mean_frame
 from .errors import InputError, UnusableFrame
-from .grids import Array
 from .images import Frames
 from .lattice import Lattice
-from .pupil_terms import CameraSetup
 from .reference import EXPLAINED_MISFIT, Reference, measure_reference
 from .storage import StrPath, read_archive, write_archive
 
@@ -120,3 +121,14 @@ def _calibrated(bench: Bench, path: StrPath) -> Sensor:
         {key: value for key, value in values.items() if bench.camera or not key.startswith("camera.")}
     )
     return Sensor(bench, response, reference, _camera(bench, aberration))
+
+
+def bench_beside(folder: Path) -> Path:
+    """Where the bench file that uses a new calibration goes.
+
+    A user's own file, with its comments, is never replaced.
+    """
+    target = folder / "bench.toml"
+    if target.exists() and "format_version" not in Bench.load(target).model_fields_set:
+        raise InputError(f"{target} is not lecao's to replace; choose another --out")
+    return target

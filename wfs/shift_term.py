@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import Array
 from .cache import cached, digest
 from .correlation import Correlator
 from .errors import UnusableFrame
 from .factor import apply_inverse
 from .flux_levels import Ladder, Level
-from .grids import Array
 from .kernels.normal import Normal
 from .kernels.shifts import Shifts, Taper, add_shift_metric, balance
 from .kernels.simd import aligned, bind

@@ -7,17 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from .arrays import Array
 from .flat_frame import wide_model
 from .flux_levels import Level
-from .grids import Array, centred
+from .grids import centred
 from .kernels.pixels import MARGIN
 from .kernels.shifts import Taper, balance, make_taper
 from .kernels.simd import aligned
 from .layout import Layout
 from .lenslet_model import EFFORTS, LensletModel
 from .prior import WavefrontPrior
-from .spot_search import cut_out, thresholded_centroids
 from .subimages import NOISE_THRESHOLD, SHARE_OF_PEAK
+from .windows import cut_out, thresholded_centroids
 
 _DRAWS = 400
 _CELLS = 1.4

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from .grids import Array
+from .arrays import Array
 from .problem import Problem
 
 Method = Literal["quasi-newton", "newton"]

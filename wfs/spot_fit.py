@@ -2,21 +2,15 @@
 
 import numpy as np
 
-from .grids import Array
+from .arrays import Array
+from .flux_levels import MODEL_FLOOR
 from .lenslet_model import LensletModel
 from .metrics import PointMetric
-from .spot_search import cut_out
+from .windows import cut_out
 
-MODEL_FLOOR = 1e-3
-"""Model error, as a variance in electrons for each electron of a spot's peak."""
 _STATIC_RAD = 0.15
 PHOTONS = 3000
 """The most that a lenslet of a reference is worth, given model error."""
-
-
-def even_modes(degree: int) -> Array:
-    """Which local modes keep their sign when a lenslet is turned by half a turn."""
-    return np.array([total % 2 == 0 for total in range(degree + 1) for _ in range(total + 1)])
 
 
 class SpotProblem:

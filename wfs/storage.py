@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import Array
 from .errors import InputError
-from .grids import Array
 
 FORMAT_VERSION = 1
 """Of every format that does not name its own."""

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import Array
 from .detector import Pixels
 from .errors import UnusableFrame
 from .flat_frame import FlatFrame
-from .grids import Array, round_up
+from .grids import round_up
 from .kernels.pixels import Boxes, Placing, cut_windows, find_spots, place_windows
 from .kernels.simd import LANES, aligned, bind
 from .lenslet_model import LensletModel

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import spot_search
+from .arrays import Array
 from .background import clear_image
 from .bench import Bench
 from .detector import Pixels, Response
@@ -12,11 +12,12 @@ from .errors import UnusableFrame
 from .flat_frame import wings_spill
 from .following import Followed, follow_spots
 from .grid_check import PLACE_ERROR_PITCHES
-from .grids import Array
 from .layout import Layout, described_lattice
 from .pupil_search import with_measured_light
 from .reference import Reference
 from .roughness import described_roughness, measure_roughness
+from .spot_search import detect
+from .windows import cut_out, thresholded_centroids
 
 _LEAST_LIT = 0.6
 _SLIVER = 0.3
@@ -75,7 +76,7 @@ def survey(nominal: Layout, reference: Reference | None, response: Response, fra
         followed = follow_spots(nominal, reference, pixels)
     layout, anchors, found, warning, like_reference = followed
     box = layout.lattice.box_px
-    windows, centres = spot_search.cut_out(pixels.image, anchors, box)
+    windows, centres = cut_out(pixels.image, anchors, box)
     seen = layout.light > 0
     layout = with_measured_light(layout, windows.sum(axis=(1, 2)), pixels.noise_e * box)
     if bench.source.kind == "unknown":
@@ -88,7 +89,7 @@ def survey(nominal: Layout, reference: Reference | None, response: Response, fra
     lit = layout.areas[whole] @ (layout.light[whole] > 0) / (layout.areas[whole].sum() + 1e-9)
     if lit < _LEAST_LIT:
         raise UnusableFrame(f"only {lit:.0%} of the pupil has spots; it is vignetted or blocked", decisive=True)
-    starts = centres + spot_search.thresholded_centroids(windows, 0.2, 2 * pixels.noise_e)
+    starts = centres + thresholded_centroids(windows, 0.2, 2 * pixels.noise_e)
     roughness, seen_roughness = measure_roughness(layout, pixels, starts)
     spill = bool(reference) or bench.source.kind == "unknown" or wings_spill(layout, pixels.image, pixels.noise_e)
     tilt_error_px = PLACE_ERROR_PITCHES * layout.lattice.pitch_px if warning else 0.0
@@ -112,7 +113,7 @@ def _cleared(bench: Bench, reference: Reference | None, response: Response, fram
 
 def _shows_extended_scene(layout: Layout, pixels: Pixels) -> bool:
     """Whether the sub-images share detail that, unlike a spot, is spread over the whole box."""
-    windows = spot_search.cut_out(pixels.image, layout.axes_px[layout.shares > 0.7], layout.lattice.box_px)[0]
+    windows = cut_out(pixels.image, layout.axes_px[layout.shares > 0.7], layout.lattice.box_px)[0]
     detail = windows - np.median(windows, axis=(1, 2), keepdims=True)
     smooth = detail[:, 1:, 1:] + detail[:, :-1, 1:] + detail[:, 1:, :-1] + detail[:, :-1, :-1]
     above, below = np.median(smooth.max(axis=(1, 2))), np.median(-smooth.min(axis=(1, 2)))
@@ -122,8 +123,8 @@ def _shows_extended_scene(layout: Layout, pixels: Pixels) -> bool:
 
 def _without_spikes(pixels: Pixels, layout: Layout, frame: Array) -> Pixels:
     """Blurred spots are smooth, so even a weak hot pixel can be told from them."""
-    spots = spot_search.detect(pixels.image, layout.lattice.pitch_px, pixels.noise_e)
-    tops = spot_search.cut_out(pixels.image, spots.positions_px[spots.flux >= np.median(spots.flux)], 3)[0]
+    spots = detect(pixels.image, layout.lattice.pitch_px, pixels.noise_e)
+    tops = cut_out(pixels.image, spots.positions_px[spots.flux >= np.median(spots.flux)], 3)[0]
     pairs = np.minimum(tops[:, 0, 1] + tops[:, 2, 1], tops[:, 1, 0] + tops[:, 1, 2])
     sharpness = float(np.median(tops[:, 1, 1] / pairs.clip(1e-6)))
     if sharpness < 0.75:

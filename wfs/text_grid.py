@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .arrays import Array
 from .errors import InputError
-from .grids import Array
 from .storage import read_text
 
 _LIMIT_BYTES = 128 << 20

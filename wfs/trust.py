@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import Array
 from .cache import digest
-from .grids import Array
 from .kernels.simd import aligned, bind
 from .kernels.symptoms import QUADRATIC, Neighbourhoods, symptoms
+from .point_term import Misfits
 from .prior import WavefrontPrior
 
 RUNGS = (0.0, 4e-4, 1.6e-3, 6.4e-3, 2.5e-2, 1e3)
@@ -54,16 +55,6 @@ _FIRST_PATIENCE, _LONGEST_PATIENCE = 16, 4096
 """Frames before more trust is tried."""
 _IN_PART, _BADLY = 1.3e-3, 0.04
 """Errors at which users are told."""
-
-
-class Misfits(NamedTuple):
-    """What the lenslets' own images leave unexplained beyond noise, in rad²."""
-
-    mean: float
-    worst: float
-    """Of the running means."""
-    scatter: float
-    """What noise adds to one of those."""
 
 
 class Evidence(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from .grids import Array
+from .arrays import Array
 
 _TABLE_SIZE = 4096
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import Array
 from .bases import noll_orders, zernike
 from .errors import InputError
-from .grids import Array
 
 FIRST_INDEX = {"noll": 2, "osa": 1, "fringe": 2}
 """Of tilt; piston is never reported."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-from ..grids import Array
+from ..arrays import Array
 
 _NUDGE = 0.05
 _SETTLED = 3e-3

@@ -5,21 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize, sparse
 
+from ..arrays import Array
 from ..bases import noll_orders, sample_images, zernikes
 from ..bench import Camera
+from ..camera_channel import camera_axes, camera_channel
 from ..channels import Channels
 from ..constraints import Constraints
-from ..detector import Pixels, Response
+from ..detector import Pixels, Response, camera_response
 from ..errors import InputError, UnusableFrame
 from ..estimate import Estimate
-from ..grids import Array, midpoints, square_points
+from ..grids import midpoints, square_points
 from ..lenslet_model import LensletModel
 from ..metrics import PointMetric
 from ..modes import continued
 from ..problem import Problem, Term, View
-from ..pupil_terms import camera_axes, camera_channel, camera_response
 from ..solvers import minimise
-from ..spot_search import thresholded_centroids
+from ..windows import thresholded_centroids
 from .findings import Findings
 
 _MODES = 35

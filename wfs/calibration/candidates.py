@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from ..arrays import Array
 from ..bench import Bench
 from ..detector import Pixels, Response
 from ..errors import InputError
-from ..grids import Array
 from ..holdout import TrialEstimator
 from ..layout import IN_FOCUS
 from ..reference import Reference, fit_lenslets

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..detector import mean_frame
 from ..errors import InputError
 from ..estimate import Estimate
-from ..grids import Array
 from ..holdout import Predictions, TrialEstimator
 from ..layout import Layout
 from ..sensor import Sensor

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, stats
 
+from ..arrays import Array
 from ..bench import Crop, Detector
 from ..detector import Response, cropped, dark_noise
-from ..grids import Array
 from ..images import Frames
 from ..storage import StrPath
 from .findings import Findings

@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import Array
 from ..bench import Bench
 from ..detector import Pixels
-from ..grids import Array, square_points
+from ..grids import smooth_fit, square_points
 from ..lattice import look_up
 from ..layout import Layout
 from ..pupil_search import Beam, Illumination
 from ..reference import Reference
-from ..spot_search import cut_out, smooth_fit
+from ..windows import cut_out
 from .findings import Findings
 
 _OTHER_PUPIL = 0.15

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from ..grids import Array, midpoints, round_up, square_points
+from ..arrays import Array
+from ..grids import midpoints, round_up, square_points
 from ..lattice import Lattice
 
 _RIPPLE_PITCHES = 0.33

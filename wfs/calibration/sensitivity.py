@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import Array
 from ..factor import apply_inverse, factor
-from ..grids import Array
 from ..kernels.normal import Normal
 from ..layout import Layout
 from ..lenslet_model import EFFORTS, LensletModel

@@ -6,15 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..arrays import Array
 from ..bench import Bench, Detector
-from ..detector import cropped
+from ..detector import CameraSetup, cropped
 from ..errors import InputError, UnusableFrame
-from ..grids import Array
 from ..holdout import TrialEstimator
 from ..images import Frames
 from ..layout import Layout
 from ..lenslet_model import EFFORTS, LensletModel
-from ..pupil_terms import CameraSetup
 from ..reference import find_grid
 from ..sensor import Sensor
 from ..storage import StrPath

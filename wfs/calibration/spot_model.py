@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..arrays import Array
 from ..detector import Pixels
-from ..grids import Array, midpoints, square_points
+from ..flux_levels import MODEL_FLOOR
+from ..grids import midpoints, smooth_fit, square_points
 from ..kernels.shifts import balance, make_taper
 from ..lattice import look_up
 from ..layout import Layout
 from ..reference import Reference
-from ..spot_fit import MODEL_FLOOR
-from ..spot_search import smooth_fit
 from .bounded_fit import bounded_fit
 from .periodic import PeriodicSpots, SpotOptics
 

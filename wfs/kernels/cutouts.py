@@ -4,24 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grids import Array, centred
+from ..arrays import Array
+from ..grids import centred
 from ..optics import fourier_matrix
 from .imaging import turn
 from .products import Matrix, as_real, pack
-from .simd import (
-    LANES,
-    Vector,
-    aligned,
-    cos_sin,
-    inlined,
-    kernel,
-    lane_sum,
-    larger,
-    load,
-    smaller,
-    splat,
-    store,
-)
+from .simd import LANES, Vector, aligned, cos_sin, inlined, kernel, lane_sum, larger, load, smaller, splat, store
 
 _ALIGNMENTS = 4
 

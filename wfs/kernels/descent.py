@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grids import Array
+from ..arrays import Array
 from .normal import AS_IS, Normal, apply_blocks, solve
 from .simd import LANES, add_scaled, aligned, dot, inlined, kernel, load, store
 

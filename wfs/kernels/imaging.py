@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..channels import Channels
-from ..grids import Array, round_up
+from ..grids import round_up
 from .products import Matrix, as_real, pack, product, transpose
 from .simd import LANES, aligned, cos_sin, kernel, load, store
 

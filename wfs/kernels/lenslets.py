@@ -5,7 +5,7 @@ Coefficients are [mode][lenslet], the lenslets padded to whole lanes.
 
 from typing import NamedTuple
 
-from ..grids import Array
+from ..arrays import Array
 from .imaging import Imager, pull_back, render
 from .point import Exposure, compare
 from .products import Matrix, product

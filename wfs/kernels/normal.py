@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grids import Array
+from ..arrays import Array
 from .simd import LANES, add_scaled, broadcast, dot, kernel, lane_sum, load, splat, store
 
 # Python's own True and False would each make numba compile another copy.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grids import Array
+from ..arrays import Array
 from .simd import LANES, inlined, kernel, lane_max, lane_sum, larger, load, smaller, splat, store, transposed
 
 MARGIN = 8

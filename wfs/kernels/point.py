@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grids import Array
+from ..arrays import Array
 from .simd import LANES, Vector, aligned, inlined, kernel, lane_sum, larger, load, root, smaller, splat, store
 
 REMAINDER_ERROR = 0.3

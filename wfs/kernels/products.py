@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grids import Array
+from ..arrays import Array
 from .simd import LANES, aligned, broadcast, inlined, kernel, lane_sum, load, load_bytes, splat, store, transposed
 
 _TILE_ROWS = 4

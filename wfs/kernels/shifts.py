@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grids import Array, round_up
+from ..arrays import Array
+from ..grids import round_up
 from .pixels import MARGIN
 from .simd import LANES, aligned, broadcast, if_above, inlined, kernel, lane_sum, larger, load, smaller, splat, store
 

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ..grids import Array
+from ..arrays import Array
 
 LANES = 8
 Vector = Any

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..grids import Array
+from ..arrays import Array
 from .simd import dot, kernel
 
 QUADRATIC = slice(3, 6)

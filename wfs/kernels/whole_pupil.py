@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..grids import Array
+from ..arrays import Array
 from .imaging import Imager, pull_back, render
 from .point import Exposure, compare
 from .simd import add_scaled, dot, kernel

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import optics
+from ..arrays import Array
 from ..bases import zernikes
 from ..channels import Channels
 from ..detector import dark_noise
 from ..errors import InputError
-from ..grids import Array, centred, midpoints, round_up, square_points
+from ..grids import centred, midpoints, round_up, square_points
 from ..metrics import PointMetric
 from ..problem import Term, View
 from ..pupil import inside
-from ..spot_search import thresholded_centroids
+from ..windows import thresholded_centroids
 from .scheme import Scheme
 from .series import Series
 from .unknowns import Unknowns

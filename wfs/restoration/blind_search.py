@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..grids import Array
+from ..arrays import Array
 from ..metrics import SceneMetric
 from ..problem import Problem, Term
 from .unknowns import Unknowns

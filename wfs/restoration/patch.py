@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..grids import Array, square_points
+from .. import Restoration, Scheme
+from ..arrays import Array
+from ..grids import square_points
 from ..metrics import Metric, SceneMetric
 from ..problem import Problem
 from ..pupil import transmission
@@ -259,3 +261,15 @@ class Patch:
 def _own_object(metric: Metric, which: Array) -> SceneMetric:
     assert isinstance(metric, SceneMetric)
     return replace(metric, data=metric.data[which], weights=metric.weights[which], gamma_obj=1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class Mosaic:
+    patches: list[Restoration]
+    corners_px: Array
+    """[patch, (x, y)]."""
+    objects: list[Array]
+
+    @property
+    def middle(self) -> Restoration:
+        return self.patches[len(self.patches) // 2]

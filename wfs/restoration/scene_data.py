@@ -8,8 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from .. import optics
+from ..arrays import Array
 from ..errors import InputError
-from ..grids import Array, centred
+from ..grids import centred
 from ..metrics import SceneMetric
 from ..object_spectrum import ObjectSpectrum
 from ..problem import Term, View

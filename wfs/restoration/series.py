@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
-from ..grids import Array, centred, midpoints, square_points
+from ..grids import centred, midpoints, square_points
 from ..images import Frames
 from ..pupil import inside
 from .scheme import Images, Scheme

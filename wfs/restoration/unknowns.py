@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from ..arrays import Array
 from ..bases import karhunen_loeve, zernikes
 from ..bench import Pupil
 from ..constraints import AXES, Constraints
 from ..errors import InputError
-from ..grids import Array, midpoints, square_points
+from ..grids import midpoints, square_points
 from ..modes import least_squares
 from ..pupil import transmission
 from ..turbulence import phase_covariance

@@ -1,0 +1,134 @@
+"""Commands that join cameras, mirrors and other frameworks to a loop."""
+
+from contextlib import closing
+from typing import Annotated
+
+import typer
+
+from ..adapters import Kind, Network, Publisher, Subscriber
+from ..adapters.drivers import open_driver
+from ..adapters.network import FRAME_BACKLOG, Endpoints
+from ..adapters.pyrtc_bridge import PyrtcBridge
+from ..adapters.runtime import settle, stop_on_signals
+from ..hil import devices
+from ..hil.limits import Limits
+from ..wfs import Bench
+from .shared import (
+    LOOP_PANEL,
+    BenchFile,
+    Calibration,
+    CommandsAt,
+    Effort,
+    EffortOption,
+    FramesAt,
+    Insecure,
+    Json,
+    Keys,
+    Method,
+    MethodOption,
+    load_bench,
+    pairs,
+    report,
+    say,
+)
+
+app = typer.Typer()
+Driver = Annotated[str, typer.Argument(metavar="DRIVER", help="An installed driver, such as microscope.")]
+DriverOptions = Annotated[
+    list[str] | None, typer.Option("--option", metavar="KEY=VALUE", help="A setting of the driver.")
+]
+
+
+@app.command(rich_help_panel=LOOP_PANEL, epilog="Example: `lecao replay frames.fits --rate-hz 200 --repeat 0`")
+def replay(
+    source: Annotated[
+        str, typer.Argument(metavar="FRAMES", help="An image file, a folder, a quoted glob or a recording.")
+    ],
+    rate_hz: Annotated[float, typer.Option(help="Frames a second.")] = 100.0,
+    repeat: Annotated[int, typer.Option(min=0, help="How many times; 0 means until Ctrl-C.")] = 1,
+    frames: FramesAt = Endpoints.frames,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    json_output: Json = False,
+) -> None:
+    """Publish stored frames as a camera would."""
+    stop = stop_on_signals()
+    with Network(keys, insecure) as network:
+        publisher = Publisher(network, frames, FRAME_BACKLOG)
+        stop.wait(devices.JOIN_S)
+        report(
+            devices.publish_frames(
+                devices.repeated(lambda: devices.stored_frames(source), repeat), publisher, rate_hz, stop
+            ),
+            json_output,
+        )
+
+
+@app.command(
+    rich_help_panel=LOOP_PANEL,
+    epilog="Example: `lecao camera microscope --option device=microscope.simulators:SimulatedCamera`",
+)
+def camera(
+    driver: Driver,
+    options: DriverOptions = None,
+    rate_hz: Annotated[float | None, typer.Option(help="Frames a second; by default as fast as they come.")] = None,
+    frames: FramesAt = Endpoints.frames,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    json_output: Json = False,
+) -> None:
+    """Publish a camera's frames, until Ctrl-C."""
+    stop = stop_on_signals()
+    with Network(keys, insecure) as network, closing(open_driver("cameras", driver, pairs(options))) as device:
+        report(
+            devices.publish_frames(
+                devices.camera_frames(device, stop), Publisher(network, frames, FRAME_BACKLOG), rate_hz, stop
+            ),
+            json_output,
+        )
+
+
+@app.command(
+    rich_help_panel=LOOP_PANEL,
+    epilog=(
+        "Example: `lecao mirror bench.toml microscope --option "
+        "device=microscope.simulators:SimulatedDeformableMirror --option n_actuators=121`"
+    ),
+)
+def mirror(
+    bench: BenchFile,
+    driver: Driver,
+    options: DriverOptions = None,
+    timeout_s: Annotated[float, typer.Option(min=0.001, help="Ramp to flat after this long without a command.")] = 2.0,
+    commands: CommandsAt = Endpoints.commands,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    json_output: Json = False,
+) -> None:
+    """Apply commands to a mirror, within its limits, until Ctrl-C."""
+    stop, limits = stop_on_signals(), Limits(Bench.load(bench))
+    with Network(keys, insecure) as network, closing(open_driver("mirrors", driver, pairs(options))) as device:
+        report(
+            devices.drive_mirror(device, limits, Subscriber(network, commands, Kind.COMMAND), timeout_s, stop),
+            json_output,
+        )
+
+
+@app.command(rich_help_panel=LOOP_PANEL, epilog="Example: `lecao pyrtc bench.toml --wfs wfs --signal signal`")
+def pyrtc(
+    bench: BenchFile,
+    wfs: Annotated[str, typer.Option(help="pyRTC's stream of frames.")] = "wfs",
+    signal: Annotated[str, typer.Option(help="The stream to write the modes to, in micrometres of OPD.")] = "signal",
+    method: MethodOption = Method.lec,
+    effort: EffortOption = Effort.realtime,
+    calibration: Calibration = None,
+    json_output: Json = False,
+) -> None:
+    """Take the place of pyRTC's slopes process, until Ctrl-C."""
+    stop = stop_on_signals()
+    with closing(PyrtcBridge(load_bench(bench, sensor=calibration), method, effort, wfs, signal)) as bridge:
+        settle()
+        say(f"frames from {wfs}; writing modes to {signal}")
+        while not stop.is_set():
+            bridge.step()
+        report({"frames": bridge.frames, "invalid": bridge.invalid}, json_output)

@@ -1,0 +1,78 @@
+"""Commands that watch a running loop."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..adapters import Network, Recording, telemetry
+from ..adapters.network import Endpoints
+from ..adapters.runtime import stop_on_signals
+from ..wfs import Bench
+from .shared import (
+    LOOP_PANEL,
+    BenchFile,
+    Calibration,
+    CommandsAt,
+    FramesAt,
+    Insecure,
+    Json,
+    Keys,
+    ModesAt,
+    Port,
+    TruthAt,
+    announce,
+    load_bench,
+    report,
+    say,
+)
+
+app = typer.Typer()
+
+
+@app.command(rich_help_panel=LOOP_PANEL, epilog="Example: `lecao record bench.toml --out night1.lecao`")
+def record(
+    bench: BenchFile,
+    out: Annotated[Path, typer.Option(help="A new file.", show_default=False)],
+    frames: FramesAt = Endpoints.frames,
+    modes: ModesAt = Endpoints.modes,
+    commands: CommandsAt = Endpoints.commands,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    json_output: Json = False,
+) -> None:
+    """Record a loop's frames, modes, commands and timing, until Ctrl-C."""
+    stop = stop_on_signals()
+    with Network(keys, insecure) as network:
+        telemetry.record(
+            out,
+            Bench.load(bench),
+            network,
+            Endpoints(frames, modes, commands),
+            stop,
+            lambda: say(f"recording to {out}"),
+        )
+    report(Recording(out).summary(), json_output)
+
+
+@app.command(rich_help_panel=LOOP_PANEL, epilog="Example: `lecao view bench.toml --port 8650`")
+def view(
+    bench: BenchFile,
+    port: Port = 8650,
+    calibration: Calibration = None,
+    frames: FramesAt = Endpoints.frames,
+    modes: ModesAt = Endpoints.modes,
+    commands: CommandsAt = Endpoints.commands,
+    truth: TruthAt = Endpoints.truth,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    json_output: Json = False,
+) -> None:
+    """Serve a live page of the loop on loopback, until Ctrl-C."""
+    from ..hil.view import serve_view
+
+    stop, ends = stop_on_signals(), Endpoints(frames, modes, commands, truth=truth)
+    with Network(keys, insecure) as network:
+        serve_view(
+            load_bench(bench, sensor=calibration), network, ends, port, stop, lambda url: announce(url, json_output)
+        )
