@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..wfs import InputError
-from ..wfs.storage import FORMAT_VERSION, StrPath, atomic_path
+from ..wfs.files.storage import FORMAT_VERSION, StrPath, atomic_path
 from .extras import require
 from .protocol import Kind, LoopState, Message
 from .telemetry import Recording

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..wfs.storage import StrPath
+from ..wfs.files.storage import StrPath
 from .network import Endpoints, Network, Request, ask
 
 _SLOW_S = 300.0

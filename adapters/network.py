@@ -15,7 +15,7 @@ from pydantic import ConfigDict, ValidationError, validate_call
 from zmq.auth.thread import ThreadAuthenticator
 
 from ..wfs.errors import InputError
-from ..wfs.storage import StrPath
+from ..wfs.files.storage import StrPath
 from .protocol import MAX_MESSAGE_BYTES, Kind, Message, ProtocolError, decode, encode
 
 Socket = zmq.Socket[bytes]

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..wfs import Estimate, InputError
 from ..wfs.arrays import Array
-from ..wfs.storage import FORMAT_VERSION, atomic_path
-from ..wfs.zernike_orders import ZernikeSet
+from ..wfs.files.storage import FORMAT_VERSION, atomic_path
+from ..wfs.model.zernike_orders import ZernikeSet
 
 ZERNIKES = range(2, 23)
 _TEXT = "<U160"

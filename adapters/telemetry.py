@@ -11,7 +11,7 @@ from typing import Any
 import zmq
 
 from ..wfs import Bench, InputError
-from ..wfs.storage import FORMAT_VERSION, StrPath, check_version
+from ..wfs.files.storage import FORMAT_VERSION, StrPath, check_version
 from .network import Endpoints, Network, Subscriber
 from .protocol import MAX_MESSAGE_BYTES, Kind, Message, ProtocolError, decode
 

@@ -10,14 +10,14 @@ from threadpoolctl import threadpool_limits
 
 from lecao.hil.drawing import COLOURS, figure, save, tidy
 from lecao.wfs import Bench, Estimator, Frames, ModeSet
-from lecao.wfs.layout import grid_shape
-from lecao.wfs.lenslet_model import EFFORTS, LensletModel
-from lecao.wfs.metrics import PointMetric
-from lecao.wfs.modes import least_squares
-from lecao.wfs.prior import WavefrontPrior
-from lecao.wfs.sampling import cell_points, sample_points
-from lecao.wfs.survey import nominal_layout
-from lecao.wfs.turbulence import phase_covariance
+from lecao.wfs.bench.lenslets import grid_shape
+from lecao.wfs.model.lenslet_channels import EFFORTS, LensletModel
+from lecao.wfs.model.modes import least_squares
+from lecao.wfs.model.prior import WavefrontPrior
+from lecao.wfs.model.ties import cell_points, sample_points
+from lecao.wfs.paper.metrics import PointMetric
+from lecao.wfs.paper.turbulence import phase_covariance
+from lecao.wfs.survey.conditions import nominal_layout
 
 SETS = ("focus", "defocus", "laser", "faint", "petals")
 METHODS = {

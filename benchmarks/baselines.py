@@ -6,8 +6,8 @@ from pyrtc import slopes_process
 from scipy import linalg
 
 from lecao.sim import Scenario, Simulator
-from lecao.wfs.grids import midpoints, square_points
-from lecao.wfs.turbulence import phase_covariance
+from lecao.wfs.coordinates import midpoints, square_points
+from lecao.wfs.paper.turbulence import phase_covariance
 
 MODES = 300
 

@@ -10,11 +10,11 @@ from threadpoolctl import threadpool_limits
 from lecao.sim import Scenario, Simulator
 from lecao.sim.telescope import Telescope
 from lecao.wfs import Estimator
-from lecao.wfs.bases import zernikes
 from lecao.wfs.calibration.check import check
-from lecao.wfs.calibration.sensor import calibrate
-from lecao.wfs.grids import midpoints, square_points
-from lecao.wfs.sensor import Sensor
+from lecao.wfs.calibration.procedure import calibrate
+from lecao.wfs.coordinates import midpoints, square_points
+from lecao.wfs.model.bases import zernikes
+from lecao.wfs.survey.sensor import Sensor
 
 IN_FOCUS = {"sh.detector_distance_m": None, "sh.focal_length_m": 18.75e-3}
 LASER = {"coherent": True}

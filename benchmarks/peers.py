@@ -19,7 +19,7 @@ from scipy import ndimage
 
 from lecao.hil.scheme_demos import Conditions, compare, rms, simulate
 from lecao.wfs import restore
-from lecao.wfs.grids import midpoints, square_points
+from lecao.wfs.coordinates import midpoints, square_points
 
 SEEDS = (0, 1, 2)
 WAVELENGTH_M = 600e-9

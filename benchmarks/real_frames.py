@@ -12,7 +12,7 @@ from lecao.hil.first_bench import Datasheet, write_first_bench
 from lecao.hil.progress import Progress
 from lecao.hil.sources import agreeing
 from lecao.wfs import Bench, Estimator, Frames, Scheme
-from lecao.wfs.calibration.sensor import calibrate
+from lecao.wfs.calibration.procedure import calibrate
 from lecao.wfs.restoration.patch import Patch
 from lecao.wfs.restoration.series import read_series
 

@@ -15,15 +15,15 @@ from threadpoolctl import threadpool_limits
 
 from lecao.sim import Scenario, Simulator
 from lecao.wfs import Estimator
-from lecao.wfs.detector import Pixels
-from lecao.wfs.flat_frame import drawn_flat
+from lecao.wfs.bench.detector import Pixels
+from lecao.wfs.bench.lenslets import grid_shape
 from lecao.wfs.kernels.simd import aligned
-from lecao.wfs.layout import grid_shape
-from lecao.wfs.lenslet_model import EFFORTS, LensletModel
-from lecao.wfs.point_term import PointTerm
-from lecao.wfs.prior import WavefrontPrior
-from lecao.wfs.subimages import FlatSpots
-from lecao.wfs.survey import Conditions, nominal_layout
+from lecao.wfs.model.lenslet_channels import EFFORTS, LensletModel
+from lecao.wfs.model.prior import WavefrontPrior
+from lecao.wfs.survey.conditions import Conditions, nominal_layout
+from lecao.wfs.survey.flat_frame import drawn_flat
+from lecao.wfs.terms.point import PointTerm
+from lecao.wfs.terms.spot_finder import FlatSpots
 
 
 def exposures(bench, count=12, **changes):

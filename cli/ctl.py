@@ -10,7 +10,7 @@ import typer
 from ..adapters import Client
 from ..adapters.network import Endpoints, Request
 from ..wfs import InputError
-from ..wfs.text_grid import read_numbers
+from ..wfs.files.text_grid import read_numbers
 from .shared import ControlAt, Insecure, Json, Keys, SensorAt, report
 
 

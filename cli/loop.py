@@ -12,7 +12,7 @@ from ..adapters.server import SensorServer
 from ..hil import Controller
 from ..hil.control_service import ControlService
 from ..hil.controller import instability_warning
-from ..wfs.text_grid import read_numbers
+from ..wfs.files.text_grid import read_numbers
 from .shared import (
     LOOP_PANEL,
     BenchFile,

@@ -16,7 +16,7 @@ from ..adapters.results import Notation, as_json
 from ..hil.batch import estimate_all
 from ..hil.progress import Progress
 from ..wfs import InputError, Scheme
-from ..wfs.readout import MAX_MAP_SIZE
+from ..wfs.realtime.readout import MAX_MAP_SIZE
 from .shared import (
     BenchFile,
     Calibration,

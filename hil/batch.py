@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..adapters.results import NOLL_NM, Notation, ResultWriter
 from ..wfs import Bench, Estimate, Estimator, InputError
-from ..wfs.estimate import invalid
+from ..wfs.realtime.estimate import invalid
 from .progress import Progress
 from .sources import agreeing, paired_frames
 

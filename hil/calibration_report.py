@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ..wfs.calibration import sensitivity
-from ..wfs.calibration.sensor import Calibrated
-from ..wfs.roughness import described_roughness
+from ..wfs.calibration.procedure import Calibrated
+from ..wfs.spots.roughness import described_roughness
 from .drawing import COLOURS, figure, show, tidy
 from .reports import Page
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..wfs import Bench, InputError
 from ..wfs.calibration.check import check
-from ..wfs.sensor import Sensor
+from ..wfs.survey.sensor import Sensor
 from .check_report import draw_check
 from .progress import Progress
 from .sources import agreeing, paired_frames

@@ -9,7 +9,7 @@ from ..adapters.runtime import percentiles_us
 from ..sim import Exposure, Simulator
 from ..wfs import Estimator
 from ..wfs.arrays import Array
-from ..wfs.storage import StrPath, write_archive
+from ..wfs.files.storage import StrPath, write_archive
 from .controller import Controller
 
 SETTLING_FRAMES = 40

@@ -11,7 +11,7 @@ import platformdirs
 from ..adapters import Kind, LoopState, Message, Network, Publisher
 from ..wfs import InputError
 from ..wfs.arrays import Array
-from ..wfs.storage import FORMAT_VERSION
+from ..wfs.files.storage import FORMAT_VERSION
 from .controller import RAMP_STEPS
 from .limits import Limits
 

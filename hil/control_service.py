@@ -14,10 +14,10 @@ from ..adapters.protocol import Order
 from ..adapters.runtime import Timings, in_background
 from ..adapters.telemetry import is_recording
 from ..wfs import Bench, InputError
+from ..wfs.model.mirror_matrices import MirrorModel
 from .command_port import CommandPort
 from .controller import Controller
 from .gains import optimal_gains
-from .mirror_model import MirrorModel
 from .processes import Child, network_arguments
 
 _TICK_S = 0.01

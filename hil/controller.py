@@ -5,10 +5,10 @@ import numpy as np
 from ..adapters import LoopState
 from ..wfs import Bench, InputError, ModeSet
 from ..wfs.arrays import Array
-from ..wfs.layout import IN_FOCUS
-from ..wfs.sensor import camera_aberration_m
+from ..wfs.bench.lenslets import IN_FOCUS
+from ..wfs.model.mirror_matrices import MirrorModel
+from ..wfs.survey.sensor import camera_aberration_m
 from .limits import Limits
-from .mirror_model import MirrorModel
 
 HOLD_STEPS = 20
 RAMP_STEPS = 50

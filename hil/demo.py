@@ -13,10 +13,10 @@ from ..adapters.runtime import percentiles_us
 from ..sim import Scenario, Simulator
 from ..wfs import Bench, Estimator
 from ..wfs.arrays import Array
-from ..wfs.storage import read_archive
+from ..wfs.files.storage import read_archive
+from ..wfs.model.mirror_matrices import MirrorModel
 from .closed_loop import LOG_KIND, SETTLING_FRAMES, LoopLog, close_loop
 from .controller import Controller
-from .mirror_model import MirrorModel
 from .processes import Crew, endpoint_arguments, lecao_command
 from .progress import Progress
 from .view import serve_view

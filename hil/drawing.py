@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..wfs.arrays import Array
-from ..wfs.storage import StrPath, atomic_path
+from ..wfs.files.storage import StrPath, atomic_path
 
 COLOURS = {"open": "#8a8f98", "centroid": "#d9822b", "lec": "#1f6fb4"}
 NAMES = {"open": "open loop", "centroid": "centroids", "lec": "lecao (LEC)"}

@@ -15,7 +15,7 @@ import zmq
 from ..adapters import Kind, Network, Recording
 from ..adapters.network import Endpoints
 from ..wfs import Bench, InputError
-from ..wfs.mirror import actuator_positions
+from ..wfs.bench.mirror import actuator_positions
 from .faults import message_faults
 from .limits import Limits
 from .processes import ChildFailed, Crew, endpoint_arguments, lecao_command

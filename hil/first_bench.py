@@ -10,13 +10,13 @@ import numpy as np
 import tomli_w
 
 from ..wfs import Bench, Frames, InputError
-from ..wfs.bench import Crop
+from ..wfs.bench.description import Crop
+from ..wfs.bench.detector import Pixels, Response, mean_frame
 from ..wfs.calibration.geometry import fit_beam
-from ..wfs.detector import Pixels, Response, mean_frame
 from ..wfs.errors import UnusableFrame
-from ..wfs.pupil_search import Beam
-from ..wfs.reference import Reference, find_grid
-from ..wfs.storage import write_text
+from ..wfs.files.storage import write_text
+from ..wfs.spots.illumination import Beam
+from ..wfs.survey.reference import Reference, find_grid
 from .sources import agreeing
 
 _TEMPLATE = """\

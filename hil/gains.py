@@ -5,7 +5,7 @@ from scipy import signal
 
 from ..wfs import InputError
 from ..wfs.arrays import Array
-from .mirror_model import MirrorModel
+from ..wfs.model.mirror_matrices import MirrorModel
 
 LEAST_FRAMES = 256
 _STABILITY_MARGIN = 0.65

@@ -8,7 +8,7 @@ from ..adapters import Network
 from ..adapters.network import Endpoints
 from ..wfs import Bench, ModeSet
 from ..wfs.calibration.mirror import MirrorFit, analyse
-from ..wfs.sensor import bench_beside
+from ..wfs.survey.sensor import bench_beside
 from .limits import Limits
 from .mirror_probe import Pattern, Probe, ZmqLink, patterns
 from .pictures import draw_mirror

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..wfs import InputError, Restoration, Scheme
-from ..wfs.grids import midpoints
+from ..wfs.coordinates import midpoints
+from ..wfs.model.unknown_scene import taper
 from ..wfs.restoration.patch import Mosaic, Patch
 from ..wfs.restoration.series import Series
-from ..wfs.scenes import taper
 from .engine import Engine
 from .progress import Progress
 

@@ -9,7 +9,7 @@ from ..adapters.results import NOLL_NM, Notation
 from ..wfs import Estimate
 from ..wfs.arrays import Array
 from ..wfs.calibration.mirror import MirrorFit
-from ..wfs.storage import StrPath
+from ..wfs.files.storage import StrPath
 from .drawing import COLOURS, NAMES, figure, save, show, tidy
 
 

@@ -8,7 +8,7 @@ from typing import Self
 
 from matplotlib.figure import Figure
 
-from ..wfs.storage import FORMAT_VERSION, StrPath, write_text
+from ..wfs.files.storage import FORMAT_VERSION, StrPath, write_text
 
 _STYLE = (
     "body{font:15px/1.5 system-ui,sans-serif;max-width:1100px;margin:2em auto;padding:0 1em;color:#1c2330}"

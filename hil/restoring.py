@@ -9,10 +9,10 @@ from astropy.io import fits
 
 from ..wfs import Scheme
 from ..wfs.arrays import Array
+from ..wfs.files.storage import FORMAT_VERSION, atomic_path, write_text
 from ..wfs.restoration.patch import Mosaic
 from ..wfs.restoration.series import read_series
 from ..wfs.restoration.unknowns import Unknowns
-from ..wfs.storage import FORMAT_VERSION, atomic_path, write_text
 from . import scheme_pictures
 from .mosaic import restore_mosaic
 from .progress import Progress

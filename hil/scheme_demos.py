@@ -10,8 +10,8 @@ from pydantic import Field
 from ..sim.speckle import SpeckleBench
 from ..wfs import InputError, Restoration, Scheme
 from ..wfs.arrays import Array
-from ..wfs.config import Document, NotNegative, Positive
-from ..wfs.grids import bin_mean, midpoints, square_points
+from ..wfs.coordinates import bin_mean, midpoints, square_points
+from ..wfs.files.settings import Document, NotNegative, Positive
 
 FOLDER = Path(__file__).with_name("schemes")
 NAMES = ("mfbd", "pd", "pds", "sh-scene", "sh-camera", "objects", "wavelengths", "mixed")

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from ..wfs.arrays import Array
+from ..wfs.files.storage import StrPath
 from ..wfs.restoration.patch import Mosaic
 from ..wfs.restoration.series import Series
 from ..wfs.restoration.unknowns import Unknowns
-from ..wfs.storage import StrPath
 from .drawing import COLOURS, figure, save, show, tidy
 
 _DRAWN_MODES = 12

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..wfs import Bench
+from ..wfs.calibration.procedure import STEPS, calibrate
 from ..wfs.calibration.scale import KnownWavefront
-from ..wfs.calibration.sensor import STEPS, calibrate
-from ..wfs.sensor import bench_beside
+from ..wfs.survey.sensor import bench_beside
 from .calibration_report import write_report
 from .progress import Progress
 from .sources import agreeing

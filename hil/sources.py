@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ..adapters import Recording
 from ..adapters.telemetry import is_recording
 from ..wfs import Bench, Frames, InputError
-from ..wfs.sensor import Sensor
+from ..wfs.survey.sensor import Sensor
 from .devices import Images, stored_frames
 
 

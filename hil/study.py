@@ -12,9 +12,9 @@ from pydantic import BaseModel
 
 from ..sim import Scenario
 from ..wfs import Bench, InputError
-from ..wfs.cache import digest
-from ..wfs.images import Frames
-from ..wfs.storage import FORMAT_VERSION, write_text
+from ..wfs.files.cache import digest
+from ..wfs.files.frames import Frames
+from ..wfs.files.storage import FORMAT_VERSION, write_text
 from .demo import DEMO_BENCH
 from .engine import Engine
 from .progress import Progress

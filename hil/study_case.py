@@ -10,7 +10,7 @@ from ..sim.dataset import described, write_dataset
 from ..sim.telescope import Telescope
 from ..wfs import Bench, Estimator
 from ..wfs.arrays import Array
-from ..wfs.calibration.sensor import calibrate
+from ..wfs.calibration.procedure import calibrate
 from .closed_loop import SETTLING_FRAMES, close_loop
 from .controller import Controller
 from .devices import stored_frames

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from ..sim.scenario import Scenario
 from ..wfs import Bench
-from ..wfs.config import Document, File, Table, known_keys
+from ..wfs.files.settings import Document, File, Table, known_keys
 
 MAX_CASES = 100_000
 LABEL = "label."

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from ..adapters.results import spreadsheet_text
-from ..wfs.storage import FORMAT_VERSION, atomic_path
+from ..wfs.files.storage import FORMAT_VERSION, atomic_path
 from .drawing import figure, save, tidy
 from .reports import Page, number
 from .study_file import LABEL, Case, Study

@@ -22,7 +22,7 @@ from ..adapters import Kind, Message, Network, Subscriber
 from ..adapters.network import Endpoints
 from ..wfs import Bench, Estimator, InputError, ModeSet
 from ..wfs.arrays import Array
-from .mirror_model import ModeFitter
+from ..wfs.model.mirror_matrices import ModeFitter
 
 _PAGE = Path(__file__).with_name("view.html")
 _REFRESH_S = 0.2

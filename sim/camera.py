@@ -5,8 +5,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..wfs.arrays import Array
-from ..wfs.bench import Camera as Description
-from ..wfs.grids import bin_mean, rotation
+from ..wfs.bench.description import Camera as Description
+from ..wfs.coordinates import bin_mean, rotation
 from .telescope import Telescope, aperture, points_grid
 
 _DEFAULT_SHAPE = (64, 64)

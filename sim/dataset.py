@@ -7,9 +7,9 @@ import numpy as np
 from astropy.io import fits
 
 from ..wfs.arrays import Array
-from ..wfs.bench import Bench
+from ..wfs.bench.description import Bench
 from ..wfs.errors import InputError
-from ..wfs.storage import FORMAT_VERSION, atomic_path, write_archive
+from ..wfs.files.storage import FORMAT_VERSION, atomic_path, write_archive
 from .detector import DEFAULTS
 from .scenario import Scenario
 from .simulator import Simulator

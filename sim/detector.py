@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..wfs.arrays import Array
-from ..wfs.bench import Detector as Description
+from ..wfs.bench.description import Detector as Description
 from .scenario import Detector as Faults
 
 DEFAULTS = {"bias_adu": 100.0, "gain_e_per_adu": 1.0, "read_noise_e": 1.0}

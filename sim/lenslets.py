@@ -5,8 +5,8 @@ import numpy as np
 from scipy import fft, interpolate, spatial
 
 from ..wfs.arrays import Array
-from ..wfs.bench import Bench
-from ..wfs.grids import bin_mean, centred, midpoints, rotation, square_points
+from ..wfs.bench.description import Bench
+from ..wfs.coordinates import bin_mean, centred, midpoints, rotation, square_points
 from .telescope import Telescope, aperture, points_grid
 
 _DRAWING = 4

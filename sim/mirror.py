@@ -5,9 +5,9 @@ import numpy as np
 from scipy import sparse
 
 from ..wfs.arrays import Array
-from ..wfs.bench import Mirror as Description
+from ..wfs.bench.description import Mirror as Description
+from ..wfs.coordinates import rotation
 from ..wfs.errors import InputError
-from ..wfs.grids import rotation
 from .scenario import Mirror as Faults
 from .telescope import Telescope
 

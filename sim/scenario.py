@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from ..wfs.config import Document, NotNegative, Pair, Positive, Table
+from ..wfs.files.settings import Document, NotNegative, Pair, Positive, Table
 
 Zernikes = dict[Annotated[int, Field(ge=2, le=500)], float]
 """Noll index to RMS."""

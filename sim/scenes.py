@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, ndimage, spatial
 
 from ..wfs.arrays import Array
-from ..wfs.grids import square_points
+from ..wfs.coordinates import square_points
 
 _CONTRAST = 0.14
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from ..wfs.arrays import Array
-from ..wfs.bench import Bench
+from ..wfs.bench.description import Bench
+from ..wfs.coordinates import midpoints, round_up
 from ..wfs.errors import InputError
-from ..wfs.grids import midpoints, round_up
 from .atmosphere import Atmosphere
 from .camera import Camera
 from .detector import Detector

@@ -4,8 +4,8 @@ import hcipy
 import numpy as np
 
 from ..wfs.arrays import Array
-from ..wfs.bench import Pupil
-from ..wfs.grids import bin_mean, centred, square_points
+from ..wfs.bench.description import Pupil
+from ..wfs.coordinates import bin_mean, centred, square_points
 from .atmosphere import Atmosphere
 from .scenario import Atmosphere as Settings
 from .scenes import granulation, observe

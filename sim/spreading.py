@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..wfs.arrays import Array
-from ..wfs.bench import ShackHartmann
+from ..wfs.bench.description import ShackHartmann
 from .scenario import Light
 
 

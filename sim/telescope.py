@@ -7,9 +7,9 @@ import hcipy
 import numpy as np
 
 from ..wfs.arrays import Array
-from ..wfs.bench import Pupil
-from ..wfs.grids import rotation
-from ..wfs.masks import mask_at, read_mask
+from ..wfs.bench.description import Pupil
+from ..wfs.coordinates import rotation
+from ..wfs.files.masks import mask_at, read_mask
 
 
 def _outer_edge(pupil: Pupil) -> Any:

@@ -20,7 +20,7 @@ from lecao.cli.app import app
 from lecao.hil.study_file import Run, Study
 from lecao.sim import Scenario
 from lecao.wfs import Bench, Scheme
-from lecao.wfs.config import known_keys
+from lecao.wfs.files.settings import known_keys
 from support import ROOT
 
 

@@ -1,13 +1,13 @@
 """Frames in, wavefront out."""
 
-from .bench import Bench
-from .constraints import Constraints
+from .bench.description import Bench
 from .errors import InputError
-from .estimate import Estimate
-from .estimator import Estimator
-from .images import Frames
-from .modes import ModeSet
-from .nullspace import null_space
+from .files.frames import Frames
+from .model.modes import ModeSet
+from .paper.constraints import Constraints
+from .paper.nullspace import null_space
+from .realtime.estimate import Estimate
+from .realtime.estimator import Estimator
 from .restoration.patch import Restoration, restore
 from .restoration.scheme import Scheme
 

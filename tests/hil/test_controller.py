@@ -13,11 +13,11 @@ from lecao.hil.controller import instability_warning
 from lecao.hil.gains import optimal_gains
 from lecao.hil.limits import Limits
 from lecao.hil.mirror_calibration import measure
-from lecao.hil.mirror_model import MirrorModel
 from lecao.hil.mirror_probe import Probe
 from lecao.hil.progress import Progress
 from lecao.wfs import Estimator
 from lecao.wfs.errors import NoResponse
+from lecao.wfs.model.mirror_matrices import MirrorModel
 
 LIMITS = {"dm.stroke_m": 1e-6, "dm.slew_m": 5e-8, "dm.neighbour_m": 2e-7, "dm.total_m": 2e-5}
 BENCH = support.bench(4, LIMITS | {"modes.count": 20})

@@ -29,7 +29,7 @@ from lecao.hil.processes import endpoint_arguments, lecao_command
 from lecao.sim import Scenario, Simulator
 from lecao.sim.dataset import write_dataset
 from lecao.wfs import Bench, Estimator, InputError
-from lecao.wfs.calibration.sensor import calibrate
+from lecao.wfs.calibration.procedure import calibrate
 from support import lecao, lecao_json, wait_for
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")

@@ -5,8 +5,8 @@ import sys
 import numpy as np
 
 from lecao.adapters import Kind, Network, Publisher, Subscriber
-from lecao.hil.mirror_model import MirrorModel
 from lecao.wfs import Bench
+from lecao.wfs.model.mirror_matrices import MirrorModel
 
 control = MirrorModel.of(Bench.load(sys.argv[1])).control
 network, command = Network(), np.zeros(len(control))

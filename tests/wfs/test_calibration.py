@@ -11,8 +11,8 @@ from lecao.hil.progress import Progress
 from lecao.sim import Scenario, Simulator
 from lecao.sim.dataset import write_dataset
 from lecao.wfs import Estimator, InputError
+from lecao.wfs.calibration.procedure import calibrate
 from lecao.wfs.calibration.scale import KnownWavefront
-from lecao.wfs.calibration.sensor import calibrate
 
 UNDESCRIBED = {"sh.bias_adu": None, "sh.gain_e_per_adu": None, "sh.read_noise_e": None}
 

@@ -5,7 +5,7 @@ import pytest
 
 from lecao.wfs import Estimator
 from lecao.wfs.calibration.check import check
-from lecao.wfs.sensor import Sensor
+from lecao.wfs.survey.sensor import Sensor
 from support import bench, lecao, lecao_json, mean_error, simulator, with_reference
 
 BENCHES = {

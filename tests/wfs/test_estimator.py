@@ -5,7 +5,7 @@ import pytest
 
 import support
 from lecao.wfs import Estimator, InputError, ModeSet
-from lecao.wfs.grids import midpoints, square_points
+from lecao.wfs.coordinates import midpoints, square_points
 from support import bench, error_rad2, mean_error, simulator
 
 CAMERA = {"camera": {"wavelength_m": 850e-9, "pixels_per_lambda_over_d": 2, "defocus_m": 1e-7}}

@@ -6,19 +6,19 @@ from scipy import ndimage, optimize, sparse
 
 import support
 from lecao.wfs import Estimator
-from lecao.wfs.array_optics import array_optics
-from lecao.wfs.camera_channel import camera_axes, camera_channel
-from lecao.wfs.detector import Pixels
-from lecao.wfs.factor import apply_inverse
+from lecao.wfs.bench.detector import Pixels
 from lecao.wfs.kernels import products
 from lecao.wfs.kernels.imaging import from_lanes
 from lecao.wfs.kernels.remainder import make_remainder, move_remainder
 from lecao.wfs.kernels.shifts import balance, make_taper
 from lecao.wfs.kernels.simd import aligned
-from lecao.wfs.metrics import PointMetric
-from lecao.wfs.sampling import cell_points, sample_points
-from lecao.wfs.solvers import minimise
-from lecao.wfs.windows import cut_out, thresholded_centroids
+from lecao.wfs.model.array_channel import array_optics
+from lecao.wfs.model.camera_channel import camera_axes, camera_channel
+from lecao.wfs.model.factor import apply_inverse
+from lecao.wfs.model.ties import cell_points, sample_points
+from lecao.wfs.paper.metrics import PointMetric
+from lecao.wfs.paper.solvers import minimise
+from lecao.wfs.spots.windows import cut_out, thresholded_centroids
 
 RANDOM = np.random.default_rng(0)
 CAMERA = {

@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 
 import support
-from lecao.wfs import ModeSet, bases
-from lecao.wfs.grids import bin_mean, midpoints, square_points
-from lecao.wfs.layout import grid_shape
-from lecao.wfs.lenslet_model import EFFORTS, LensletModel
-from lecao.wfs.survey import nominal_layout
-from lecao.wfs.turbulence import phase_covariance
+from lecao.wfs import ModeSet
+from lecao.wfs.bench.lenslets import grid_shape
+from lecao.wfs.coordinates import bin_mean, midpoints, square_points
+from lecao.wfs.model import bases
+from lecao.wfs.model.lenslet_channels import EFFORTS, LensletModel
+from lecao.wfs.paper.turbulence import phase_covariance
+from lecao.wfs.survey.conditions import nominal_layout
 
 
 def test_zernikes_are_hcipys():

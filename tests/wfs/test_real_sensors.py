@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from lecao.wfs import Estimator
-from lecao.wfs.zernike_orders import ZernikeSet
+from lecao.wfs.model.zernike_orders import ZernikeSet
 from support import bench, error_rad2, mean_error, simulator, with_reference
 
 IN_FOCUS = {"sh.detector_distance_m": None, "sh.focal_length_m": 20e-3}

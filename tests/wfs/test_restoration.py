@@ -7,9 +7,9 @@ from scipy import optimize
 
 from lecao.hil.scheme_demos import NAMES, Conditions, compare, rms, simulate
 from lecao.wfs import InputError, restore
+from lecao.wfs.paper.solvers import minimise
 from lecao.wfs.restoration.patch import Patch
 from lecao.wfs.restoration.series import read_series
-from lecao.wfs.solvers import minimise
 
 
 @cache

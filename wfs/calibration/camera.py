@@ -6,21 +6,21 @@ import numpy as np
 from scipy import optimize, sparse
 
 from ..arrays import Array
-from ..bases import noll_orders, sample_images, zernikes
-from ..bench import Camera
-from ..camera_channel import camera_axes, camera_channel
-from ..channels import Channels
-from ..constraints import Constraints
-from ..detector import Pixels, Response, camera_response
+from ..bench.description import Camera
+from ..bench.detector import Pixels, Response, camera_response
+from ..coordinates import midpoints, square_points
 from ..errors import InputError, UnusableFrame
-from ..estimate import Estimate
-from ..grids import midpoints, square_points
-from ..lenslet_model import LensletModel
-from ..metrics import PointMetric
-from ..modes import continued
-from ..problem import Problem, Term, View
-from ..solvers import minimise
-from ..windows import thresholded_centroids
+from ..model.bases import noll_orders, sample_images, zernikes
+from ..model.camera_channel import camera_axes, camera_channel
+from ..model.lenslet_channels import LensletModel
+from ..model.modes import continued
+from ..paper.channels import Channels
+from ..paper.constraints import Constraints
+from ..paper.metrics import PointMetric
+from ..paper.problem import Problem, Term, View
+from ..paper.solvers import minimise
+from ..realtime.estimate import Estimate
+from ..spots.windows import thresholded_centroids
 from .findings import Findings
 
 _MODES = 35

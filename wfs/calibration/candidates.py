@@ -6,17 +6,17 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import Array
-from ..bench import Bench
-from ..detector import Pixels, Response
+from ..bench.description import Bench
+from ..bench.detector import Pixels, Response
+from ..bench.lenslets import IN_FOCUS
 from ..errors import InputError
-from ..holdout import TrialEstimator
-from ..layout import IN_FOCUS
-from ..reference import Reference, fit_lenslets
-from ..sensor import Sensor
+from ..survey.reference import Reference, fit_lenslets
+from ..survey.sensor import Sensor
 from .geometry import defocus_from_edges
-from .periodic import SpotOptics
+from .holdout import TrialEstimator
+from .mean_spot import SpotOptics
+from .optics_fit import UNEXPLAINED, Focus, SpotModel, Trial
 from .scale import Scale, settle_scale, signs_agree
-from .spot_model import UNEXPLAINED, Focus, SpotModel, Trial
 
 _CLEARLY_BETTER = 0.93
 """Frames overrule the reference only if another candidate predicts them with this share of the error, or less."""

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..detector import mean_frame
+from ..bench.detector import mean_frame
+from ..bench.lenslets import Layout
 from ..errors import InputError
-from ..estimate import Estimate
-from ..holdout import Predictions, TrialEstimator
-from ..layout import Layout
-from ..sensor import Sensor
+from ..realtime.estimate import Estimate
+from ..survey.sensor import Sensor
+from .holdout import Predictions, TrialEstimator
 
 _MUCH_BETTER, _BETTER, _WORSE = 0.6, 0.9, 1.1
 _ZERO_RAD, _SHIFT_ERROR = 0.03, 0.04

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage, stats
 
 from ..arrays import Array
-from ..bench import Crop, Detector
-from ..detector import Response, cropped, dark_noise
-from ..images import Frames
-from ..storage import StrPath
+from ..bench.description import Crop, Detector
+from ..bench.detector import Response, cropped, dark_noise
+from ..files.frames import Frames
+from ..files.storage import StrPath
 from .findings import Findings
 
 

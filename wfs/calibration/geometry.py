@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..bench import Bench
-from ..detector import Pixels
-from ..grids import smooth_fit, square_points
-from ..lattice import look_up
-from ..layout import Layout
-from ..pupil_search import Beam, Illumination
-from ..reference import Reference
-from ..windows import cut_out
+from ..bench.description import Bench
+from ..bench.detector import Pixels
+from ..bench.lattice import look_up
+from ..bench.lenslets import Layout
+from ..coordinates import smooth_fit, square_points
+from ..spots.illumination import Beam, Illumination
+from ..spots.windows import cut_out
+from ..survey.reference import Reference
 from .findings import Findings
 
 _OTHER_PUPIL = 0.15

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ...hil.mirror_model import MirrorModel, ModeFitter
 from .. import Bench, ModeSet
 from ..arrays import Array
+from ..bench.mirror import actuator_pitch, actuator_positions, gaussian_influences
+from ..coordinates import smooth_fit
 from ..errors import NoResponse
-from ..grids import smooth_fit
-from ..mirror import actuator_pitch, actuator_positions, gaussian_influences
+from ..model.mirror_matrices import MirrorModel, ModeFitter
 
 _DEAD = 0.3
 _WEAKEST_GAIN = 0.03

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bench import ShackHartmann
+from ..bench.description import ShackHartmann
+from ..bench.lenslets import Layout
 from ..errors import InputError
-from ..estimate import Estimate
-from ..layout import Layout
-from .spot_model import DEFOCUS_RMS, UNEXPLAINED, Focus, Trial
+from ..realtime.estimate import Estimate
+from .optics_fit import DEFOCUS_RMS, UNEXPLAINED, Focus, Trial
 
 _DATASHEET_ERROR = 0.02
 """Of a focal length."""

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..factor import apply_inverse, factor
+from ..bench.lenslets import Layout
 from ..kernels.normal import Normal
-from ..layout import Layout
-from ..lenslet_model import EFFORTS, LensletModel
-from ..modes import ModeSet
-from ..point_term import PointCurvature
-from ..prior import WavefrontPrior
-from ..readout import Readout
-from .spot_model import DEFOCUS_RMS
+from ..model.factor import apply_inverse, factor
+from ..model.lenslet_channels import EFFORTS, LensletModel
+from ..model.modes import ModeSet
+from ..model.prior import WavefrontPrior
+from ..realtime.readout import Readout
+from ..terms.point import PointCurvature
+from .optics_fit import DEFOCUS_RMS
 
 DEFOCUS_RAD = (0.0, 0.15, 0.3, 0.5, 0.75, 1.0, 1.4)
 _FIDELITY = replace(EFFORTS["realtime"], most_photons=2500, window_widths=8, samples=8, linearised_at=0.2)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..grids import centred
-from ..optics import fourier_matrix
+from ..coordinates import centred
+from ..paper.optics import fourier_matrix
 from .imaging import turn
 from .products import Matrix, as_real, pack
 from .simd import LANES, Vector, aligned, cos_sin, inlined, kernel, lane_sum, larger, load, smaller, splat, store

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..channels import Channels
-from ..grids import round_up
+from ..coordinates import round_up
+from ..paper.channels import Channels
 from .products import Matrix, as_real, pack, product, transpose
 from .simd import LANES, aligned, cos_sin, kernel, load, store
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..grids import round_up
+from ..coordinates import round_up
 from .pixels import MARGIN
 from .simd import LANES, aligned, broadcast, if_above, inlined, kernel, lane_sum, larger, load, smaller, splat, store
 

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import optics
 from ..arrays import Array
-from ..bases import zernikes
-from ..channels import Channels
-from ..detector import dark_noise
+from ..bench.detector import dark_noise
+from ..bench.pupil import inside
+from ..coordinates import centred, midpoints, round_up, square_points
 from ..errors import InputError
-from ..grids import centred, midpoints, round_up, square_points
-from ..metrics import PointMetric
-from ..problem import Term, View
-from ..pupil import inside
-from ..windows import thresholded_centroids
+from ..model.bases import zernikes
+from ..paper import optics
+from ..paper.channels import Channels
+from ..paper.metrics import PointMetric
+from ..paper.problem import Term, View
+from ..spots.windows import thresholded_centroids
 from .scheme import Scheme
 from .series import Series
 from .unknowns import Unknowns

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..metrics import SceneMetric
-from ..problem import Problem, Term
+from ..paper.metrics import SceneMetric
+from ..paper.problem import Problem, Term
 from .unknowns import Unknowns
 
 _STAGES = (9, 14, 27, np.inf)

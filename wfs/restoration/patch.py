@@ -8,14 +8,14 @@ from scipy import sparse
 
 from .. import Restoration, Scheme
 from ..arrays import Array
-from ..grids import square_points
-from ..metrics import Metric, SceneMetric
-from ..problem import Problem
-from ..pupil import transmission
-from ..solvers import minimise
+from ..bench.pupil import transmission
+from ..coordinates import square_points
+from ..paper.metrics import Metric, SceneMetric
+from ..paper.problem import Problem
+from ..paper.solvers import minimise
 from .apertures import Aperture, point_term
 from .blind_search import BlindSearch
-from .scene_data import SceneData
+from .observed_object import SceneData
 from .scheme import Scheme
 from .series import Series, read_series
 from .unknowns import Unknowns

@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ..bench import Pupil
-from ..config import Document, File, NotNegative, Pair, Positive, Table, Wavelength
+from ..bench.description import Pupil
+from ..files.settings import Document, File, NotNegative, Pair, Positive, Table, Wavelength
 
 Index = Annotated[int, Field(ge=0)]
 Axis = Literal["object", "time", "channel", "mode"]

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
+from ..bench.pupil import inside
+from ..coordinates import centred, midpoints, square_points
 from ..errors import InputError
-from ..grids import centred, midpoints, square_points
-from ..images import Frames
-from ..pupil import inside
+from ..files.frames import Frames
 from .scheme import Images, Scheme
 
 MAX_FRAMES = 5000

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..arrays import Array
-from ..bases import karhunen_loeve, zernikes
-from ..bench import Pupil
-from ..constraints import AXES, Constraints
+from ..bench.description import Pupil
+from ..bench.pupil import transmission
+from ..coordinates import midpoints, square_points
 from ..errors import InputError
-from ..grids import midpoints, square_points
-from ..modes import least_squares
-from ..pupil import transmission
-from ..turbulence import phase_covariance
+from ..model.bases import karhunen_loeve, zernikes
+from ..model.modes import least_squares
+from ..paper.constraints import AXES, Constraints
+from ..paper.turbulence import phase_covariance
 from .scheme import Constraint, Scheme
 from .series import Series
 

@@ -1,0 +1,221 @@
+"""The description of a bench. docs/bench-file.md explains every key."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from ..files.settings import Document, File, NotNegative, Pair, Positive, Table, Wavelength, beside_file
+
+MAX_LENSLETS_ACROSS = 80
+MAX_PITCH_PX = 256
+_ROUNDING = 0.995
+"""Lengths that users type agree no better than this."""
+Side = Annotated[int, Field(ge=4, le=8192)]
+Place = Annotated[int, Field(ge=0, lt=8192)]
+Crop = tuple[Place, Place, Side, Side]
+"""The first column and row, the width and the height."""
+
+
+class Pupil(Table):
+    diameter_m: Positive
+    """Of the circle that holds the pupil, on which Zernikes are defined."""
+    shape: Literal["ellipse", "rectangle"] = "ellipse"
+    size_m: tuple[Positive, Positive] | None = None
+    angle_deg: float = 0.0
+    mask: File | None = None
+    obscuration: Annotated[float, Field(ge=0, lt=0.9)] = 0.0
+    center_px: Pair | None = None
+    spiders: Annotated[int, Field(ge=0, le=16)] = 0
+    spider_width_m: NotNegative = 0.0
+    spider_angle_deg: float = 0.0
+
+    @property
+    def size(self) -> tuple[float, float]:
+        """The width and height of the shape or mask, in diameters."""
+        width, height = self.size_m or (self.diameter_m, self.diameter_m)
+        return width / self.diameter_m, height / self.diameter_m
+
+    @property
+    def is_round(self) -> bool:
+        """Whether the outer edge is the whole circle."""
+        return self.shape == "ellipse" and self.mask is None and min(self.size) > _ROUNDING
+
+    @model_validator(mode="before")
+    @classmethod
+    def _enclose(cls, table: Any) -> Any:
+        size = table.get("size_m") if isinstance(table, Mapping) and "diameter_m" not in table else None
+        if not (isinstance(size, list | tuple) and size and all(isinstance(side, int | float) for side in size)):
+            return table
+        cornered = table.get("shape") == "rectangle" or table.get("mask")
+        return {**table, "diameter_m": math.hypot(*size) if cornered else max(size)}
+
+    @model_validator(mode="after")
+    def _check_enclosed(self) -> Self:
+        if self.shape == "rectangle" and self.size_m is None:
+            raise ValueError("a rectangle needs size_m = [width, height]")
+        reach = math.hypot(*self.size) if self.shape == "rectangle" else max(self.size)
+        if reach * _ROUNDING > 1:
+            raise ValueError(
+                f"size_m needs a diameter_m of {reach * self.diameter_m:.4g} to hold it; or leave that out"
+            )
+        return self
+
+
+class Detector(Table):
+    wavelength_m: Wavelength
+    dark: File | None = None
+    flat: File | None = None
+    bias_adu: float | None = None
+    gain_e_per_adu: Positive | None = None
+    read_noise_e: NotNegative | None = None
+    saturation_adu: Positive | None = None
+    frame_px: tuple[Side, Side] | None = None
+    crop_px: Crop | None = None
+
+
+class ShackHartmann(Detector):
+    pitch_m: Positive
+    focal_length_m: Positive
+    pixel_m: Positive
+    detector_distance_m: Positive | None = None
+    coherent: bool = False
+    lenslets: Annotated[int, Field(ge=1, le=MAX_LENSLETS_ACROSS)] | None = None
+    reference: File | None = None
+    grid: Literal["square", "hexagonal"] = "square"
+    grid_origin_px: Pair | None = None
+    rotation_deg: float = 0.0
+    lenslet_shape: Literal["cell", "round"] = "cell"
+    fill: Annotated[float, Field(ge=0.3, le=1)] = 1.0
+    gap_light: Annotated[float, Field(ge=0, le=1)] = 0.0
+    gap_phase_rad: float = 0.0
+    lenslet_mask: File | None = None
+    blur_px: NotNegative = 0.0
+    elongation_px: NotNegative = 0.0
+    elongation_deg: float = 0.0
+    spot_scale: Annotated[float, Field(ge=0.5, le=2)] = 1.0
+    scale_error: Annotated[float, Field(ge=0, le=1)] = 0.0
+    bandwidth: Annotated[float, Field(ge=0, le=1)] = 0.0
+    stray_light: Annotated[float, Field(ge=0, le=0.7)] = 0.0
+
+    @property
+    def distance_m(self) -> float:
+        return self.detector_distance_m or self.focal_length_m
+
+    @property
+    def pitch_px(self) -> float:
+        return self.pitch_m / self.pixel_m
+
+    @property
+    def spot_wavelength_m(self) -> float:
+        """The wavelength that would make spots of the measured size. The model's radians refer to it."""
+        return self.wavelength_m * self.spot_scale
+
+    @property
+    def blur_xy_px(self) -> tuple[float, float]:
+        """The sigmas of the blur and the elongation together, along x and y."""
+        angle = math.radians(self.elongation_deg)
+        along_x, along_y = self.elongation_px * math.cos(angle), self.elongation_px * math.sin(angle)
+        return math.hypot(self.blur_px, along_x), math.hypot(self.blur_px, along_y)
+
+    @model_validator(mode="after")
+    def _check_scale(self) -> Self:
+        if not 3.99 <= self.pitch_px <= MAX_PITCH_PX:
+            raise ValueError(f"pitch_m / pixel_m is {self.pitch_px:.3g} pixels; it must be 4 to {MAX_PITCH_PX}")
+        width_px = self.wavelength_m * self.distance_m / (self.pitch_m * self.pixel_m)
+        if not 0.1 <= width_px <= self.pitch_px:
+            raise ValueError(
+                f"a spot would be {width_px:.3g} pixels wide in a cell of {self.pitch_px:.3g}; "
+                "check that wavelength_m, focal_length_m and detector_distance_m are in metres"
+            )
+        return self
+
+
+class Camera(Detector):
+    pixels_per_lambda_over_d: Annotated[float, Field(ge=0.5, le=32)]
+    defocus_m: float = 0.0
+    axis_px: Pair | None = None
+    rotation_deg: float = 0.0
+    flip: bool = False
+
+
+class Source(Table):
+    kind: Literal["point", "unknown"] = "point"
+
+
+class Modes(Table):
+    basis: Literal["kl", "zernike", "dm"] | Path = "kl"
+    count: Annotated[int, Field(ge=1, le=3000)] | None = None
+    petals: Annotated[int, Field(ge=0, le=24)] = 0
+
+    @field_validator("basis", mode="before")
+    @classmethod
+    def _name_or_file(cls, basis: object, info: ValidationInfo) -> object:
+        if isinstance(basis, str) and basis.lower() in ("kl", "zernike", "dm"):
+            return basis.lower()
+        if isinstance(basis, str | Path) and Path(basis).suffix:
+            return beside_file(Path(basis), info)
+        raise ValueError(f"{basis!r} is not kl, zernike, dm or the name of an image file")
+
+
+class Prior(Table):
+    r0_m: Positive | None = None
+    outer_scale_m: Positive | None = None
+
+
+class Mirror(Table):
+    actuators: Annotated[int, Field(ge=2, le=64)]
+    pitch_m: Positive | None = None
+    coupling: Annotated[float, Field(gt=0, lt=0.8)] = 0.2
+    stroke_m: Annotated[float, Field(gt=0, le=1e-3)] = 2e-6
+    slew_m: Positive | None = None
+    neighbour_m: Positive | None = None
+    total_m: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> Self:
+        if min(self.slew_m or 1, self.neighbour_m or 1) < 1e-4 * self.stroke_m:
+            raise ValueError("slew_m and neighbour_m must be at least a ten-thousandth of stroke_m")
+        return self
+
+
+class Calibration(Table):
+    sensor: File | None = None
+    mirror: File | None = None
+
+
+class Bench(Document):
+    """One adaptive-optics bench: `Bench.load("bench.toml")`."""
+
+    pupil: Pupil
+    sh: ShackHartmann
+    camera: Camera | None = None
+    source: Source = Source()
+    modes: Modes = Modes()
+    prior: Prior = Prior()
+    dm: Mirror | None = None
+    calibration: Calibration = Calibration()
+
+    @property
+    def lenslets_across(self) -> float:
+        return self.pupil.diameter_m / self.sh.pitch_m
+
+    @model_validator(mode="after")
+    def _check_tables_agree(self) -> Self:
+        if not 0.99 <= self.lenslets_across <= MAX_LENSLETS_ACROSS + 0.01:
+            raise ValueError(
+                f"pupil.diameter_m spans {self.lenslets_across:.3g} lenslets; it must span 1 to "
+                f"{MAX_LENSLETS_ACROSS} (give the diameter at the lenslets)"
+            )
+        if not (self.sh.lenslets or self.sh.reference or self.sh.grid_origin_px or self.calibration.sensor):
+            raise ValueError(
+                "give sh.lenslets (the number across), sh.reference (a flat-wavefront frame) "
+                "or sh.grid_origin_px (one lenslet's place)"
+            )
+        if self.modes.basis == "dm" and self.dm is None:
+            raise ValueError('modes.basis = "dm" needs a [dm] table')
+        if self.camera and self.source.kind == "unknown":
+            raise ValueError("a [camera] needs a point source; `lecao restore` joins a camera and an unknown scene")
+        return self

@@ -1,0 +1,189 @@
+"""From a detector's raw counts to electrons."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from ..arrays import Array
+from ..errors import InputError, UnusableFrame
+from ..files.frames import Frames
+from ..kernels.pixels import MARGIN, mend, to_electrons
+from ..kernels.simd import aligned
+from .description import Camera, Crop, Detector
+
+_FULL_SCALES = frozenset([2**bits - 1 for bits in (8, 10, 12, 14, 16)] + [65472, 65520, 65532])
+_COMPILED_TYPES = (np.dtype(np.uint16), np.dtype(np.float32))
+_ABSURD_E = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """What is known of a detector. Maps are [y, x]; None means unknown."""
+
+    offset_adu: Array | float | None = None
+    gain_e_per_adu: float | None = None
+    read_noise_e: float | None = None
+    saturation_adu: float | None = None
+    sensitivity: Array | float = 1.0
+    bad_pixels: Array = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    """[pixel, (y, x)]."""
+
+    @classmethod
+    def described(cls, table: Detector) -> "Response":
+        offset = mean_frame(table.dark, table.crop_px) if table.dark else table.bias_adu
+        response = cls(offset, table.gain_e_per_adu, table.read_noise_e, table.saturation_adu)
+        return response.with_flat(mean_frame(table.flat, table.crop_px), table.flat) if table.flat else response
+
+    def with_flat(self, flat_adu: Array, name: Path | str) -> "Response":
+        self.check_shape(flat_adu.shape, str(name))
+        light = flat_adu - (self.offset_adu if self.offset_adu is not None else 0)
+        if np.median(light) <= 0:
+            raise InputError(f"{name} is no brighter than the dark, so it cannot be a flat")
+        sensitivity = light / np.median(light)
+        dead = sensitivity < 0.3
+        bad = np.unique(np.concatenate([self.bad_pixels, np.argwhere(dead)]), axis=0)
+        return replace(self, sensitivity=np.where(dead, 1, sensitivity), bad_pixels=bad)
+
+    @property
+    def complete(self) -> bool:
+        return not any(value is None for value in (self.offset_adu, self.gain_e_per_adu, self.read_noise_e))
+
+    def check_shape(self, shape: tuple[int, ...], name: str) -> None:
+        for kind, values in (("dark", self.offset_adu), ("flat", self.sensitivity)):
+            if np.ndim(values) and np.shape(values) != shape:  # type: ignore[arg-type]
+                raise InputError(f"{name} has shape {shape}, but the {kind} has shape {np.shape(values)}")  # type: ignore[arg-type]
+
+    def completed(self, frame: Array) -> "Response":
+        """With what is unknown guessed from a frame. An unknown offset is left to the background's estimate."""
+        if not np.isfinite(frame).all():
+            raise UnusableFrame("the frame has pixels that are not finite", decisive=True)
+        offset = self.offset_adu if self.offset_adu is not None else 0.0
+        counts = frame.astype(float) - offset
+        noise = dark_noise(counts)
+        gain = self.gain_e_per_adu
+        if gain is None:
+            # Counts are taken for electrons, unless they were scaled so that the noise is a small part of one.
+            span = np.ptp(counts) + 1e-30
+            gain = 1.0 if noise >= 0.3 or span > 100 else min(5 / (noise + 1e-30), 3e4 / span)
+        read_noise = noise * gain if self.read_noise_e is None else self.read_noise_e
+        return replace(self, offset_adu=offset, gain_e_per_adu=gain, read_noise_e=read_noise)
+
+    def with_background(self, background_e: Array, noise_e: float) -> "Response":
+        assert self.offset_adu is not None and self.gain_e_per_adu
+        return replace(
+            self,
+            offset_adu=self.offset_adu + background_e * self.sensitivity / self.gain_e_per_adu,
+            read_noise_e=noise_e,
+        )
+
+
+def cropped(frame: Array, crop_px: Crop | None, name: str) -> Array:
+    """The part of a frame that is used. One that has that size already is left as it is."""
+    if crop_px is None:
+        return frame
+    x, y, width, height = crop_px
+    if frame.shape == (height, width):
+        return frame
+    if y + height > frame.shape[0] or x + width > frame.shape[1]:
+        raise InputError(f"{name} has shape {frame.shape}, which does not hold crop_px = {list(crop_px)}")
+    return frame[y : y + height, x : x + width]
+
+
+def mean_frame(source: Path | str, crop_px: Crop | None) -> Array:
+    """The mean of a file's frames, cropped."""
+    return cropped(Frames(source).mean(), crop_px, str(source))
+
+
+def dark_noise(image: Array) -> float:
+    """The standard deviation of the pixels in the image's dimmer parts."""
+    level = ndimage.uniform_filter(image, 7)[1:, 1:]
+    twist = np.diff(np.diff(image, axis=0), axis=1)[level <= np.quantile(level, 0.4)] / 2
+    # Clipping, unlike a median, also works when the noise is about one count.
+    return float(np.sqrt(np.mean(twist[np.abs(twist) <= 2.2 * np.quantile(np.abs(twist), 0.9)] ** 2)))
+
+
+def as_frame(frame: object, name: str) -> Array:
+    try:
+        image = np.asarray(frame)
+    except ValueError as error:
+        raise InputError(f"the {name} is not an array: {error}") from error
+    if image.ndim != 2 or image.dtype.kind not in "uifb":
+        raise InputError(
+            f"the {name} must be a 2-D array of real numbers, not {image.dtype.name} of shape {image.shape}"
+        )
+    return image
+
+
+class Pixels:
+    """Holds the latest frame in electrons, with bad pixels and cosmic rays mended."""
+
+    def __init__(
+        self, response: Response, shape: tuple[int, int], sampling_px: float, sharpest: float = np.inf
+    ) -> None:
+        """`sharpest` is the most that a pixel of a real spot has of its two neighbours' sum, if that is known."""
+        assert response.offset_adu is not None and response.gain_e_per_adu and response.read_noise_e is not None
+        self.response, self.shape, self.noise_e = response, shape, max(float(response.read_noise_e), 0.2)
+        self._offset = _rows(response.offset_adu, shape)
+        self._gain = _rows(response.gain_e_per_adu / response.sensitivity, shape)
+        self._converted = aligned(shape)
+        # Diffraction alone cannot make a pixel stand out more than this; undersampled optics can make anything.
+        limit = 6.0 if sampling_px >= 1.8 else 12.0 if sampling_px >= 0.95 else np.inf
+        self._spike_ratio = min(limit, sharpest, 1e9)
+        self._spike_margin = 4 * self.noise_e if sharpest < limit else 50 + 8 * self.noise_e if limit < np.inf else 1e30
+        self.plane = aligned((shape[0] + 2 * MARGIN, shape[1] + 2 * MARGIN))
+        self.image = self.plane[MARGIN:-MARGIN, MARGIN:-MARGIN]
+        self.unsaturated: Array | None = None
+        """A plane of ones and zeros, if any pixel is saturated."""
+        self._mask = np.zeros_like(self.plane)
+
+    @classmethod
+    def holding(cls, image: Array, noise_e: float) -> "Pixels":
+        """For an image that is in electrons already."""
+        pixels = cls(Response(0.0, 1.0, noise_e), (image.shape[0], image.shape[1]), sampling_px=0)
+        pixels.image[:] = image
+        return pixels
+
+    def load(self, frame: Array) -> None:
+        raw = frame
+        if frame.dtype not in _COMPILED_TYPES or not frame.flags.c_contiguous:
+            raw = self._converted
+            with np.errstate(over="ignore", invalid="ignore"):
+                np.copyto(raw, frame, casting="unsafe")
+        top = to_electrons(raw, self._offset, self._gain, self.plane)
+        total = mend(self.plane, self.response.bad_pixels, self._spike_ratio, self._spike_margin)
+        if not abs(total) < _ABSURD_E * frame.size or top == np.inf:
+            raise UnusableFrame("the frame has pixels that are not finite", decisive=True)
+        limit = self.response.saturation_adu or (top if top in _FULL_SCALES else np.inf)
+        self.unsaturated = None
+        if top >= limit:
+            np.less(raw, limit, out=self._mask[MARGIN:-MARGIN, MARGIN:-MARGIN], casting="unsafe")
+            self.unsaturated = self._mask
+
+    def usable(self) -> Array:
+        """[y, x]: zero for a saturated pixel."""
+        if self.unsaturated is None:
+            return np.ones_like(self.image)
+        return self.unsaturated[MARGIN:-MARGIN, MARGIN:-MARGIN].copy()
+
+
+def _rows(values: Array | float, shape: tuple[int, int]) -> Array:
+    return aligned(np.broadcast_to(values, shape if np.ndim(values) else (1, shape[1])))
+
+
+@dataclass(frozen=True, eq=False)
+class CameraSetup:
+    table: Camera
+    response: Response
+    aberration_m: Array
+
+
+def camera_response(response: Response, frame: Array) -> Response:
+    """An unknown offset is read from the frame's rim."""
+    completed = response.completed(frame)
+    if response.offset_adu is not None:
+        return completed
+    assert completed.gain_e_per_adu and completed.read_noise_e is not None
+    rim = np.median(np.concatenate([frame[0], frame[-1], frame[:, 0], frame[:, -1]]))
+    return completed.with_background(np.array(rim * completed.gain_e_per_adu), completed.read_noise_e)

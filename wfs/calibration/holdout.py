@@ -1,0 +1,100 @@
+"""Judging a fit with no truth: estimate from some lenslets, and predict where the spots of the others lie.
+
+A hidden lenslet's shift is the step of the wavefront across it, which its neighbours' edges fix. So the error of the
+prediction follows the error of the wavefront, and centroids given the same lenslets are the yardstick.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..bench.lattice import look_up
+from ..realtime.estimate import Estimate
+from ..realtime.estimator import Estimator
+from ..realtime.pipeline import Pipeline, Solvers
+from ..survey.sensor import Sensor
+
+_FOLDS = 5
+"""Every fifth lenslet, a knight's move apart, leaves each hidden one all its neighbours."""
+_ENOUGH_LENSLETS = 150
+"""Hidden in each frame. More folds would only take longer."""
+_FEWEST_LENSLETS = 4
+_FINEST_PX = 1e-3
+"""Predictions this good are equally good."""
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """Squared misses in pixels, [hidden lenslet of any frame]."""
+
+    fit: Array
+    centroids: Array
+    expected: Array
+    """What the fit's error bars lead one to expect of its misses."""
+
+    @property
+    def ratio(self) -> float:
+        """The fit's mean squared miss over the centroids'; NaN if too few lenslets could be hidden."""
+        if len(self.fit) < _FEWEST_LENSLETS:
+            return float("nan")
+        return float((self.fit.mean() + _FINEST_PX**2) / (self.centroids.mean() + _FINEST_PX**2))
+
+    @property
+    def ratio_error(self) -> float:
+        """One standard error of `ratio`."""
+        if len(self.fit) < _FEWEST_LENSLETS:
+            return float("nan")
+        spread = np.std(self.fit - self.ratio * self.centroids) / (self.centroids.mean() + _FINEST_PX**2)
+        return float(spread / np.sqrt(len(self.fit) - 1))
+
+
+class TrialEstimator(Estimator):
+    """An estimator of a sensor that need not be in a file yet, which can also hide lenslets from itself."""
+
+    def __init__(self, sensor: Sensor, method: str = "lec", effort: str = "converged") -> None:
+        self._set_up(sensor, method, effort)
+        self._baseline: tuple[Solvers, Solvers] | None = None
+
+    @property
+    def pipeline(self) -> Pipeline:
+        """That of the last valid frame."""
+        assert self._pipeline
+        return self._pipeline
+
+    def cropped(self, frame: Array) -> Array:
+        """The part of a raw frame that is used."""
+        return self._cropped(frame)
+
+    def _centroids(self) -> Solvers:
+        own = self.pipeline.solvers
+        if self._baseline is None or self._baseline[0] is not own:
+            self._baseline = own, Solvers(self.pipeline.conditions, self._sensor, self._modes, "centroid", self._effort)
+        return self._baseline[1]
+
+    def predict(self, frames: Iterable[Array]) -> tuple[list[Estimate], Predictions]:
+        """Each frame's estimate from all its lenslets, and how well the valid ones predict their own."""
+        estimates, parts = [], [np.empty((3, 0))]
+        for frame in frames:
+            self.reset()
+            estimates.append(self.update(frame))
+            if estimates[-1].valid:
+                parts += self._hide_in_turn(frame)
+        return estimates, Predictions(*np.hstack(parts))
+
+    def _hide_in_turn(self, frame: Array) -> list[Array]:
+        pipeline, layout = self.pipeline, self.pipeline.conditions.layout
+        others = look_up(layout.indices, layout.indices[:, None] + layout.lattice.steps)
+        inner = layout.whole & ((others >= 0) & (layout.shares[others] > 0.2)).all(axis=1)
+        folds = [inner & (layout.indices @ [1, 2] % _FOLDS == fold) for fold in range(_FOLDS)]
+        parts: list[Array] = []
+        for hidden in (fold for fold in folds if fold.any()):
+            if sum(part.shape[1] for part in parts) < _ENOUGH_LENSLETS:
+                (fit, expected), (centroids, _) = (
+                    pipeline.predict(solvers, self._cropped(frame), hidden)
+                    for solvers in (pipeline.solvers, self._centroids())
+                )
+                part = np.array([fit, centroids, expected])
+                parts.append(part[:, np.isfinite(part).all(axis=0)])
+        return parts

@@ -1,0 +1,109 @@
+"""Reading text in any common encoding, and writing files atomically with a format version."""
+
+import codecs
+import os
+import re
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+
+FORMAT_VERSION = 1
+"""Of every format that does not name its own."""
+UNREADABLE = "\ufffd"
+StrPath = str | os.PathLike[str]
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, limit_bytes: int) -> str:
+    """The file's text, whatever its encoding and line ends."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit_bytes + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    if len(data) > limit_bytes:
+        raise InputError(f"{path} is larger than the limit of {limit_bytes >> 20} MiB for this kind of text file")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = re.sub("[\udc80-\udcff]+", _western, data.decode("utf-8", errors="surrogateescape"))
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
+
+
+def _western(run: re.Match[str]) -> str:
+    """Lone accents are taken for Windows-1252. A longer run is in some other script, whose code page is unknown."""
+    data = run[0].encode(errors="surrogateescape")
+    return data.decode("cp1252", errors="replace") if len(data) < 3 else UNREADABLE
+
+
+@contextmanager
+def atomic_path(path: StrPath) -> Iterator[Path]:
+    """A temporary path that replaces `path` only if the block succeeds."""
+    path = Path(path)
+    temporary = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        temporary.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        if path.parent.is_dir():
+            temporary.unlink(missing_ok=True)
+
+
+def write_text(path: StrPath, text: str) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_archive(path: StrPath, kind: str, arrays: Mapping[str, Any], version: int = FORMAT_VERSION) -> None:
+    """Write an .npz file that says what it is and which version of its format it has."""
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, format=f"lecao-{kind}", format_version=version, **arrays)
+
+
+def read_archive(path: StrPath, kind: str, newest: int = FORMAT_VERSION) -> dict[str, Array]:
+    """The arrays that `write_archive` stored, in any version up to `newest`."""
+    try:
+        with Path(path).open("rb") as file:
+            if not zipfile.is_zipfile(file):
+                raise InputError(f"{path} is not a lecao {kind} file, or it is cut short")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+    if str(arrays.pop("format", "")) != f"lecao-{kind}":
+        raise InputError(f"{path} is not a lecao {kind} file")
+    check_version(int(arrays.pop("format_version", 0)), path, newest)
+    return arrays
+
+
+def check_version(version: int, path: StrPath, newest: int = FORMAT_VERSION) -> None:
+    if version > newest:
+        raise InputError(f"{path} has format version {version}; this lecao reads up to {newest}: upgrade it")

@@ -1,0 +1,178 @@
+"""The lenslets as channels, at the fidelity that an effort can afford."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..bench.lenslets import Layout
+from ..bench.local_basis import LocalBasis
+from ..coordinates import midpoints, round_up, square_points
+from ..files.cache import digest
+from ..paper import optics
+from ..paper.channels import Channels
+
+_LARGEST_SCENE_PX = 64
+_BLURS_IN_WINDOW = 6
+
+
+@dataclass(frozen=True)
+class Fidelity:
+    degree: int
+    """Of each lenslet's polynomials."""
+    window_widths: float
+    """The sub-image's side, in spot widths."""
+    samples: int
+    """Of the pupil, for each pitch."""
+    nodes: int
+    """Of the prior, for each pitch."""
+    pixel_reach: int
+    steps: int
+    most_photons: float
+    """Unfitted modes make speckles that act like the photon noise of this many photons a lenslet."""
+    linearised_at: float = 1.0
+    """The share of typical aberrations at which the curvature is taken. One step starts from none."""
+    usual_strain: float = 1.0
+    """The χ² under the prior, for each mode that the data determine, when the model is right."""
+    caution: float = 1.0
+    """A factor on the model's errors, which mislead a fit of few steps more."""
+
+
+EFFORTS = {
+    "fast": Fidelity(
+        degree=3,
+        window_widths=4,
+        samples=6,
+        nodes=2,
+        pixel_reach=1,
+        steps=1,
+        most_photons=1000,
+        linearised_at=0.4,
+        usual_strain=1.2,
+        caution=4,
+    ),
+    "realtime": Fidelity(
+        degree=4,
+        window_widths=6,
+        samples=6,
+        nodes=3,
+        pixel_reach=1,
+        steps=3,
+        most_photons=1400,
+        usual_strain=1.35,
+        caution=1.5,
+    ),
+    "converged": Fidelity(degree=7, window_widths=8, samples=10, nodes=4, pixel_reach=2, steps=60, most_photons=6250),
+}
+WHOLE_SPOTS = replace(EFFORTS["converged"], degree=4, samples=8, steps=1)
+"""Wide windows and few modes, for static aberrations."""
+
+
+def fidelity_for(effort: str, layout: Layout) -> Fidelity:
+    """A few large lenslets leave time for more modes in each."""
+    fidelity = EFFORTS[effort]
+    if layout.across > 6.5 or fidelity.steps == 1:
+        return fidelity
+    return replace(
+        fidelity,
+        degree=fidelity.degree + 2,
+        window_widths=fidelity.window_widths + 3,
+        samples=fidelity.samples + 3,
+        nodes=fidelity.nodes + 1,
+    )
+
+
+class LensletModel:
+    """Coefficients are in radians. Images are centred on each lenslet's axis; a moved window is a known tilt."""
+
+    def __init__(self, layout: Layout, fidelity: Fidelity, scene: bool = False, window: int | None = None) -> None:
+        self.layout, self.fidelity = layout, fidelity
+        self.key = digest(layout.key, fidelity, scene, window)
+        self.basis = LocalBasis(layout.lattice, fidelity.degree)
+        sampling, box = layout.sampling_px, layout.lattice.box_px
+        # Defocus sends the light from a lenslet's edge this many spot widths off its axis.
+        widths = fidelity.window_widths + 2 * max(0, abs(layout.defocus) / (2 * np.pi) - 1)
+        blurs_px = layout.bench.sh.blur_xy_px
+        span_px = np.hypot(widths * sampling, _BLURS_IN_WINDOW * max(blurs_px))
+        self.window = window or min(box, _LARGEST_SCENE_PX if scene else max(4, round_up(span_px - 0.9, 2)))
+        self.tilt_per_px = self.basis.slopes[:, 1:3].T * 2 * np.pi / sampling
+        """[tip or tilt, x or y]."""
+        if scene:
+            positions = midpoints(round_up(2 * widths, 2), widths * sampling)
+            to_rows, to_columns = optics.transfer_matrices(self.window, positions, sampling)
+        else:
+            positions = optics.intensity_positions(self.window, sampling, multiple=1)
+            reach = fidelity.pixel_reach if len(positions) == self.window else optics.RESAMPLING_REACH
+            to_columns, to_rows = (
+                optics.pixel_matrix(self.window, positions, sampling, blur, layout.bench.sh.bandwidth, reach)
+                for blur in blurs_px
+            )
+        self._plain = self._channels(widths, positions / sampling, to_rows, to_columns)
+        modes = min(layout.static.shape[1], self.basis.count)
+        self.static = np.zeros((len(layout), self.basis.count))
+        self.static[:, :modes] = layout.static[:, :modes]
+        self.channels = self._with_static(self._plain, self.static)
+
+    def _channels(self, widths: float, frequencies: Array, to_rows: Array, to_columns: Array) -> Channels:
+        layout = self.layout
+        width = layout.lattice.cell_width
+        upright_square = width < 1.02 and layout.bench.sh.lenslet_shape == "cell"
+        needed = (self.fidelity.samples + widths - self.fidelity.window_widths) * width + (0 if upright_square else 1)
+        axis = midpoints(round_up(needed - 0.2, 1), width)
+        weights = optics.aperture_weights(axis, layout.drawing_axis, width)
+        amplitude = weights @ layout.apertures() @ weights.T
+        defocus = layout.defocus * (axis[:, None] ** 2 + axis**2)
+        return Channels(
+            optics.Optics(optics.lenslet_transform(frequencies, axis, width), to_rows, to_columns).single(),
+            amplitude.astype(np.float32),
+            np.broadcast_to(defocus, amplitude.shape).astype(np.float32),
+            self.basis.at(square_points(axis)).T.astype(np.float32),
+        )
+
+    @staticmethod
+    def _with_static(channels: Channels, static: Array) -> Channels:
+        phase = (static @ channels.basis).reshape(-1, *channels.amplitude.shape[1:])
+        return replace(channels, known_phase=(channels.known_phase + phase).astype(np.float32))
+
+    @cached_property
+    def kinds(self) -> tuple[Channels, Array, Array]:
+        """One typical channel for each shape of aperture, a lenslet that has it, and each lenslet's kind."""
+        shapes = np.round(self._plain.amplitude.reshape(len(self.layout), -1) * 50).astype(int)
+        _, examples, kind = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
+        typical = np.average(self.static, axis=0, weights=self.layout.shares)[None]
+        return self._with_static(self._plain.select(examples), typical), examples, kind.ravel()
+
+    @cached_property
+    def peak_share(self) -> float:
+        """The share of a whole lenslet's light that a perfect spot puts in its brightest pixel."""
+        area = self.layout.areas.max()
+        sharp = self.layout.sampling_px**2 / area + 1 + 2 * np.pi * np.prod(self.layout.bench.sh.blur_xy_px)
+        return float(1 / sharp)
+
+    def spots(self, coefficients: Array, centres_px: Array) -> Array:
+        """The images in windows at `centres_px`, for [lenslet, mode] with any number of modes."""
+        own = np.zeros((len(self.layout), self.basis.count))
+        own[:, : coefficients.shape[1]] = coefficients[:, : self.basis.count]
+        own[:, 1:3] -= (centres_px - self.layout.axes_px) @ self.tilt_per_px.T
+        return self.channels.image(own).images
+
+    @cached_property
+    def planes(self) -> Array:
+        """[x or y, coefficient]: the tilt of the whole wavefront that moves every spot by a pixel."""
+        pistons = self.layout.centres.T[..., None] * np.eye(self.basis.count)[0]
+        return self.flatten(pistons + self.basis.slopes[:, None]) * 2 * np.pi / self.layout.sampling_px
+
+    @property
+    def padded_count(self) -> int:
+        return round_up(len(self.layout), 8)
+
+    def flatten(self, coefficients: Array) -> Array:
+        """[..., lenslet, mode] as the kernels' [mode][lenslet]."""
+        padded = np.zeros((*coefficients.shape[:-2], self.basis.count, self.padded_count))
+        padded[..., : len(self.layout)] = np.swapaxes(coefficients, -1, -2)
+        return padded.reshape(*coefficients.shape[:-2], self.basis.count * self.padded_count)
+
+    def unflatten(self, vector: Array) -> Array:
+        size = self.basis.count * self.padded_count
+        return vector[:size].reshape(self.basis.count, -1)[:, : len(self.layout)].T

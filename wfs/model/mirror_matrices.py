@@ -1,0 +1,103 @@
+"""How a mirror's actuators and the published modes relate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import Bench, InputError, ModeSet
+from ..arrays import Array
+from ..bench.mirror import actuator_pitch, actuator_positions, gaussian_influences
+from ..bench.pupil import fingerprint
+from ..files.cache import cached, digest
+from ..files.storage import StrPath, read_archive, write_archive
+from .modes import least_squares
+
+_KIND = "mirror-calibration"
+_DAMPING = 1e-3
+DEFAULT_DELAY_FRAMES = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class MirrorModel:
+    control: Array
+    """[actuator, mode]: the surface that makes a metre of each mode."""
+    interaction: Array
+    """[mode, actuator]: the modes that a metre of surface makes."""
+    to_rms: Array
+    """[mode]: the RMS of each mode over the pupil."""
+    delay_frames: float
+
+    @classmethod
+    def of(cls, bench: Bench) -> "MirrorModel":
+        """From the bench's mirror calibration, or else from its `[dm]`."""
+        if bench.calibration.mirror:
+            return cls.load(bench, bench.calibration.mirror)
+        positions, modes = actuator_positions(bench), ModeSet(bench)
+        assert bench.dm
+
+        def nominal() -> dict[str, Array]:
+            assert bench.dm
+            fitter = ModeFitter(modes)
+            return fitter.matrices(
+                gaussian_influences(positions, actuator_pitch(bench), bench.dm.coupling, fitter.points)
+            )
+
+        key = digest("mirror", fingerprint(bench.pupil), bench.sh.pitch_m, bench.dm, bench.modes, modes.images)
+        return cls.from_matrices(cached(key, nominal))
+
+    @classmethod
+    def from_matrices(cls, arrays: dict[str, Array], delay_frames: float = DEFAULT_DELAY_FRAMES) -> "MirrorModel":
+        return cls(arrays["control"], arrays["interaction"], arrays["to_rms"], delay_frames)
+
+    @classmethod
+    def load(cls, bench: Bench, path: StrPath) -> "MirrorModel":
+        arrays, shape = read_archive(path, _KIND), (len(actuator_positions(bench)), ModeSet(bench).count)
+        try:
+            model = cls.from_matrices(arrays, float(arrays["delay_frames"]))
+            basis = str(arrays["basis"])
+        except KeyError as error:
+            raise InputError(f"{path} is damaged: it lacks {error}") from error
+        if model.control.shape != shape or basis != _basis_name(bench):
+            raise InputError(
+                f"{path} is for {model.control.shape} actuators and {basis} modes, "
+                f"but the bench has {shape} and {_basis_name(bench)}"
+            )
+        if model.interaction.shape != shape[::-1] or not all(
+            np.isfinite(part).all() for part in (model.control, model.interaction, model.to_rms)
+        ):
+            raise InputError(f"{path} is damaged: its matrices are not finite, or do not match")
+        return model
+
+    def save(self, bench: Bench, path: StrPath, measured: dict[str, Array]) -> None:
+        write_archive(path, _KIND, {**vars(self), "basis": _basis_name(bench), **measured})
+
+
+def _basis_name(bench: Bench) -> str:
+    return bench.modes.basis if isinstance(bench.modes.basis, str) else "own"
+
+
+class ModeFitter:
+    """The published modes on a grid over the pupil."""
+
+    def __init__(self, modes: ModeSet) -> None:
+        self.lit, self.points, self.weights = modes.lit_grid()
+        self.shapes = modes.at(self.points)
+        self.to_rms = np.sqrt(self.shapes**2 @ self.weights)
+        self._modes, self._petals = modes, modes.count - modes.smooth_count
+
+    @cached_property
+    def _to_modes(self) -> Array:
+        return least_squares(self.shapes[: self._modes.smooth_count], self.weights, self._modes.damping)
+
+    def interaction(self, influences: Array) -> Array:
+        """From surfaces [actuator, point]. A continuous mirror makes no petal steps."""
+        return np.pad(2 * self._to_modes @ influences.T, ((0, self._petals), (0, 0)))
+
+    def matrices(self, influences: Array) -> dict[str, Array]:
+        control = least_squares(2 * influences, self.weights, _DAMPING) @ self.shapes.T
+        return {
+            "control": control,
+            "interaction": self.interaction(influences),
+            "to_rms": self.to_rms,
+        }

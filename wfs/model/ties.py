@@ -1,0 +1,54 @@
+"""The lenslets' coefficients as a wavefront on a grid over the whole pupil."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array
+from ..coordinates import midpoints, square_points
+from .lenslet_channels import LensletModel
+
+
+class Sampling(NamedTuple):
+    """Each entry adds one lenslet's modes, weighted by its row, to one sample."""
+
+    samples: Array
+    lenslets: Array
+    rows: Array
+    size: int
+
+    def image(self, coefficients: Array) -> Array:
+        """From [lenslet, mode]."""
+        values = np.einsum("em,em->e", self.rows, coefficients.astype(np.float32)[self.lenslets])
+        return np.bincount(self.samples, values, self.size**2).reshape(self.size, self.size)
+
+    def matrix(self, stride: int) -> sparse.csr_array:
+        """[coefficient in the kernels' order, sample]."""
+        modes = self.rows.shape[1]
+        places = self.lenslets[:, None] + stride * np.arange(modes)
+        entries = self.rows.ravel(), (places.ravel(), np.repeat(self.samples, modes))
+        return sparse.csr_array(entries, (stride * modes, self.size**2))
+
+
+def sample_points(model: LensletModel, points: Array, wanted: Array) -> Sampling:
+    """Means over `points` [y, x, point, 2], in pitches from the pupil's centre, for the samples that are `wanted`."""
+    samples = np.flatnonzero(wanted)
+    each = points.shape[2]
+    lenslets, offsets = model.layout.locate(points[wanted].reshape(-1, 2))
+    lattice = model.layout.lattice
+    # Points beyond every lenslet count only where a sample has no others, and are not extrapolated to.
+    weights = np.where(lattice.in_cell(offsets * 0.999), 1, 1e-6).reshape(-1, each)
+    weights /= weights.sum(axis=1, keepdims=True)
+    sides = lattice.steps @ lattice.vectors
+    offsets /= np.maximum(1, 2 * (offsets @ sides.T / (sides**2).sum(axis=1)).max(axis=1, keepdims=True))
+    pairs, entry = np.unique(np.repeat(samples, each) * len(model.layout) + lenslets, return_inverse=True)
+    summing = sparse.csr_array((weights.ravel(), (entry, np.arange(len(entry)))))
+    rows = (summing @ model.basis.at(offsets)).astype(np.float32)
+    return Sampling(pairs // len(model.layout), pairs % len(model.layout), rows, len(points))
+
+
+def cell_points(size: int, factor: int) -> Array:
+    """[y, x, point, 2]: `factor`² points in each cell of a grid around the pupil, in pupil diameters."""
+    centres = square_points(midpoints(size)).reshape(size, size, 1, 2)
+    return centres + square_points(midpoints(factor, 1 / size))

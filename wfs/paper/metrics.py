@@ -1,0 +1,157 @@
+"""How well model images explain the data. Each metric is half a χ², so that a Gaussian prior adds to it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from ..arrays import Array
+from .object_spectrum import ObjectSpectrum
+
+_PIXELS = (-2, -1)
+OUTLIER_SHARE = 0.15
+"""A residual beyond this share of the root of a spot's peak, plus five sigma, counts linearly."""
+
+
+Curvature = Callable[[Sequence[Array], Sequence[int]], Array]
+"""The Gauss–Newton Hessian for some of the channels together, from each one's Jacobian [mode, y, x]."""
+
+
+def _gram(rows: Array) -> Array:
+    rows = np.ascontiguousarray(rows).reshape(*rows.shape[:-2], -1)
+    rows = rows.view(rows.real.dtype)
+    return rows @ rows.swapaxes(-1, -2)
+
+
+@dataclass(frozen=True, eq=False)
+class PointMetric:
+    """For a point source. Square roots give photon noise, read noise and a floor for model error one variance."""
+
+    data: Array
+    """[channel, y, x] in electrons."""
+    floor: Array | float
+    """The variance of a pixel without the model's light, model error included."""
+    weights: Array
+    """[channel]."""
+    usable: Array
+    """[channel, y, x]: a factor on each residual; zero for a pixel to ignore."""
+    outlier: float = np.inf
+    """Residuals beyond this many sigma count linearly (Huber)."""
+
+    def model(self, images: Array) -> tuple[Array, Array, Array]:
+        """The images scaled to each channel's measured flux, the scale, and the light that was scaled."""
+        light = (images * self.usable).sum(axis=_PIXELS, keepdims=True) + 1e-20
+        scale = np.maximum((self.data * self.usable).sum(axis=_PIXELS, keepdims=True), 0) / light
+        return scale * images, scale, light
+
+    def residuals(self, images: Array) -> Array:
+        """In standard deviations."""
+        return 2 * (self._root(self.model(images)[0]) - np.sqrt(np.maximum(self.data + self.floor, 0))) * self.usable
+
+    def evaluate(self, images: Array) -> tuple[float, Array]:
+        model, scale, light = self.model(images)
+        residuals = self.residuals(images)
+        clipped = np.clip(residuals, -self.outlier, self.outlier)
+        slope = clipped * self.usable / self._root(model)
+        slope -= self.usable * (slope * images).sum(axis=_PIXELS, keepdims=True) / light
+        value = self.weights @ (clipped * (residuals - clipped / 2)).sum(axis=_PIXELS)
+        return float(value), (self.weights[:, None, None] * scale * slope).astype(images.dtype)
+
+    def by_channel(self, images: Array) -> Array:
+        return self.weights * (self.residuals(images) ** 2).sum(axis=_PIXELS) / 2
+
+    def blocks(self, images: Array, jacobian: Array, channels: slice | Sequence[int] = slice(None)) -> Array:
+        """Gauss–Newton blocks [channel, mode, mode] from the Jacobian [channel, mode, y, x] of those channels."""
+        model, scale, light = self.model(images)
+        shape, slope = images / light, scale * self.usable / self._root(model)
+        gained = (jacobian * self.usable[channels, None]).sum(axis=_PIXELS, keepdims=True)
+        return self.weights[channels, None, None] * _gram(
+            (jacobian - gained * shape[channels, None]) * slope[channels, None]
+        )
+
+    def curvature_at(self, images: Array, stride: int = 1) -> Curvature:
+        return lambda jacobians, channels: linalg.block_diag(*self.blocks(images, np.array(jacobians), channels))
+
+    def _root(self, model: Array) -> Array:
+        return np.sqrt(np.maximum(model + self.floor, self.floor / 4))
+
+
+@dataclass(frozen=True, eq=False)
+class SceneMetric:
+    """The paper's metric for channels that see one unknown object, which the Wiener filter eliminates."""
+
+    data: Array
+    """D: [channel, v, u], spectra."""
+    weights: Array
+    """[channel]: inverse noise variance, relative to the best channel."""
+    frequency_weights: Array
+    """[v, u]: inverse noise variance of the best channel; zero for a frequency to ignore."""
+    gamma_obj: Array | float | ObjectSpectrum
+    known_scene: Array | None = None
+    """Holding the object fixed makes the channels independent."""
+
+    def restore(self, transfer: Array) -> Array:
+        """F, the object's spectrum."""
+        return self._wiener(transfer)[0]
+
+    def evaluate(self, transfer: Array) -> tuple[float, Array]:
+        scene, total, gamma = self._wiener(transfer)
+        residual = scene * transfer - self.data
+        # Equal to the paper's Σ|D|² − |ΣD*S|²/Q, without its cancellation of large numbers.
+        terms = self.frequency_weights / 2 * (self._summed(_power(residual)) + gamma * _power(scene))
+        residual *= self.frequency_weights * scene.conj()
+        if isinstance(self.gamma_obj, ObjectSpectrum):
+            terms += self.gamma_obj.counts * np.log(total / gamma)
+            residual += (2 * self.gamma_obj.counts / total) * transfer
+        residual *= self.weights[:, None, None]
+        return float(terms.sum(dtype=np.float64)), residual
+
+    def by_channel(self, transfer: Array) -> Array:
+        misfit = _power(self.restore(transfer) * transfer - self.data)
+        return self.weights * (self.frequency_weights * misfit).sum(axis=_PIXELS) / 2
+
+    def curvature_at(self, transfer: Array, stride: int = 1) -> Curvature:
+        """Jacobians may be at every `stride`-th frequency only, since they are smooth."""
+        scene, total, _ = self._wiener(transfer)
+        signal = ndimage.uniform_filter(self.frequency_weights * _power(scene), stride, mode="constant") * stride**2
+        signal = np.sqrt(signal[::stride, ::stride].clip(0))
+        roots = np.sqrt(self.weights)[:, None, None]
+        shares = (roots * transfer.conj() / np.sqrt(total))[:, ::stride, ::stride]
+
+        def curvature(jacobians: Sequence[Array], channels: Sequence[int]) -> Array:
+            changes = [
+                jacobian * (roots[channel] * signal) for jacobian, channel in zip(jacobians, channels, strict=True)
+            ]
+            # The object absorbs part of every change, and that is what couples the channels.
+            absorbed = np.concatenate(
+                [change * shares[channel] for change, channel in zip(changes, channels, strict=True)]
+            )
+            return linalg.block_diag(*map(_gram, changes)) - _gram(absorbed)
+
+        return curvature
+
+    def _summed(self, spectra: Array) -> Array:
+        return (self.weights @ spectra.reshape(len(spectra), -1)).reshape(spectra.shape[1:])
+
+    def _wiener(self, transfer: Array) -> tuple[Array, Array, Array | float]:
+        """F, Q and γ_obj."""
+        if self.known_scene is not None:
+            return self.known_scene, np.full(1, np.inf, np.float32), 0.0
+        matched, passed, gamma = (
+            self._summed(transfer.conj() * self.data),
+            self._summed(_power(transfer)),
+            self.gamma_obj,
+        )
+        if isinstance(gamma, ObjectSpectrum):
+            gamma = gamma.fit(_power(matched), passed)
+        total = passed + gamma
+        return matched / total, total, gamma
+
+
+Metric = PointMetric | SceneMetric
+"""`evaluate` gives the value and its gradient with respect to the images [channel, y, x]."""
+
+
+def _power(spectrum: Array) -> Array:
+    return spectrum.real**2 + spectrum.imag**2

@@ -1,0 +1,141 @@
+"""Image formation as small separable matrices: image = T·|E·P·Eᵀ|²·Tᵀ for a pupil function P.
+
+E is the Fourier or Fresnel transform to the detector. T integrates over pixels or, for an unknown scene,
+transforms the point spread function into the transfer function.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..coordinates import centred, round_up
+
+RESAMPLING_REACH = 6
+"""Interpolating between samples takes more of them than filtering on their own grid does."""
+
+
+class Optics(NamedTuple):
+    to_field: Array
+    """E: [field sample, pupil sample], the same along both axes."""
+    to_rows: Array
+    """T along y: [output row, field sample]."""
+    to_columns: Array
+    """T along x."""
+
+    def field(self, pupil: Array) -> Array:
+        return sandwich(self.to_field, pupil, self.to_field)
+
+    def detect(self, intensity: Array) -> Array:
+        return sandwich(self.to_rows, intensity, self.to_columns)
+
+    def single(self) -> "Optics":
+        """In single precision."""
+        return Optics(*(matrix.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32) for matrix in self))
+
+
+def sandwich(left: Array, images: Array, right: Array) -> Array:
+    """left · image · rightᵀ for a stack of images."""
+    half = images.reshape(-1, images.shape[-1]) @ right.T
+    return left @ half.reshape(*images.shape[:-1], -1)
+
+
+def fourier_matrix(frequencies: Array, positions: Array) -> Array:
+    """Σ exp(−2πi·u·x)·Δx, so that a phase that rises with x moves the image toward +u."""
+    return _fourier_matrix(frequencies.astype(float).tobytes(), positions.astype(float).tobytes())
+
+
+@lru_cache(maxsize=64)
+def _fourier_matrix(frequency_bytes: bytes, position_bytes: bytes) -> Array:
+    frequencies, positions = np.frombuffer(frequency_bytes), np.frombuffer(position_bytes)
+    matrix = np.exp(-2j * np.pi * np.outer(frequencies, positions)) * (positions[1] - positions[0])
+    matrix.flags.writeable = False
+    return matrix
+
+
+def _interpolator(positions: Array, frequencies: Array, power: Array, targets: Array) -> Array:
+    """Weights on samples that best give `targets` [frequency, output] for waves with the spectrum `power`."""
+    root = np.sqrt(power)[:, None]
+    waves = np.exp(2j * np.pi * np.outer(frequencies, positions))
+    return np.linalg.lstsq(root * waves, root * targets, rcond=1e-6)[0].T
+
+
+def _lenslet_spectrum(samples: int, width: float) -> tuple[Array, Array]:
+    """Where a lenslet's field has its power, in cycles a pitch: a core and the wings of sharp edges."""
+    frequencies = np.linspace(-1, 1, 20 * samples + 1) * samples / width
+    core = max(0.9, samples / width / 10)
+    return frequencies, np.exp(-0.5 * (frequencies / core) ** 2) + 0.01 / (1 + frequencies**2)
+
+
+def lenslet_transform(frequencies: Array, positions: Array, width: float) -> Array:
+    """The Fourier integral over an interval from few samples. Unlike a plain sum, it does not repeat the spot."""
+    waves, power = _lenslet_spectrum(len(positions), width)
+    return _interpolator(positions, waves, power, width * np.sinc(width * (frequencies - waves[:, None])))
+
+
+def aperture_weights(positions: Array, fine: Array, width: float) -> Array:
+    """[sample, fine sample]: reduces a finely drawn aperture to the samples that `lenslet_transform` integrates."""
+    waves, power = _lenslet_spectrum(len(positions), width)
+    weights = _interpolator(positions, waves, power, np.exp(2j * np.pi * np.outer(waves, fine))).real.T
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def intensity_positions(pixels: int, sampling_px: float, multiple: int = 2) -> Array:
+    """Where to compute the intensity, in pixels, so that it is just Nyquist sampled; `sampling_px` is λ/d."""
+    if 1.9 <= sampling_px <= 2.6 and pixels % multiple == 0:
+        return centred(pixels)
+    step = sampling_px / 2.2
+    return centred(round_up(pixels / step + 1, multiple)) * step
+
+
+def pixel_matrix(
+    pixels: int,
+    positions: Array,
+    sampling_px: float,
+    blur_px: float = 0.0,
+    bandwidth: float = 0.0,
+    reach: int = RESAMPLING_REACH,
+) -> Array:
+    """Integrates the intensity at `positions` over pixels, using `reach` samples on either side.
+
+    `blur_px` is a Gaussian's standard deviation. `bandwidth`, Δλ/λ, spreads the pattern about the window's centre.
+    """
+    step = positions[1] - positions[0]
+    frequencies = np.linspace(-1, 1, 201) / sampling_px
+    power = (1.02 - np.abs(frequencies) * sampling_px) ** 2
+    transfer = np.sinc(frequencies) * np.exp(-2 * (np.pi * blur_px * frequencies) ** 2)
+    matrix = np.zeros((pixels, len(positions)))
+    for row, centre in enumerate(centred(pixels)):
+        smear = bandwidth * abs(centre)
+        near = np.abs(positions - centre) <= (reach - 0.99) * step + max(step, 0.5) + 2.5 * blur_px + smear / 2
+        target = transfer * np.sinc(smear * frequencies)
+        matrix[row, near] = _interpolator(positions[near] - centre, frequencies, power, target[:, None])[0].real
+    return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def transfer_matrices(window: int, positions: Array, sampling_px: float) -> tuple[Array, Array]:
+    """From an intensity at `positions` to its spectrum at the frequencies of `window_frequencies`."""
+    rows, columns = window_frequencies(window, sampling_px)
+    return fourier_matrix(rows, positions), fourier_matrix(columns, positions)
+
+
+def window_frequencies(window: int, sampling_px: float) -> tuple[Array, Array]:
+    """The half plane of a window's frequencies inside the diffraction limit, in cycles a pixel: along y, along x."""
+    highest = max(2, min(int(window / sampling_px), (window - 1) // 2))
+    return np.arange(-highest, highest + 1) / window, np.arange(highest + 1) / window
+
+
+def fresnel_matrix(outputs: Array, inputs: Array, spread: float) -> Array:
+    """Fresnel propagation between two sets of positions; `spread` is λz in their unit, squared.
+
+    The band limit is soft, which keeps the matrix banded.
+    """
+    step = inputs[1] - inputs[0]
+    frequencies = np.linspace(-0.5, 0.5, 1025) / step
+    taper = np.sin(np.pi / 2 * np.clip((0.5 - np.abs(frequencies) * step) / 0.1, 0, 1)) ** 2
+    reach = spread / (2 * step) + 12 * step
+    distances = np.arange(0, reach, step / 32)
+    transfer = taper * np.exp(-1j * np.pi * spread * frequencies**2)
+    kernel = np.cos(2 * np.pi * np.outer(distances, frequencies)) @ transfer / 1024
+    return np.interp(np.abs(outputs[:, None] - inputs), distances, kernel, right=0)

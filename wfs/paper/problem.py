@@ -1,0 +1,133 @@
+"""The paper's problem: minimise a metric of the channels' coefficients α = ᾱ + Q₂·β, with a Gaussian prior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array
+from .channels import Channels, Imaged
+from .metrics import Metric, SceneMetric
+from .optics import Optics
+
+_BATCH_SAMPLES = 1 << 16
+"""Channels go through in batches that stay in the processor's cache."""
+_COARSE_ROWS = 30
+_COUPLED_CHANNELS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    channels: Channels
+    places: Array
+    """[channel, mode]: where each coefficient is in α."""
+    series: bool = True
+    """The channels are one optical path at different times, and so have much the same curvature."""
+
+    def jacobian(self, alpha: Array, channel: int, modes: Array, stride: int) -> Array:
+        """[mode, y, x] of one channel, at every `stride`-th row and column."""
+        own = self.channels.select([channel])
+        to_field, to_rows, to_columns = own.optics
+        own = replace(own, optics=Optics(to_field, to_rows[::stride], to_columns[::stride]))
+        return replace(own, basis=own.basis[modes]).jacobian(own.image(alpha[self.places[[channel]]]))[0]
+
+    @cached_property
+    def batches(self) -> list[slice]:
+        size = max(1, _BATCH_SAMPLES // len(self.channels.optics.to_field) ** 2)
+        return [slice(start, min(start + size, len(self.places))) for start in range(0, len(self.places), size)]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The channels that one metric joins, such as all that see one object. Its data follow the order of `views`."""
+
+    views: Sequence[View]
+    metric: Metric
+
+    @property
+    def coupled(self) -> bool:
+        """Whether a quick Hessian keeps the blocks between channels."""
+        few = sum(len(view.places) for view in self.views) <= _COUPLED_CHANNELS
+        return few and isinstance(self.metric, SceneMetric)
+
+    def image(self, alpha: Array) -> tuple[Array, list[Imaged]]:
+        batches = [
+            view.channels.select(part).image(alpha[view.places[part]]) for view in self.views for part in view.batches
+        ]
+        return np.concatenate([batch.images for batch in batches]), batches
+
+    def add_gradient(self, alpha: Array, gradient: Array) -> float:
+        images, batches = self.image(alpha)
+        value, slopes = self.metric.evaluate(images)
+        parts = [(view, part) for view in self.views for part in view.batches]
+        starts = np.cumsum([0] + [len(batch.images) for batch in batches])
+        for (view, part), batch, start, end in zip(parts, batches, starts, starts[1:], strict=False):
+            np.add.at(gradient, view.places[part], view.channels.gradient(batch, slopes[start:end]))
+        return value
+
+    def hessian(self, alpha: Array, wanted: Array, quick: bool) -> sparse.csr_array:
+        """Gauss–Newton for the coefficients `wanted`: block-diagonal, as in the paper, unless `quick`.
+
+        A quick one is a preconditioner. It skips frequencies, lets a few channels stand for a time series, and,
+        where channels are few, keeps the blocks by which their shared object couples them.
+        """
+        images = self.image(alpha)[0]
+        stride = max(1, images.shape[1] // _COARSE_ROWS) if quick and np.iscomplexobj(images) else 1
+        curvature = self.metric.curvature_at(images, stride)
+        members = [(view, own) for view in self.views for own in range(len(view.places))]
+        modes = [np.flatnonzero(wanted[view.places].any(axis=0)) for view, _ in members]
+        places = [view.places[own, chosen] for (view, own), chosen in zip(members, modes, strict=True)]
+
+        def block(channels: Sequence[int]) -> Array:
+            return curvature(
+                [members[j][0].jacobian(alpha, members[j][1], modes[j], stride) for j in channels], channels
+            )
+
+        if not any(map(len, places)):
+            return sparse.csr_array((len(alpha), len(alpha)))
+        if quick and self.coupled:
+            blocks = [block(range(len(members)))]
+        else:
+            blocks = []
+            for view in self.views:
+                own = range(len(blocks), len(blocks) + len(view.places))
+                if quick and view.series:
+                    blocks += [np.mean([block([j]) for j in {own[0], own[-1]}], axis=0)] * len(own)
+                else:
+                    blocks += [block([j]) for j in own]
+        together, order = sparse.coo_array(sparse.block_diag(blocks)), np.concatenate(places)
+        return sparse.csr_array(
+            (together.data.astype(float), (order[together.row], order[together.col])), (len(alpha),) * 2
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    terms: Sequence[Term]
+    precision: sparse.csr_array
+    """The prior's inverse covariance of α, times γ_wf."""
+    particular: Array
+    """ᾱ."""
+    null_basis: sparse.csr_array
+    """Q₂."""
+
+    def alpha(self, beta: Array) -> Array:
+        return self.particular + self.null_basis @ beta
+
+    def evaluate(self, beta: Array) -> tuple[float, Array]:
+        """L and its gradient Q₂ᵀ·∇L."""
+        alpha = self.alpha(beta)
+        gradient = self.precision @ alpha
+        value = float(alpha @ gradient) / 2
+        for term in self.terms:
+            value += term.add_gradient(alpha, gradient)
+        return value, gradient @ self.null_basis
+
+    def hessian(self, beta: Array, quick: bool = False) -> sparse.csc_array:
+        """Q₂ᵀ·A·Q₂."""
+        alpha = self.alpha(beta)
+        wanted = np.diff(sparse.csr_array(self.null_basis).indptr) > 0
+        blocks = sum((term.hessian(alpha, wanted, quick) for term in self.terms), self.precision)
+        return sparse.csc_array(self.null_basis.T @ blocks @ self.null_basis)

@@ -1,0 +1,89 @@
+"""Minimising a `Problem`."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from ..arrays import Array
+from .problem import Problem
+
+Method = Literal["quasi-newton", "newton"]
+_MEMORY = 30
+_PATIENCE = 3
+_REFRESH = 6
+"""A Hessian with its coupling is nearly exact, and worth more fresh than corrected."""
+_LONGEST_STEP_RAD = 0.4
+"""Beyond this the images are far from linear in a coefficient, and a step may land in another valley."""
+
+
+class Solution(NamedTuple):
+    beta: Array
+    value: float
+    evaluations: int
+    converged: bool
+
+
+def minimise(
+    problem: Problem, start: Array, method: Method = "quasi-newton", steps: int = 300, tolerance: float = 0.01
+) -> Solution:
+    """Stops when three steps in a row have each gained less than `tolerance`.
+
+    Newton's method solves the reduced normal equations afresh at each step. The quasi-Newton method factors them
+    once, and corrects that by L-BFGS for what the block-diagonal Hessian leaves out.
+    """
+    beta, (value, gradient) = start, problem.evaluate(start)
+    if not len(beta):
+        return Solution(beta, value, 1, True)
+    history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+    inverse, evaluations, idle = _inverse(problem.hessian(beta, quick=method != "newton")), 1, 0
+    factored_at = 0
+    for _ in range(steps):
+        step = -_corrected(inverse, history, gradient)
+        step *= min(1, _LONGEST_STEP_RAD / (np.abs(problem.null_basis @ step).max() + 1e-300))
+        for _ in range(12):
+            new_value, new_gradient = problem.evaluate(beta + step)
+            evaluations += 1
+            slope = gradient @ step
+            if new_value <= value + 1e-4 * slope:
+                break
+            step *= np.clip(np.nan_to_num(-slope / (2 * (new_value - value - slope))), 0.1, 0.5)
+        else:
+            return Solution(beta, value, evaluations, True)  # rounding hides any further gain
+        change = new_gradient - gradient
+        idle = idle + 1 if value - new_value < tolerance else 0
+        beta, value, gradient = beta + step, new_value, new_gradient
+        if idle == _PATIENCE:
+            return Solution(beta, value, evaluations, True)
+        if method == "newton":
+            inverse = _inverse(problem.hessian(beta))
+        elif evaluations - factored_at > _REFRESH and all(term.coupled for term in problem.terms):
+            inverse, factored_at = _inverse(problem.hessian(beta, quick=True)), evaluations
+            history.clear()
+        elif change @ step > 0:
+            history.append((step, change))
+    return Solution(beta, value, evaluations, False)
+
+
+def _inverse(hessian: sparse.csc_array) -> Callable[[Array], Array]:
+    damped = hessian + sparse.diags_array(1e-6 * hessian.diagonal() + 1e-12)
+    options = {"permc_spec": "COLAMD", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    return linalg.splu(sparse.csc_array(damped), **options).solve
+
+
+def _corrected(inverse: Callable[[Array], Array], history: deque[tuple[Array, Array]], gradient: Array) -> Array:
+    """The two-loop recursion."""
+    amounts = []
+    for step, change in reversed(history):
+        amounts.append(step @ gradient / (step @ change))
+        gradient = gradient - amounts[-1] * change
+    direction = inverse(gradient)
+    if history:
+        step, change = history[-1]
+        direction *= step @ change / (change @ inverse(change))
+    for (step, change), amount in zip(history, reversed(amounts), strict=True):
+        direction += step * (amount - change @ direction / (step @ change))
+    return direction

@@ -1,0 +1,116 @@
+"""What the estimator says of one frame."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels.normal import Normal
+from ..model.zernike_orders import ZernikeSet
+from .readout import Readout
+
+
+class Fitted(NamedTuple):
+    """What a fit makes of one frame."""
+
+    state: Array
+    normal: Normal
+    misfit: float
+    warning: str = ""
+    inflation: float = 1.0
+    """How much larger the errors are than `normal` says."""
+    unsettled_m2: float = 0.0
+    trust: float = 1.0
+    surprised: bool = False
+    """The model did much worse on this frame than on those before."""
+
+
+class Doubts(NamedTuple):
+    """Errors of the sensor that no frame can show."""
+
+    scale: float = 0.0
+    """As a share of every wavefront."""
+    tilt_px: float = 0.0
+    """Of where a flat wavefront puts all the spots."""
+
+
+class Posterior(NamedTuple):
+    state: Array
+    normal: Normal
+    inflation: float
+    """How much larger the errors are than `normal` says."""
+    readout: Readout
+    unsettled_m2: float
+    """The variance that a fit stopped early still leaves."""
+    doubts: Doubts
+
+    def sigma_m(self, terms: ZernikeSet | None = None) -> Array:
+        readout, doubts = self.readout, self.doubts
+        sigma = self.inflation * readout.sigma_m(self.normal, terms)
+        if self.unsettled_m2:
+            sigma *= np.sqrt(1 + self.unsettled_m2 / ((self.inflation * readout.sigma_m(self.normal)) ** 2).sum())
+        errors = [doubts.scale * self.state] if doubts.scale else []
+        if doubts.tilt_px:
+            errors += list(
+                np.pad(
+                    doubts.tilt_px * readout.model.planes,
+                    ((0, 0), (0, len(self.state) - readout.model.planes.shape[1])),
+                )
+            )
+        for error in errors:
+            amounts = readout.zernikes_m(error, terms) if terms else readout.coefficients_m(error.astype(np.float32))
+            sigma = np.hypot(sigma, amounts)
+        return sigma
+
+
+@dataclass(slots=True, eq=False)
+class Estimate:
+    """A wavefront. An invalid estimate has zero coefficients, and its maps and errors are NaN."""
+
+    valid: bool
+    coefficients_m: Array
+    """OPD of the modes in the bench's `[modes]`, then of its petals."""
+    reason: str = ""
+    """Why the estimate is invalid."""
+    warning: str = ""
+    """Why a valid estimate is less good than it could be."""
+    misfit: float = float("nan")
+    """What the model leaves unexplained beyond noise, as a phase variance in rad². NaN if no model was fitted."""
+    _posterior: Posterior | None = field(default=None, repr=False)
+    trust: float = 0.0
+    """The weight that the spots' shapes had: one for a model that explains them, and zero for centroids alone."""
+
+    @property
+    def sigma_m(self) -> Array:
+        """The standard error of each coefficient."""
+        if self._posterior is None:
+            return np.full(len(self.coefficients_m), np.nan)
+        return self._posterior.sigma_m()
+
+    def zernikes_m(self, count: int = 21, order: str = "noll") -> Array:
+        """A least-squares fit over the pupil of `count` Zernikes from tilt on.
+
+        `order` is "noll" or "osa", whose amounts are RMS, or "fringe", whose amounts are peaks.
+        """
+        terms = ZernikeSet(count, order)
+        if self._posterior is None:
+            return np.full(len(terms.indices), np.nan)
+        return self._posterior.readout.zernikes_m(self._posterior.state, terms)
+
+    def zernike_sigma_m(self, count: int = 21, order: str = "noll") -> Array:
+        """The standard errors of `zernikes_m`."""
+        terms = ZernikeSet(count, order)
+        if self._posterior is None:
+            return np.full(len(terms.indices), np.nan)
+        return self._posterior.sigma_m(terms)
+
+    def opd_m(self, size: int = 64) -> Array:
+        """All that was fitted, without piston: cell means over the square around the pupil, NaN outside the pupil."""
+        if self._posterior is None:
+            return np.full((size, size), np.nan)
+        return self._posterior.readout.opd_m(self._posterior.state, size)
+
+
+def invalid(mode_count: int, reason: str) -> Estimate:
+    return Estimate(False, np.zeros(mode_count), reason)

@@ -1,0 +1,198 @@
+"""Frames in, wavefronts out."""
+
+from dataclasses import replace
+
+import numpy as np
+import numpy.typing as npt
+
+from ..arrays import Array
+from ..bench.description import Bench
+from ..bench.detector import Pixels, Response, as_frame, cropped
+from ..bench.lenslets import grid_shape
+from ..errors import InputError, UnusableFrame, WrongGrid
+from ..model.lenslet_channels import EFFORTS
+from ..model.modes import ModeSet
+from ..spots.roughness import described_roughness
+from ..survey.conditions import Conditions, nominal_layout, survey
+from ..survey.sensor import Sensor
+from .estimate import Estimate, invalid
+from .pipeline import Pipeline, Solvers
+
+METHODS = ("lec", "centroid")
+_LONGEST_PAUSE = 1024
+
+
+class Estimator:
+    """Estimates wavefronts from the frames of one bench. One thread at a time may use it.
+
+    `method` is "lec" or "centroid". `effort` is "fast" (one step), "realtime" (a fixed budget) or "converged".
+    """
+
+    def __init__(self, bench: Bench, method: str = "lec", effort: str = "realtime") -> None:
+        for name, value, choices in (("method", method, METHODS), ("effort", effort, EFFORTS)):
+            if value not in choices:
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        self._set_up(Sensor.of(bench), method, effort)
+
+    def _set_up(self, sensor: Sensor, method: str, effort: str) -> None:
+        self._sensor, self._bench = sensor, sensor.bench
+        self._method, self._effort = method, effort
+        self._modes = ModeSet(self._bench)
+        self._shape = self._sensor.shape or grid_shape(self._bench)
+        self._pipeline: Pipeline | None = None
+        self._proven = False
+        self._frames_to_wait = self._pause = 0
+        if self._sensor.response.complete and not self._sensor.reference and sensor.bench.source.kind == "point":
+            self._pipeline = self._described(self._shape)
+
+    @property
+    def mode_count(self) -> int:
+        """The length of every estimate's `coefficients_m`."""
+        return self._modes.count
+
+    def prepare(self) -> None:
+        """Compile and factor now, on a frame drawn from the model, so that the first real frames are not late."""
+        pipeline, sensor = self._pipeline, self._sensor
+        if pipeline is None:
+            guessed = Response(0.0, 1.0, sensor.response.read_noise_e or 1.0)
+            layout = nominal_layout(self._bench, sensor.reference, self._shape)
+            pixels = Pixels(guessed, self._shape, layout.sampling_px)
+            pipeline = self._pipeline_for(Conditions(layout, pixels, layout.axes_px, described_roughness(layout)))
+        pipeline.rehearse()
+
+    def explain(self) -> tuple[Array, Array]:
+        """The last valid frame in electrons, and the model's image of its wavefront, NaN outside the fitted windows."""
+        if self._pipeline is None or self._pipeline.last_state is None:
+            raise InputError("there is no valid estimate to explain")
+        return self._pipeline.model_image()
+
+    def reset(self) -> None:
+        """Start the next frame cold, as is right when it has nothing to do with the last."""
+        if self._pipeline:
+            self._pipeline.solvers.fit.reset()
+
+    def update(self, frame: npt.ArrayLike, camera: npt.ArrayLike | None = None) -> Estimate:
+        """Estimate the wavefront of one raw frame, and of the camera's frame taken with it.
+
+        An array of the wrong shape or type raises `InputError`; one without a usable wavefront gives an invalid
+        estimate. Neither harms the next frame.
+        """
+        image = self._cropped(frame)
+        camera_image = None if camera is None else self._camera_image(camera)
+        pipeline = self._pipeline
+        if pipeline is None or image.shape != pipeline.conditions.pixels.shape:
+            self._check_shape(image.shape)
+            return self._first_look(image, camera_image)
+        estimate, doubtful = pipeline.run(image, camera_image)
+        if doubtful:
+            return self._second_look(image, camera_image, estimate)
+        if estimate.valid and not self._proven:
+            return self._check_grid(image, camera_image, estimate)
+        self._pause = self._frames_to_wait = 0
+        return estimate
+
+    def _check_grid(self, image: Array, camera: Array | None, estimate: Estimate) -> Estimate:
+        """A described grid has not met the spots until its first valid frame."""
+        assert self._pipeline
+        self._proven = True
+        try:
+            conditions = self._survey(image)
+        except WrongGrid as problem:
+            self._proven = False
+            return invalid(self._modes.count, str(problem))
+        except UnusableFrame:
+            return estimate
+        layout, described = conditions.layout, self._pipeline.conditions.layout
+        if not (conditions.warning or layout.overfilled) and np.array_equal(layout.centre_px, described.centre_px):
+            if conditions.spill:
+                return estimate
+            conditions = replace(self._pipeline.conditions, spill=False)
+        self._pipeline = self._pipeline_for(conditions)
+        return self._pipeline.run(image, camera)[0]
+
+    def _cropped(self, frame: npt.ArrayLike) -> Array:
+        return cropped(as_frame(frame, "frame"), self._bench.sh.crop_px, "the frame")
+
+    def _camera_image(self, camera: npt.ArrayLike) -> Array:
+        image = as_frame(camera, "camera's frame")
+        if self._sensor.camera is None:
+            raise InputError("a camera frame was given, but the bench has no [camera] table")
+        return cropped(image, self._sensor.camera.table.crop_px, "the camera's frame")
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if shape == self._shape:
+            return
+        rows, columns = self._shape
+        # A described grid is centred on its frame, so any larger frame will do until one has been seen to work.
+        if self._sensor.shape or self._proven:
+            expected = self._pipeline.conditions.pixels.shape if self._pipeline else self._shape
+            hint = "; sh.crop_px can cut it to that" * (shape[0] >= expected[0] and shape[1] >= expected[1])
+            raise InputError(f"the frame has shape {shape}, but this bench's frames have shape {expected}{hint}")
+        if shape[0] < rows or shape[1] < columns:
+            raise InputError(f"the frame has shape {shape}, but the bench's lenslets need at least {self._shape}")
+
+    def _described(self, shape: tuple[int, int]) -> Pipeline:
+        layout = nominal_layout(self._bench, None, shape)
+        pixels = Pixels(self._sensor.response, shape, layout.sampling_px)
+        return self._pipeline_for(Conditions(layout, pixels, layout.axes_px, described_roughness(layout)))
+
+    def _survey(self, image: Array) -> Conditions:
+        nominal = nominal_layout(self._bench, self._sensor.reference, (image.shape[0], image.shape[1]))
+        return survey(nominal, self._sensor.reference, self._sensor.response, image)
+
+    def _pipeline_for(self, conditions: Conditions) -> Pipeline:
+        if not conditions.layout.shares.any():
+            raise InputError("no lenslet of the pupil lies on the frame; check pupil.center_px")
+        if self._pipeline and _alike(conditions, self._pipeline.conditions):
+            return Pipeline(conditions, self._pipeline.solvers)
+        return Pipeline(conditions, Solvers(conditions, self._sensor, self._modes, self._method, self._effort))
+
+    def _first_look(self, image: Array, camera: Array | None) -> Estimate:
+        try:
+            pipeline = self._pipeline_for(self._survey(image))
+        except UnusableFrame as problem:
+            return invalid(self._modes.count, str(problem))
+        estimate = pipeline.run(image, camera)[0]
+        if estimate.valid:
+            self._pipeline, self._proven = pipeline, True
+        return estimate
+
+    def _second_look(self, image: Array, camera: Array | None, estimate: Estimate) -> Estimate:
+        """Survey a doubtful frame, and keep the new conditions if they explain it better."""
+        if self._frames_to_wait > 0 and (self._proven or not estimate.valid):
+            self._frames_to_wait -= 1
+            return estimate
+        assert self._pipeline
+        try:
+            pipeline = self._pipeline_for(self._survey(image))
+            pipeline.solvers.fit.forget()
+            second, doubtful = pipeline.run(image, camera)
+        except WrongGrid as problem:
+            return invalid(self._modes.count, str(problem))
+        except UnusableFrame as problem:
+            # The quick look cannot be trusted when the thorough one finds too few spots.
+            second, doubtful = invalid(self._modes.count, str(problem)), True
+            estimate = second if problem.decisive else estimate
+        if second.valid and (not estimate.valid or not doubtful or _better(second, estimate) or not self._proven):
+            self._pipeline, self._proven, self._pause = pipeline, True, 0
+            return second
+        # A survey takes milliseconds, so a running loop tries it ever more rarely while it does not help.
+        if self._effort != "converged":
+            self._frames_to_wait = self._pause = min(2 * self._pause + 1, _LONGEST_PAUSE)
+        return estimate
+
+
+def _better(new: Estimate, old: Estimate) -> bool:
+    return new.misfit < 0.7 * old.misfit or new.trust > 1.5 * old.trust
+
+
+def _alike(new: Conditions, old: Conditions) -> bool:
+    same_place = np.array_equal(new.layout.axes_px, old.layout.axes_px) and new.layout.key == old.layout.key
+    same_noise = 0.7 < new.pixels.noise_e / old.pixels.noise_e < 1.4
+    return (
+        same_place
+        and new.pixels.shape == old.pixels.shape
+        and same_noise
+        and (new.roughness, new.extended, new.spill, new.like_reference)
+        == (old.roughness, old.extended, old.spill, old.like_reference)
+    )

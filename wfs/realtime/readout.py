@@ -1,0 +1,138 @@
+"""Turning fitted coefficients into what users ask for: published modes, Zernikes, maps and error bars."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..bench.pupil import clear_of_shadow, outline, petal_shapes
+from ..errors import InputError, UnusableFrame
+from ..files.cache import cached, digest
+from ..kernels.normal import Normal
+from ..kernels.products import project, squeeze, unsqueeze
+from ..kernels.simd import aligned, bind
+from ..model.factor import apply_inverse
+from ..model.modes import ModeSet, least_squares
+from ..model.prior import WavefrontPrior
+from ..model.ties import Sampling, cell_points, sample_points
+from ..model.zernike_orders import ZernikeSet
+
+MAX_MAP_SIZE = 1024
+
+
+class Readout:
+    """A state is the kernels' vector: the lenslets' coefficients, then the free modes' amounts, in radians."""
+
+    def __init__(self, prior: WavefrontPrior, modes: ModeSet) -> None:
+        self.model, self._modes = prior.model, modes
+        bench = self.model.layout.bench
+        self._pupil, self._petals = bench.pupil, bench.modes.petals
+        self._metres = bench.sh.spot_wavelength_m / (2 * np.pi)
+        self._petal_coefficients = self.model.flatten(prior.free_modes[0][: self._petals])
+        self._size = self._petal_coefficients.shape[1]
+        key = digest("projection", self.model.key, bench.modes, bench.dm, modes.images)
+        stored = cached(key, self._quantised_projection)
+        self._squeezed = stored["words"], aligned(stored["scales"])
+        self._norms = stored["norms"]
+        self._project = bind(
+            project,
+            *self._squeezed,
+            self._norms,
+            self._size,
+            aligned(stored["scales"].shape),
+            later=(aligned(1), np.empty(1)),
+        )
+        self._petal_leak = self._matrix() @ self._petal_coefficients.T if self._petals else np.empty(0)
+        self._maps: dict[int, tuple[Sampling, Array, Array]] = {}
+        self._zernikes: dict[ZernikeSet, Array] = {}
+        self._sigmas: dict[tuple[int, ZernikeSet | None], tuple[Normal, Array]] = {}
+
+    @cached_property
+    def _grid(self) -> tuple[Array, Array, Array]:
+        lit, points, weights = self._modes.lit_grid()
+        cells = cell_points(len(lit), 1) * self.model.layout.across
+        return sample_points(self.model, cells, lit).matrix(self.model.padded_count)[:, lit.ravel()], points, weights
+
+    def _fitting(self, shapes: Array, damping: float = 0.0) -> Array:
+        """[shape, coefficient], in metres for a radian."""
+        sampling, _, weights = self._grid
+        return self._metres * (sampling @ least_squares(shapes, weights, damping).T).T
+
+    def _quantised_projection(self) -> dict[str, Array]:
+        _, points, weights = self._grid
+        shapes = self._modes.smooth(points)
+        matrix = self._fitting(shapes, self._modes.damping)
+        norms = np.linalg.norm(matrix, axis=1) + 1e-30
+        # Pistons carry nearly all of a large wavefront. Modes that nearly cancel each other need precision throughout.
+        amplification = (norms * np.sqrt(shapes**2 @ weights)).max() * np.sqrt(len(self.model.layout)) / self._metres
+        words, scales = squeeze(matrix / norms[:, None], self.model.padded_count if amplification < 3 else self._size)
+        return {"words": words, "scales": scales, "norms": norms}
+
+    def _matrix(self) -> Array:
+        return unsqueeze(*self._squeezed, self._size)[: len(self._norms)] * self._norms[:, None]
+
+    def _petals_m(self, state: Array) -> Array:
+        pistons = state[self._size : self._size + self._petals].astype(float)
+        return self._metres * (pistons - pistons.mean())
+
+    def coefficients_m(self, state: Array) -> Array:
+        modes = np.empty(self._modes.count)
+        if not self._project(state, modes) < np.inf:
+            raise UnusableFrame("the fit diverged")
+        if self._petals:
+            modes[: -self._petals] -= self._petal_leak @ state[self._size : self._size + self._petals]
+            modes[-self._petals :] = self._petals_m(state)
+        return modes
+
+    def _zernike_matrix(self, terms: ZernikeSet) -> Array:
+        if terms not in self._zernikes:
+            self._zernikes[terms] = self._fitting(terms.at(self._grid[1]))
+        return self._zernikes[terms]
+
+    def zernikes_m(self, state: Array, terms: ZernikeSet) -> Array:
+        return self._zernike_matrix(terms) @ state[: self._size]
+
+    def opd_m(self, state: Array, size: int) -> Array:
+        if not 1 <= size <= MAX_MAP_SIZE:
+            raise InputError(f"the size of a map must be 1 to {MAX_MAP_SIZE}, not {size}")
+        if size not in self._maps:
+            self._maps = {size: self._map(size)}
+        sampling, petals, weights = self._maps[size]
+        pistons = state[self._size : self._size + self._petals]
+        smooth = self.model.unflatten(state[: self._size] - pistons @ self._petal_coefficients)
+        opd = self._metres * (sampling.image(smooth) + np.tensordot(pistons, petals, 1))
+        return np.where(weights > 0, opd - np.average(opd, weights=weights), np.nan)
+
+    def _map(self, size: int) -> tuple[Sampling, Array, Array]:
+        layout = self.model.layout
+        points = cell_points(size, int(np.ceil(min(24 * layout.across, 480) / size)))
+        centres = np.abs(points.mean(axis=2))
+        nearest, farthest = (np.linalg.norm((centres + edge / size).clip(0), axis=-1) for edge in (-0.5, 0.5))
+        touched = (nearest <= 0.5 + 1e-9) & (farthest >= self._pupil.obscuration / 2 - 1e-9)
+        lit = (outline(self._pupil, points) & clear_of_shadow(self._pupil, points)).mean(axis=-1)
+        if not self._pupil.is_round:
+            touched &= lit > 0
+        weights = touched * (lit + 1e-9)
+        return (
+            sample_points(self.model, points * layout.across, touched),
+            petal_shapes(self._petals, points).mean(axis=-1),
+            weights,
+        )
+
+    def sigma_m(self, normal: Normal, terms: ZernikeSet | None = None) -> Array:
+        """Posterior standard deviations of the published modes, or of Zernikes."""
+        key = id(normal), terms
+        if key not in self._sigmas:
+            self._sigmas[key] = normal, np.sqrt(self._variances(normal, terms).clip(0))
+        return self._sigmas[key][1]
+
+    def _variances(self, normal: Normal, terms: ZernikeSet | None) -> Array:
+        rows = self._zernike_matrix(terms) if terms else self._matrix()
+        solved = apply_inverse(normal, rows / self._metres) * self._metres
+        variances = np.einsum("ms,ms->m", rows, solved[:, : self._size])
+        if terms or not self._petals:
+            return variances
+        covariance, leak = normal.free_covariance[: self._petals, : self._petals], self._petal_leak
+        variances += ((leak @ covariance - 2 * solved[:, self._size :][:, : self._petals]) * leak).sum(axis=1)
+        centring = np.eye(self._petals) - 1 / self._petals
+        return np.concatenate([variances, self._metres**2 * np.diag(centring @ covariance @ centring)])

@@ -1,0 +1,229 @@
+"""How far each lenslet's pixels may be believed, beyond the place of its spot.
+
+Model error acts as noise that more light does not lower: a lenslet with an error e is worth at most 1/e photons.
+Part of e is known from the flat frame. The rest shows only in fits, and less in their pixels than in their wavefronts,
+since a fit has so many unknowns that it can explain a wrong focus or an unknown blur by a false shape.
+The limits lie between the values seen on simulated benches with right and with wrong descriptions.
+"""
+
+import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..files.cache import digest
+from ..kernels.simd import aligned, bind
+from ..kernels.symptoms import QUADRATIC, Neighbourhoods, symptoms
+from ..model.prior import WavefrontPrior
+from ..terms.point import Misfits
+
+RUNGS = (0.0, 4e-4, 1.6e-3, 6.4e-3, 2.5e-2, 1e3)
+"""The errors that fits can reveal. Each needs a factorisation of its own; on the last, only the shifts are left."""
+LAST_RUNG = len(RUNGS) - 1
+_ERROR_OF_FLAT = 0.07
+"""For each rad² that the model misses of the flat frame. The remainder takes most of that away."""
+_COMMON_STATIC, _OWN_STATIC = 0.3, 0.05
+"""The shares of the static aberrations that count as missed. Those that all lenslets have may be a blur in disguise."""
+_ERROR_OF_COARSE_PIXELS = 0.008
+"""For spots much narrower than a pixel, whose shift and shape the pixels cannot tell apart."""
+_ERROR_OF_BLUR = 1.5e-3
+"""For a blur as wide as the spot, which leaves many shapes that fit."""
+_SHIFTS_BELOW = 0.4
+"""A lenslet with more trust than this measures its own tilt better than its shift does."""
+_MOST_STRAIN = 1.1
+"""As a share of the usual."""
+_LEAST_STRAIN = 0.58
+_OPPOSED, _OPPOSED_SHARE = -0.3, -0.8
+"""What the pixels add to the curvatures should be unrelated to what the neighbours' tilts predict. With the wrong side
+of focus it undoes that twice over. These are the limits for their correlation, and for the share undone."""
+_MOST_ECHO = 0.5
+"""The most of that prediction that they may add again, as they do in focus when they take a flaw for a curvature."""
+_LEAST_CURVATURE = 0.01
+"""rad² a lenslet, a seventh of what turbulence gives. Below it the prediction is mostly noise."""
+_LEAST_ROUGHNESS = 0.3
+"""Of the prior's variance: error bars never shrink further, since noise remains."""
+_DOUBLING_ERROR = 0.008
+"""A flat frame that is missed by many times this doubles the variance of the errors."""
+_OUTLIER_RAD2, _OUTLIER_RATIO = 0.05, 5
+_SMOOTH_PER_ERROR, _SMOOTHEST = 4.0, 0.01
+"""A wavefront is smooth if its share of the turbulence at pitch = r0 is below this many times the flat frame's error;
+and the least share that is told from none."""
+_MOST_SPOILT = 0.1
+"""Of the pupil. If more stands out, the model is at fault."""
+_FIRST_PATIENCE, _LONGEST_PATIENCE = 16, 4096
+"""Frames before more trust is tried."""
+_IN_PART, _BADLY = 1.3e-3, 0.04
+"""Errors at which users are told."""
+
+
+class Evidence(NamedTuple):
+    """What one fit leaves to judge it by."""
+
+    point: Array
+    """The state, and the prior's gradient there."""
+    tilts: Array
+    freedom: float
+    """How many modes the data determine."""
+    share: float
+    """The mean weight that the pixels had."""
+    misfit: float
+    lenslets: Misfits
+
+
+class Trust:
+    """With `remembers`, what one frame reveals holds for the next ones too, and is tested ever more rarely."""
+
+    def __init__(self, prior: WavefrontPrior, flat_errors: Array, remembers: bool) -> None:
+        model, variance = prior.model, prior.roughness ** (5 / 3)
+        layout, self._prior, self._remembers = model.layout, prior, remembers
+        lenslets = float(layout.shares.sum())
+        self._most_misfit = 0.1 + 0.04 * variance
+        self._usual_strain, self._most_strain = model.fidelity.usual_strain, _MOST_STRAIN + 1 / lenslets**0.5
+        self._most_common = 0.012 + variance * (0.004 + 0.6 / lenslets)
+        members, kriging = prior.curvature_kriging(QUADRATIC)
+        self._least_guessed = _LEAST_CURVATURE * variance * len(members)
+        self._most_opposed = _OPPOSED - 1.6 / max(len(members), 1) ** 0.5
+        near = Neighbourhoods(members, kriging, model.padded_count, aligned(prior.common_modes[: len(kriging)]))
+        self._symptoms = bind(symptoms, near, later=(aligned(1),) * 2)
+        self._weights = layout.shares / lenslets
+        common = self._weights @ layout.static
+        flat_errors = (
+            flat_errors + _COMMON_STATIC * common @ common + _OWN_STATIC * ((layout.static - common) ** 2).sum(axis=1)
+        )
+        self._flat_error = float(self._weights @ flat_errors)
+        self._can_judge_smoothness = len(members) > 0 and _SMOOTH_PER_ERROR * self._flat_error > _SMOOTHEST
+        blur = max(layout.bench.sh.blur_xy_px) / layout.sampling_px
+        inherent = _ERROR_OF_COARSE_PIXELS * max(0, 1.35 - layout.sampling_px) ** 2 + _ERROR_OF_BLUR * max(
+            0, blur**2 - 0.1
+        )
+        unfitted = max(0, variance - 1) / model.fidelity.most_photons
+        self._known = model.fidelity.caution * (_ERROR_OF_FLAT * flat_errors + inherent) + unfitted
+        self._hidden, self._spoilt = np.zeros((2, len(layout)), bool)
+        self._frozen, self.unheard = False, b""
+        """Identifies the lenslets that have no weight at all."""
+        self.rung = self._last_rung = 0
+        self.misfits = np.zeros(len(layout))
+        """[lenslet]: running means, which the fit updates."""
+        self._strain = self._share = 1.0
+        self._calm_frames, self._patience, self._on_trial = 0, _FIRST_PATIENCE, False
+
+    def shares(self, photons: float, rung: int) -> tuple[Array, Array]:
+        """[lenslet]: the weights of the pixels and of the shifts, where a perfect model is worth `photons`."""
+        pixels, heard = 1 / (1 + photons * (self._known + RUNGS[rung])), ~(self._hidden | self._spoilt)
+        return pixels * heard, (1 - pixels / _SHIFTS_BELOW).clip(0) * heard
+
+    @property
+    def key(self) -> str:
+        """Identifies the weights of each rung."""
+        return digest(self._known)
+
+    def hide(self, hidden: Array) -> None:
+        """Give no weight to the lenslets that are true in `hidden`. Meanwhile the rest keep their trust."""
+        self._hidden, self._frozen = hidden, bool(hidden.any())
+        self._spoil(self._spoilt)
+
+    def _spoil(self, spoilt: Array) -> None:
+        self._spoilt, unheard = spoilt, spoilt | self._hidden
+        self.unheard, self.misfits[unheard] = unheard.tobytes() if unheard.any() else b"", 0
+
+    def forget(self) -> None:
+        """Drop what fits have revealed."""
+        self.rung, self.misfits[:] = 0, 0
+        self._spoil(np.zeros_like(self._spoilt))
+
+    def begin(self) -> None:
+        """Before each frame."""
+        self._last_rung = self.rung
+        if self._frozen:
+            return
+        if not self._remembers:
+            self.forget()
+        elif self._calm_frames >= self._patience:
+            self._calm_frames, self._on_trial = 0, bool(self.rung or self._spoilt.any())
+            self._patience = self._patience if self._on_trial else _FIRST_PATIENCE
+            if self.rung:
+                self.rung -= 1
+            elif self._on_trial:
+                self._spoil(np.zeros_like(self._spoilt))
+        self._calm_frames += 1
+
+    def lowered(self, evidence: Evidence) -> bool:
+        """Judge a fit. True if it was trusted too far, and must be done again."""
+        if self._frozen or not (self._found_spoilt(evidence.lenslets) or self._found_strained(evidence)):
+            return False
+        self._patience = min(self._patience * (4 if self._on_trial else 1), _LONGEST_PATIENCE)
+        self._calm_frames, self._on_trial = 0, False
+        return True
+
+    def _found_spoilt(self, misfits: Misfits) -> bool:
+        """A lenslet whose misfit stands out has light that is not its own, which spoils its shift as well."""
+        least = _OUTLIER_RAD2 + _OUTLIER_RATIO * misfits.scatter
+        if misfits.worst < least + 3 * misfits.mean:
+            return False
+        limit = least + _OUTLIER_RATIO * max(0, np.median(self.misfits[self._weights > 0]))
+        # Its neighbours are bent to meet it, so only the worst are blamed at first.
+        spoilt = self._spoilt | (self.misfits > max(limit, misfits.worst / 2))
+        if misfits.worst <= limit or self._weights @ spoilt > _MOST_SPOILT:
+            return False
+        self._spoil(spoilt)
+        return True
+
+    def _found_strained(self, evidence: Evidence) -> bool:
+        strain, common, guessed, crossed, added = self._symptoms(*evidence.point)
+        # Pixels that count for less than they could leave the wavefront smoother than the prior expects.
+        smoothing = max(evidence.share**0.2, _LEAST_STRAIN) if self.rung < LAST_RUNG else 1
+        self._strain, self._share = strain / (evidence.freedom * self._usual_strain * smoothing), evidence.share
+        if self.rung == LAST_RUNG:
+            return False
+        excess = max(self._strain / self._most_strain, common / self._most_common)
+        if excess > 1:
+            # Turbulence that is stronger than described raises both, but shows in the tilts as well.
+            excess /= max(1.0, self._prior.excess_turbulence(evidence.tilts))
+        correlation = crossed / (guessed * added + 1e-30) ** 0.5
+        if correlation > -0.5 * self._most_opposed:
+            excess = max(excess, crossed / (_MOST_ECHO * (guessed + self._least_guessed)))
+        if (
+            crossed < _OPPOSED_SHARE * guessed and correlation < self._most_opposed
+        ) or evidence.misfit > self._most_misfit:
+            self.rung = LAST_RUNG
+        elif excess > 1:
+            self.rung = min(self.rung + (2 if excess > 1.25 else 1), LAST_RUNG)
+        elif (needed := self._rung_for_smoothness(evidence.tilts)) > self.rung:
+            self.rung = needed
+        else:
+            return False
+        return True
+
+    def _rung_for_smoothness(self, tilts: Array) -> int:
+        """The prior allows every lenslet a shape. Where the wavefront has none, a flawed model makes one up."""
+        if not self._can_judge_smoothness:
+            return 0
+        excess = _SMOOTH_PER_ERROR * self._flat_error / max(self._prior.turbulence(tilts), _SMOOTHEST) - 1
+        return min(bisect.bisect(RUNGS, _ERROR_OF_FLAT * self._flat_error * max(excess, 0)) - 1, LAST_RUNG - 1)
+
+    @property
+    def surprised(self) -> bool:
+        """Whether this frame has cost much trust, as it does when the conditions change."""
+        return self.rung > self._last_rung + 1
+
+    def inflation(self, noise_share: float) -> float:
+        """How much larger the errors are than the normal equations say.
+
+        A fit that sees the shapes sees how rough the wavefront is, and with that how much it must have missed.
+        What the model misses is shared by many pixels, and does not average away.
+        """
+        least = max(_LEAST_ROUGHNESS, noise_share)
+        roughness = max(self._strain, 1 - (1 - least) * min(1.0, self._share / 0.1))
+        return float(roughness * (1 + self._flat_error / (_DOUBLING_ERROR + self._flat_error))) ** 0.5
+
+    @property
+    def warning(self) -> str:
+        """For users, if the model's errors cost much of the gain."""
+        error = _ERROR_OF_FLAT * self._flat_error + RUNGS[self.rung] / max(1.0, self._prior.roughness) ** (5 / 3)
+        if error > _BADLY:
+            return "the model explains the spots badly, so centroids were used"
+        if error > _IN_PART:
+            return "the model explains the spots only in part, so centroids were used as well"
+        count = np.count_nonzero(self._spoilt) if self.unheard else 0
+        return f"{count} of the lenslets had light that is not their own, and were left out" if count else ""

@@ -1,0 +1,81 @@
+"""Light and offsets that are not the spots': a smooth sky, and stripes along rows and columns."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..arrays import Array
+from ..bench.description import Bench
+from ..bench.detector import Pixels, Response
+
+_WINGS = 0.01
+"""Of the peak. The spots' own wings reach about a third of this, and must not be taken for a background."""
+LEARNT_HALO = 0.03
+"""Of the peak. Less than this in a reference is left in it, and is learnt as part of the spots."""
+_LEAST_STRIPES = 0.003
+"""Of the peak, RMS. The wings of a row of spots make fainter ridges."""
+
+
+def smooth_sky(image: Array, pitch_px: float, noise: float) -> Array:
+    """A smooth map of the light between the spots."""
+    tile = max(6, round(1.2 * pitch_px))
+    smooth = ndimage.uniform_filter(image, 3)
+    splits = [np.array_split(np.arange(side), max(1, side // tile)) for side in image.shape]
+    tiles = [[np.quantile(smooth[y[0] : y[-1] + 1, x[0] : x[-1] + 1], 0.2) for x in splits[1]] for y in splits[0]]
+    # The quantile lies 0.84 sigma below the mean of the smoothed noise.
+    levels = ndimage.median_filter(np.array(tiles), 3, mode="nearest") + 0.84 * noise / 3
+    return ndimage.zoom(levels, np.divide(image.shape, levels.shape), order=1, mode="nearest", grid_mode=True)
+
+
+def _row_offsets(image: Array, pitch_px: float, least: float) -> Array:
+    """[row, 1], from the steps between rows where they are darkest; zeros if they are faint, or are rows of spots."""
+    level = ndimage.uniform_filter(image, (4, 5))[1:]
+    dark = np.argpartition(level, level.shape[1] // 3, axis=1)[:, : level.shape[1] // 3 + 1]
+    steps = np.median(np.take_along_axis(np.diff(image, axis=0), dark, axis=1), axis=1)
+    profile = np.cumsum([0, *steps])
+    profile -= ndimage.gaussian_filter1d(profile, pitch_px, mode="reflect")
+    power = profile @ profile
+    lags = range(int(0.78 * pitch_px), min(int(1.1 * pitch_px) + 2, len(profile) - 1))
+    periodic = max((profile[lag:] @ profile[:-lag] for lag in lags), default=0) > 0.4 * power
+    rough = steps @ steps > power
+    return profile[:, None] * (steps.std() > least and (rough or not periodic))
+
+
+def stripes(image: Array, pitch_px: float, noise: float) -> Array:
+    """The offsets of rows and columns, as a map."""
+    least = max(1.5 * noise, _LEAST_STRIPES * _peak(image - np.median(image), pitch_px))
+    return _row_offsets(image, pitch_px, least) + _row_offsets(image.T, pitch_px, least).T
+
+
+def _peak(image: Array, pitch_px: float) -> float:
+    return float(np.quantile(image, 1 - 0.3 / pitch_px**2))
+
+
+def clear_image(
+    bench: Bench, response: Response, frame: Array, kept_share: float = _WINGS, like: Array | None = None
+) -> tuple[Pixels, bool]:
+    """The frame in electrons, with what is unknown of the detector guessed, and whether a background was removed.
+
+    A background below `kept_share` of the spots' peak stays. So does the halo that the reference `like` has too.
+    """
+    sh, shape = bench.sh, (frame.shape[0], frame.shape[1])
+    sampling_px = sh.spot_wavelength_m * sh.distance_m / (sh.pitch_m * sh.pixel_m)
+    pixels = Pixels(response.completed(frame), shape, sampling_px)
+    pixels.load(frame)
+    noise = pixels.noise_e
+    lines = stripes(pixels.image, sh.pitch_px, noise)
+    image = pixels.image - lines
+    sky = smooth_sky(image, sh.pitch_px, noise)
+    peak = _peak(image - sky, sh.pitch_px)
+    if like is not None:
+        halo = smooth_sky(like, sh.pitch_px, noise)
+        sky -= halo * (np.sum(image - sky, dtype=float) / np.sum(like - halo, dtype=float)).clip(0)
+    elif sh.stray_light:
+        sky -= np.clip(sh.stray_light * ndimage.uniform_filter(image, round(2 * sh.pitch_px)), 0, sky.clip(0))
+    removed = response.offset_adu is None or np.abs(sky).max() >= max(kept_share * peak, noise * (kept_share > 0))
+    if not (removed or lines.any()):
+        return pixels, False
+    if removed and response.read_noise_e is not None and response.offset_adu is not None:
+        noise = np.sqrt(noise**2 + max(0, np.median(sky)))
+    pixels = Pixels(pixels.response.with_background(sky * removed + lines, noise), shape, sampling_px)
+    pixels.load(frame)
+    return pixels, bool(removed)

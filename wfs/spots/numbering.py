@@ -1,0 +1,75 @@
+"""The lattice that spots lie on, and each spot's place in it."""
+
+from collections import deque
+
+import numpy as np
+from scipy import spatial
+
+from ..arrays import Array
+from ..bench.lattice import Lattice
+from ..coordinates import smooth_fit
+from ..errors import UnusableFrame
+from .detection import Spots
+
+
+def number_spots(spots: Spots, lattice: Lattice) -> tuple[Spots, Array]:
+    """Walk from spot to spot, so that indices stay right however far a smooth aberration has moved the spots.
+
+    Returns the largest connected group, with indices that are right up to a common offset.
+    """
+    positions = spots.positions_px
+    tree, steps = spatial.KDTree(positions), lattice.steps
+    distances, neighbours = tree.query(positions[:, None] + steps @ lattice.vectors_px)
+    linked = distances < 0.33 * lattice.pitch_px
+    unvisited, largest = set(range(len(positions))), dict[tuple[int, int], int]()
+    for seed in np.argsort(-linked.sum(axis=1), kind="stable"):
+        if seed not in unvisited:
+            continue
+        unvisited.remove(seed)
+        group, queue = {(0, 0): int(seed)}, deque([(0, 0)])
+        while queue:
+            index = queue.popleft()
+            spot = group[index]
+            for step, other in zip(steps[linked[spot]], neighbours[spot, linked[spot]], strict=True):
+                place = (index[0] + int(step[0]), index[1] + int(step[1]))
+                if other in unvisited and place not in group:
+                    unvisited.remove(other)
+                    group[place] = int(other)
+                    queue.append(place)
+        largest = max(largest, group, key=len)
+    return spots.take(np.array(list(largest.values()))), np.array(list(largest))
+
+
+def fit_lattice(indices: Array, positions_px: Array, weights: Array) -> Lattice:
+    origin, *ends = smooth_fit(indices, positions_px, weights, 1, np.array([[0, 0], [1, 0], [0, 1]]))
+    return Lattice(origin, np.array(ends) - origin)
+
+
+def _bright(spots: Spots) -> Array:
+    bright = spots.positions_px[spots.flux > 0.3 * np.quantile(spots.flux, 0.8)]
+    if len(bright) < 4:
+        raise UnusableFrame(f"only {len(bright)} spots were found, too few to show a grid")
+    return bright
+
+
+def spacing_px(spots: Spots) -> float:
+    """The usual distance from a spot to the next."""
+    bright = _bright(spots)
+    return float(np.median(spatial.KDTree(bright).query(bright, k=2)[0][:, 1]))
+
+
+def find_lattice(spots: Spots, pitch_px: float) -> tuple[Lattice, Spots, Array]:
+    """The square or hexagonal grid that the spots lie on, those spots, and their indices."""
+    bright, spacing = _bright(spots), spacing_px(spots)
+    if not 0.75 < spacing / pitch_px < 1.33:
+        raise UnusableFrame(f"the spots are {spacing:.1f} pixels apart, but pitch_m / pixel_m is {pitch_px:.1f}")
+    pairs = spatial.KDTree(bright).query_pairs(1.25 * spacing, output_type="ndarray")
+    bonds = (bright[pairs[:, 1]] - bright[pairs[:, 0]]) @ [1, 1j]
+    order = {fold: np.mean((bonds / np.abs(bonds)) ** fold) for fold in (4, 6)}
+    fold = max(order, key=lambda fold: abs(order[fold]))
+    angle = float(np.degrees(np.angle(order[fold])) / fold)
+    guess = Lattice.regular(fold == 6, float(np.median(np.abs(bonds))), angle, np.zeros(2))
+    spots, indices = number_spots(spots, guess)
+    if abs(order[fold]) < 0.6 or len(indices) < 0.6 * len(bright) or np.ptp(indices, axis=0).min() == 0:
+        raise UnusableFrame("the spots do not lie on a square or hexagonal grid")
+    return fit_lattice(indices, spots.positions_px, spots.flux.clip(0) ** 2), spots, indices

@@ -1,0 +1,91 @@
+"""Numbering a frame's spots, and finding the pupil among them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..bench.detector import Pixels
+from ..bench.lattice import look_up
+from ..bench.lenslets import Layout
+from ..coordinates import rotation, smooth_fit, square_points
+from ..errors import UnusableFrame
+from ..spots.detection import Spots, detect
+from ..spots.grid_check import check_grid, clear_turn_deg, turned_to_spots
+from ..spots.illumination import Illumination, pupil_centre
+from ..spots.numbering import number_spots
+from .reference import Reference
+
+_SIMILAR_LIGHT, _SAME_LIGHT = 0.985, 0.995
+"""Correlations of the lenslets' fluxes: enough to number the spots by, and enough to keep the pupil where it was."""
+_LEAST_MOVE_PITCHES = 0.15
+_FAR_BOXES = 0.12
+"""Smaller shifts are left to the per-frame path, so that its boxes stay on the cells."""
+
+
+class Followed(NamedTuple):
+    """Where a frame's spots went."""
+
+    layout: Layout
+    anchors_px: Array
+    found: Array
+    """[lenslet]: whether its spot was."""
+    warning: str = ""
+    """How the grid differs from the described one, or from the reference's."""
+    like_reference: bool = False
+
+
+def follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) -> Followed:
+    """`nominal` is the layout that the bench or its reference gives."""
+    bench, lattice = nominal.bench, nominal.lattice
+    spots = detect(pixels.image, lattice.pitch_px, pixels.noise_e)
+    if reference is None:
+        lattice = turned_to_spots(nominal, spots)
+    spots, indices = number_spots(spots, lattice)
+    if len(indices) < 0.25 * nominal.shares.sum():
+        raise UnusableFrame(f"only {len(indices)} spots of about {nominal.shares.sum():.0f} were found")
+    shift = np.median(spots.positions_px - lattice.positions_px(indices), axis=0)
+    indices = indices + lattice.nearest(lattice.origin_px + shift)
+    # A tilt of more than half a pitch moves every spot to another cell, but keeps the pattern of their fluxes.
+    offsets = square_points(np.arange(-3, 4))
+    patterns = [reference.indices, reference.flux] if reference else [nominal.indices, nominal.shares]
+    likeness = np.array([_likeness(indices + offset, spots.flux, *patterns) for offset in offsets])
+    likeness -= 1e-3 * np.abs(offsets).sum(axis=1)
+    layout, warning, alike = nominal, "", bool(reference and likeness.max() > _SAME_LIGHT)
+    if likeness.max() > _SIMILAR_LIGHT or not (reference or bench.sh.grid_origin_px):
+        indices = indices + offsets[likeness.argmax()]
+    if reference is None:
+        layout, indices, warning = check_grid(nominal, lattice, spots, indices, pixels.shape)
+    elif not alike:
+        light = Illumination(lattice, indices, spots.flux, pixels.shape)
+        centre = pupil_centre(bench, light)
+        moved = np.linalg.norm(centre - nominal.centre_px) > _LEAST_MOVE_PITCHES * lattice.pitch_px
+        layout = reference.layout(bench, centre if moved else nominal.centre_px, light.overfills(bench, centre))
+    rows = look_up(layout.indices, indices)
+    known, spots = rows[rows >= 0], spots.take(rows >= 0)
+    if len(known) < 6:
+        raise UnusableFrame("the spots lie outside the described pupil")
+    if reference and (turn_deg := _turn_deg(layout, known, spots)):
+        layout = replace(layout, axes_px=layout.centre_px + (layout.axes_px - layout.centre_px) @ rotation(turn_deg).T)
+        warning, alike = (
+            f"the spots are turned by {turn_deg:.2f} degrees from the reference's, so tilt is uncertain",
+            False,
+        )
+    shifts = spots.positions_px - layout.axes_px[known]
+    drift = smooth_fit(layout.indices[known], shifts, spots.flux, 2, layout.indices)
+    far = np.abs(drift[layout.shares > 0.3]).max() > _FAR_BOXES * lattice.box_px
+    return Followed(layout, layout.axes_px + drift * far, look_up(indices, layout.indices) >= 0, warning, alike)
+
+
+def _turn_deg(layout: Layout, lenslets: Array, spots: Spots) -> float:
+    """Of the `spots` of those lenslets against their axes, as when the camera has turned since the reference."""
+    if len(lenslets) < 12:
+        return 0.0
+    origin, *ends = smooth_fit(layout.axes_px[lenslets], spots.positions_px, spots.flux, 1, np.eye(3)[:, 1:])
+    return clear_turn_deg(np.array(ends) - origin, layout)
+
+
+def _likeness(indices: Array, flux: Array, other_indices: Array, other_flux: Array) -> float:
+    rows = look_up(other_indices, indices)
+    return float(flux @ np.where(rows >= 0, other_flux[rows], 0) / np.linalg.norm(flux) / np.linalg.norm(other_flux))

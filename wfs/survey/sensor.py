@@ -1,0 +1,134 @@
+"""A bench with its files read: dark, flat, reference and calibration."""
+
+import json
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import Bench, InputError
+from ..arrays import Array
+from ..bench.description import Bench
+from ..bench.detector import CameraSetup, Response, mean_frame
+from ..bench.lattice import Lattice
+from ..errors import InputError, UnusableFrame
+from ..files.frames import Frames
+from ..files.storage import StrPath, read_archive, write_archive
+from .reference import EXPLAINED_MISFIT, Reference, measure_reference
+
+_KIND = "sensor-calibration"
+_VERSION = 2
+_MEASURED_WITH = ("pitch_m", "pixel_m", "wavelength_m")
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    bench: Bench
+    """With calibrated values in place of described ones."""
+    response: Response
+    reference: Reference | None
+    camera: CameraSetup | None
+
+    @classmethod
+    def of(cls, bench: Bench) -> "Sensor":
+        if bench.calibration.sensor:
+            return _calibrated(bench, bench.calibration.sensor)
+        response, reference = Response.described(bench.sh), None
+        if bench.sh.reference:
+            frame = mean_frame(bench.sh.reference, bench.sh.crop_px)
+            response.check_shape(frame.shape, str(bench.sh.reference))
+            try:
+                reference = measure_reference(bench, response, frame, len(Frames(bench.sh.reference)))
+            except UnusableFrame as problem:
+                raise InputError(f"{bench.sh.reference} cannot serve as a reference: {problem}") from problem
+        return cls(bench, response, reference, _camera(bench, np.zeros(0)))
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        """Of the frames, if anything fixes it."""
+        if self.reference:
+            return self.reference.shape
+        maps = [part for part in (self.response.offset_adu, self.response.sensitivity) if isinstance(part, np.ndarray)]
+        if maps:
+            return maps[0].shape[0], maps[0].shape[1]
+        return self.bench.sh.frame_px[::-1] if self.bench.sh.frame_px else None
+
+    def save(self, path: StrPath, values: dict[str, Any]) -> None:
+        """Write a calibration file. `values` are the bench's keys that it replaces, such as "sh.blur_px"."""
+        assert self.reference
+        parts = {"response": self.response, "reference": self.reference, "lattice": self.reference.lattice}
+        arrays = {
+            f"{name}.{field.name}": getattr(part, field.name)
+            for name, part in parts.items()
+            for field in fields(part)  # type: ignore[arg-type]
+            if field.name != "lattice" and getattr(part, field.name) is not None
+        }
+        measured_with = {key: getattr(self.bench.sh, key) for key in _MEASURED_WITH}
+        aberration = self.camera.aberration_m if self.camera else np.zeros(0)
+        extras = {
+            "values": json.dumps(values),
+            "measured_with": json.dumps(measured_with),
+            "camera.aberration_m": aberration,
+        }
+        write_archive(path, _KIND, arrays | extras, _VERSION)
+
+
+def camera_aberration_m(bench: Bench) -> Array:
+    """What the camera alone sees, as Zernikes from Z2; empty if that was not calibrated."""
+    if bench.camera is None or bench.calibration.sensor is None:
+        return np.zeros(0)
+    return read_archive(bench.calibration.sensor, _KIND, _VERSION).get("camera.aberration_m", np.zeros(0))
+
+
+def _camera(bench: Bench, aberration_m: Array) -> CameraSetup | None:
+    return CameraSetup(bench.camera, Response.described(bench.camera), aberration_m) if bench.camera else None
+
+
+def _migrate_reference(stored: dict[str, Any]) -> None:
+    """Version 1 kept the axes of a model that did not explain the spots, and beside them what that cost a centroid."""
+    bias_px = stored.pop("centroid_bias_px")
+    if stored["misfit"] > EXPLAINED_MISFIT:
+        stored["axes_px"] = stored["axes_px"] + bias_px
+
+
+def _calibrated(bench: Bench, path: StrPath) -> Sensor:
+    arrays = read_archive(path, _KIND, _VERSION)
+
+    def part(name: str) -> dict[str, Any]:
+        own = {key.removeprefix(f"{name}."): value for key, value in arrays.items() if key.startswith(f"{name}.")}
+        return {key: value if value.ndim else value.item() for key, value in own.items()}
+
+    try:
+        values, measured_with = json.loads(str(arrays["values"])), json.loads(str(arrays["measured_with"]))
+        stored = part("reference")
+        stored["shape"] = tuple(stored["shape"].tolist())
+        if "centroid_bias_px" in stored:
+            _migrate_reference(stored)
+        reference, response = Reference(Lattice(**part("lattice")), **stored), Response(**part("response"))
+        aberration = arrays["camera.aberration_m"]
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+    if ((response.bad_pixels < 0) | (response.bad_pixels >= reference.shape)).any():
+        raise InputError(f"{path} is damaged: it lists bad pixels outside the frame")
+    if reference.image is not None and np.shape(reference.image) != reference.shape:
+        raise InputError(f"{path} is damaged: its reference has another shape than its frames")
+    response.check_shape(reference.shape, str(path))
+    for key, value in measured_with.items():
+        if not np.isclose(getattr(bench.sh, key), value, rtol=1e-6, atol=0):
+            raise InputError(f"{path} was measured with sh.{key} = {value}, but the bench has {getattr(bench.sh, key)}")
+    bench = bench.changed(
+        {key: value for key, value in values.items() if bench.camera or not key.startswith("camera.")}
+    )
+    return Sensor(bench, response, reference, _camera(bench, aberration))
+
+
+def bench_beside(folder: Path) -> Path:
+    """Where the bench file that uses a new calibration goes.
+
+    A user's own file, with its comments, is never replaced.
+    """
+    target = folder / "bench.toml"
+    if target.exists() and "format_version" not in Bench.load(target).model_fields_set:
+        raise InputError(f"{target} is not lecao's to replace; choose another --out")
+    return target

@@ -1,0 +1,153 @@
+"""The per-frame look at the spots: where they are, how bright, and whether the frame is usable at all."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..bench.detector import Pixels
+from ..coordinates import round_up
+from ..errors import UnusableFrame
+from ..kernels.pixels import Boxes, Placing, cut_windows, find_spots, place_windows
+from ..kernels.simd import LANES, aligned, bind
+from ..model.lenslet_channels import LensletModel
+from ..survey.conditions import FAINT_FLUX, Conditions
+from ..survey.flat_frame import FlatFrame
+
+SHARE_OF_PEAK = 0.1
+NOISE_THRESHOLD = 2.0
+_SHARP = 0.42
+"""The least share of the light that sharp spots on a dark ground have in their cores."""
+_LEAST_SHARP = 0.2
+
+
+class Look(NamedTuple):
+    flux: float
+    """Electrons in a whole lenslet."""
+    doubt: str
+    """What suggests that the conditions have changed."""
+    inflation: float = 1.0
+    """How much larger the errors are than for sharp spots."""
+
+
+class SpotFinder:
+    """`sharpness` is that of the flat frame's spots: the share of their light that stands out in their cores."""
+
+    def __init__(self, conditions: Conditions, sharpness: float = 1.0) -> None:
+        layout, self.pixels, self.extended = conditions.layout, conditions.pixels, conditions.extended
+        self._sharp, self._least_sharp = min(_SHARP, 0.6 * sharpness), min(_LEAST_SHARP, 0.3 * sharpness)
+        side = layout.lattice.box_px
+        core = int(np.clip(round(2.2 * layout.sampling_px), 0.4 * side, 0.6 * side))
+        columns = np.arange(round_up(side, LANES))
+        ramps = np.array([columns < side, columns * (columns < side), columns < core])
+        corners = np.clip(np.round(conditions.anchors_px - (side - 1) / 2), 0, np.array(self.pixels.shape[::-1]) - side)
+        anchors = conditions.anchors_px.T.copy()
+        shares = layout.shares
+        self.boxes = Boxes(
+            corners.T.astype(np.int64, order="C"),
+            side,
+            core,
+            aligned(ramps),
+            shares,
+            anchors,
+            anchors.copy(),
+            aligned(round_up(len(layout), LANES)),
+        )
+        self._lit, self._shares, self._squared_shares = (
+            int((shares > 0).sum()),
+            float(shares.sum()),
+            float(shares @ shares),
+        )
+        self._core_share = (core / side) ** 2
+        self.find = bind(
+            find_spots, self.pixels.plane, self.boxes, SHARE_OF_PEAK, NOISE_THRESHOLD * self.pixels.noise_e
+        )
+
+    def peaked(self, total: float, cores: float) -> float:
+        """The light in the spots' cores that an even background would not put there."""
+        return (cores - self._core_share * total) / (1 - self._core_share)
+
+    def look(self) -> Look:
+        """Measure the frame that `pixels` holds."""
+        boxes, noise = self.boxes, self.pixels.noise_e
+        total, cores, strayed, uneven = self.find()
+        box_variance = self._lit * (noise * boxes.side) ** 2
+        if total < 5 * box_variance**0.5:
+            raise UnusableFrame("the frame is dark")
+        flux = total / self._shares
+        unevenness = (max(0, uneven - box_variance - total) / self._squared_shares) ** 0.5 / flux
+        if self.pixels.unsaturated is not None:
+            self._check_saturation(self.pixels.unsaturated)
+        peaked = total
+        if self.extended:
+            boxes.centroids[:] = boxes.anchors
+        else:
+            peaked = self.peaked(total, cores)
+            if peaked < max(self._least_sharp * total, 6 * (self._core_share * (box_variance + total)) ** 0.5):
+                raise UnusableFrame("no spots stand out from the background")
+        if unevenness > 0.7:
+            raise UnusableFrame("the light does not fill the pupil; it is vignetted or blocked")
+        if flux < FAINT_FLUX * noise:
+            return Look(flux, "")
+        if unevenness > 0.25:
+            return Look(flux, "the pupil is unevenly lit")
+        if peaked < self._sharp * total:
+            return Look(flux, "the spots are washed out", (1.3 * self._sharp * total / peaked) ** 2)
+        return Look(flux, "spots are leaving their boxes" if strayed > 0.02 and not self.extended else "")
+
+    def _check_saturation(self, unsaturated: Array) -> None:
+        saturated = self.pixels.image.size - np.count_nonzero(unsaturated)
+        if saturated > 0.25 * self._shares * self.boxes.core**2:
+            raise UnusableFrame(f"the frame is saturated in {saturated} pixels", decisive=True)
+
+
+class FlatSpots:
+    """The flat frame, measured as every frame is, so that what they share cancels."""
+
+    def __init__(self, conditions: Conditions, frame: FlatFrame) -> None:
+        self.frame, layout = frame, conditions.layout
+        pixels = Pixels.holding(frame.image, conditions.pixels.noise_e)
+        self.finder = SpotFinder(replace(conditions, pixels=pixels, anchors_px=layout.axes_px, extended=False))
+        total, cores, _, _ = self.finder.find()
+        self.sharpness = self.finder.peaked(total, cores) / total
+        self.flux = total / float(layout.shares.sum())
+        self.centroids_px = self.finder.boxes.centroids
+        """[x or y, lenslet]."""
+
+
+class Windows:
+    """Sub-images that follow their spots."""
+
+    def __init__(self, model: LensletModel, flat_centroids_px: Array, dead_zone: float) -> None:
+        layout, side = model.layout, model.window
+        self.placing = Placing(
+            side,
+            (layout.lattice.box_px - side) / 2,
+            dead_zone * side,
+            layout.axes_px.T.copy(),
+            flat_centroids_px.T.copy(),
+            model.tilt_per_px.copy(),
+            np.zeros((2, len(layout)), np.int64),
+            *(aligned((2, model.padded_count)) for _ in range(3)),
+        )
+        self._masked = False
+        self._finder: SpotFinder | None = None
+
+    def cut(self, finder: SpotFinder, data: Array) -> float:
+        """Returns the mean squared change of the spots' tilts since the last frame."""
+        if finder is not self._finder:
+            self._finder, self._place = finder, bind(place_windows, finder.boxes, self.placing, *finder.pixels.shape)
+        placing = self.placing
+        change = self._place()
+        cut_windows(finder.pixels.plane, placing.corners, placing.side, data)
+        return change
+
+    def mask(self, finder: SpotFinder, usable: Array) -> None:
+        """Zero for saturated pixels."""
+        unsaturated = finder.pixels.unsaturated
+        if unsaturated is not None:
+            cut_windows(unsaturated, self.placing.corners, self.placing.side, usable)
+        elif self._masked:
+            usable.fill(1)
+        self._masked = unsaturated is not None

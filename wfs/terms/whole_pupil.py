@@ -1,0 +1,109 @@
+"""A channel that sees the whole pupil, and the camera as one."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..bench.detector import CameraSetup, Pixels, camera_response
+from ..errors import InputError, UnusableFrame
+from ..kernels.imaging import make_imager
+from ..kernels.pixels import MARGIN
+from ..kernels.point import condition, make_exposure
+from ..kernels.simd import LANES, aligned, bind
+from ..kernels.whole_pupil import Ties, add_whole_pupil_metric
+from ..model.camera_channel import camera_axes, camera_channel
+from ..model.flux_levels import Ladder
+from ..model.lenslet_channels import LensletModel
+from ..model.ties import Sampling, cell_points, sample_points
+from ..paper.channels import Channels
+from ..paper.metrics import OUTLIER_SHARE
+
+
+class WholePupilTerm:
+    """One channel whose phase the constraints tie to the lenslets' coefficients."""
+
+    def __init__(
+        self,
+        model: LensletModel,
+        channel: Channels,
+        sampling: Sampling,
+        corner_px: Array,
+        shape: tuple[int, int],
+        ladder: Ladder,
+    ) -> None:
+        self._imager = make_imager(channel, lanes=1)
+        self._side, self._ladder = len(channel.optics.to_rows), ladder
+        self._exposure = make_exposure(1, self._side**2)
+        corner = corner_px[::-1]
+        spans = np.column_stack([np.maximum(corner, 0), np.minimum(corner + self._side, shape)])
+        self._overlap = [
+            tuple(slice(*span) for span in moved.tolist()) for moved in (spans + MARGIN, spans - corner[:, None])
+        ]
+        self._on_frame = np.zeros((self._side, self._side), np.float32)
+        self._on_frame[self._overlap[1]] = 1
+        modes = model.basis.count
+        rows = np.pad(sampling.rows, ((0, 0), (0, -modes % LANES)))
+        self._ties = Ties(
+            sampling.samples,
+            sampling.lenslets,
+            aligned(rows),
+            modes,
+            aligned((model.padded_count, rows.shape[1])),
+            aligned(sampling.size**2),
+        )
+        self._ones = aligned(np.ones(LANES))
+        self.add = bind(add_whole_pupil_metric, self._ties, self._imager, self._exposure, later=(self._ones,) * 2)
+        """The metric at some coefficients; its gradient is added to the second argument."""
+        self.level = ladder.levels[-1]
+        self._flux = 0.0
+
+    def _cut(self, plane: Array) -> Array:
+        window, (source, target) = np.zeros((self._side, self._side), np.float32), self._overlap
+        window[target] = plane[source]
+        return window
+
+    def _usable(self, pixels: Pixels) -> Array:
+        """Zero for a pixel that is saturated, or off the frame."""
+        return self._on_frame if pixels.unsaturated is None else self._cut(pixels.unsaturated)
+
+    def _take(self, data: Array, usable: Array, noise_e: float, remainder: Array | float = 0.0) -> None:
+        """Condition a window in electrons."""
+        exposure = self._exposure
+        exposure.data[0], exposure.usable[0], exposure.floors[0] = data.ravel(), usable.ravel(), remainder
+        self._flux = flux = float(data.sum())
+        if flux < 8 * noise_e * self._side:
+            raise UnusableFrame("it is dark")
+        self.level = self._ladder.nearest(flux)
+        exposure.outlier[0] = 5 + 2 * OUTLIER_SHARE * float(data.max()) ** 0.5
+        noise = noise_e**2, self._ladder.floor(flux, noise_e)
+        condition(exposure, 1, self._ones, self.level.photons, 1.3 * self.level.photons / flux, noise)
+
+    def load(self, pixels: Pixels) -> None:
+        """Take in the frame."""
+        self._take(self._cut(pixels.plane), self._usable(pixels), pixels.noise_e)
+
+    def misfit(self) -> float:
+        """Of the last evaluation, in rad²."""
+        noise_chi2 = 1.1 * self._ladder.noise_excess(self.level) * float(self._exposure.noise_chi2[0])
+        return max(0.0, float(self._exposure.chi2[0]) - noise_chi2) / (2 * self._flux)
+
+
+class CameraTerm(WholePupilTerm):
+    def __init__(self, model: LensletModel, setup: CameraSetup, frame: Array) -> None:
+        camera, response, shape = setup.table, setup.response, (frame.shape[0], frame.shape[1])
+        response.check_shape(shape, "the camera's frame")
+        if min(shape) < LANES or shape != (camera.frame_px or shape[::-1])[::-1]:
+            raise InputError(f"the camera's frame has shape {shape}, which is too small or not camera.frame_px")
+        self.pixels = Pixels(camera_response(response, frame), shape, camera.pixels_per_lambda_over_d)
+        self.wavelength_m = camera.wavelength_m
+        self._model, self._ratio = model, model.layout.bench.sh.spot_wavelength_m / camera.wavelength_m
+        most = model.fidelity.most_photons * model.layout.shares.sum()
+        ladder = Ladder(self.pixels.noise_e, most, 0.05 / camera.pixels_per_lambda_over_d**2)
+        channel, corner = camera_channel(model, camera, shape, setup.aberration_m)
+        points = cell_points(channel.amplitude.shape[-1], 4) @ camera_axes(camera).T * model.layout.across
+        sampling = sample_points(model, points, channel.amplitude[0] > 0)
+        super().__init__(model, channel, sampling._replace(rows=sampling.rows * self._ratio), corner, shape, ladder)
+
+    def curvature(self, photons: float) -> Array:
+        """In the metric of square roots, a change of phase costs about its own variance, whatever its shape."""
+        areas = self._model.layout.areas
+        return (2 * photons * self._ratio**2 * areas / areas.sum())[:, None, None] * np.eye(self._model.basis.count)
