@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .client import Client
-from .drivers import CameraDriver, MirrorDriver
-from .network import Network, Publisher, Subscriber
-from .protocol import Kind, LoopState, Message
-from .telemetry import Recording
+from .drivers.interface import CameraDriver, MirrorDriver
+from .recordings.telemetry import Recording
+from .zeromq.client import Client
+from .zeromq.network import Network, Publisher, Subscriber
+from .zeromq.protocol import Kind, LoopState, Message
 
 if TYPE_CHECKING:
-    from .hcipy_estimator import HcipyEstimator
+    from .frameworks.hcipy_estimator import HcipyEstimator
 
 __all__ = [
     "CameraDriver",
@@ -29,7 +29,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # hcipy takes seconds to import, which a real-time process should not wait for.
     if name == "HcipyEstimator":
-        from .hcipy_estimator import HcipyEstimator
+        from .frameworks.hcipy_estimator import HcipyEstimator
 
         return HcipyEstimator
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,7 +8,7 @@ from common import DATA, RESULTS, interleaved, publish
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from lecao.hil.drawing import COLOURS, figure, save, tidy
+from lecao.report.drawing import COLOURS, figure, save, tidy
 from lecao.wfs import Bench, Estimator, Frames, ModeSet
 from lecao.wfs.bench.lenslets import grid_shape
 from lecao.wfs.model.lenslet_channels import EFFORTS, LensletModel

@@ -16,10 +16,10 @@ from speed import exposures
 from threadpoolctl import threadpool_limits
 
 from lecao.adapters import Client, Kind, Message
-from lecao.adapters.network import Endpoints
-from lecao.adapters.protocol import encode
-from lecao.adapters.runtime import percentiles_us
-from lecao.hil.processes import Crew, endpoint_arguments, lecao_command
+from lecao.adapters.zeromq.network import Endpoints
+from lecao.adapters.zeromq.protocol import encode
+from lecao.adapters.zeromq.runtime import percentiles_us
+from lecao.hil.services.processes import Crew, endpoint_arguments, lecao_command
 from lecao.wfs import Estimator
 
 RATE_HZ = 1000

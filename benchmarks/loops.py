@@ -5,8 +5,8 @@ from common import publish
 from threadpoolctl import threadpool_limits
 
 from lecao.hil import Controller
-from lecao.hil.closed_loop import SETTLING_FRAMES, close_loop
 from lecao.hil.demo import DEMO_BENCH, METHODS, best_settings
+from lecao.hil.services.closed_loop import SETTLING_FRAMES, close_loop
 from lecao.sim import Scenario, Simulator
 from lecao.wfs import Bench, Estimator
 

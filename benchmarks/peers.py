@@ -17,7 +17,7 @@ import torchmfbd
 from common import publish, seconds
 from scipy import ndimage
 
-from lecao.hil.scheme_demos import Conditions, compare, rms, simulate
+from lecao.offline.restoration.demos import Conditions, compare, rms, simulate
 from lecao.wfs import restore
 from lecao.wfs.coordinates import midpoints, square_points
 

@@ -7,10 +7,10 @@ import numpy as np
 from common import DATA, RESULTS, ROOT, publish
 from threadpoolctl import threadpool_limits
 
-from lecao.hil.checking import check_frames
-from lecao.hil.first_bench import Datasheet, write_first_bench
-from lecao.hil.progress import Progress
-from lecao.hil.sources import agreeing
+from lecao.offline.checking import check_frames
+from lecao.offline.first_bench import Datasheet, write_first_bench
+from lecao.offline.sources import agreeing
+from lecao.report.progress import Progress
 from lecao.wfs import Bench, Estimator, Frames, Scheme
 from lecao.wfs.calibration.procedure import calibrate
 from lecao.wfs.restoration.patch import Patch

@@ -6,7 +6,7 @@ import numpy as np
 from common import publish, seconds
 from threadpoolctl import threadpool_limits
 
-from lecao.hil.scheme_demos import NAMES, Conditions, compare, rms, simulate
+from lecao.offline.restoration.demos import NAMES, Conditions, compare, rms, simulate
 from lecao.wfs import Constraints, null_space, restore
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 from common import ROOT, publish
 
-from lecao.hil.processes import lecao_command
+from lecao.hil.services.processes import lecao_command
 
 STUDY = """
 bench = "{bench}"

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from threadpoolctl import threadpool_limits
 
-from ..hil.processes import ChildFailed
+from ..hil.services.processes import ChildFailed
 from ..wfs import InputError
 from ..wfs.errors import NoResponse
 from . import calibration, ctl, demos, devices, loop, offline, simulation, watching

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from ..adapters import Network
-from ..adapters.network import Endpoints
-from ..adapters.runtime import stop_on_signals
-from ..hil.progress import Progress
+from ..adapters.zeromq.network import Endpoints
+from ..adapters.zeromq.runtime import stop_on_signals
+from ..report.progress import Progress
 from ..wfs import InputError
 from .shared import (
     BenchFile,
@@ -80,7 +80,7 @@ def init(
     json_output: Json = False,
 ) -> None:
     """Write a commented bench file from datasheet numbers and a frame."""
-    from ..hil.first_bench import Datasheet, write_first_bench
+    from ..offline.first_bench import Datasheet, write_first_bench
 
     if out.exists() and not force:
         raise InputError(f"{out} exists already; give another --out, or --force")
@@ -115,7 +115,7 @@ def calibrate(
     json_output: Json = False,
 ) -> None:
     """Measure the sensor: detector, grid, pupil, spots and camera."""
-    from ..hil.sensor_calibration import calibrate_to_files
+    from ..offline.calibration import calibrate_to_files
     from ..wfs.calibration.scale import KnownWavefront
 
     amounts = [amount for amount in (known_tilt_rad, known_defocus_m) if amount is not None]
@@ -148,8 +148,8 @@ def check(
     json_output: Json = False,
 ) -> None:
     """Tell what the fit gains over centroids on your own frames, and what limits it."""
-    from ..hil.check_report import in_words
-    from ..hil.checking import check_frames
+    from ..offline.checking import check_frames
+    from ..report.check_report import in_words
 
     result = check_frames(load_bench(bench, sensor=calibration), frames, effort, count, picture_file(plot), Progress())
     report(result, json_output, "\n".join([*in_words(result), *[f"Picture: {plot}"] * bool(result["valid_frames"])]))
@@ -176,7 +176,7 @@ def calibrate_dm(
     json_output: Json = False,
 ) -> None:
     """Measure the mirror. Run it in place of `lecao control`, with the frames and `lecao serve` running."""
-    from ..hil.mirror_calibration import calibrate_mirror
+    from ..hil.services.mirror_calibration import calibrate_mirror
 
     stop = stop_on_signals()
     with Network(keys, insecure) as network:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ..adapters import Client
-from ..adapters.network import Endpoints, Request
+from ..adapters.zeromq.network import Endpoints, Request
 from ..wfs import InputError
 from ..wfs.files.text_grid import read_numbers
 from .shared import ControlAt, Insecure, Json, Keys, SensorAt, report

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ..adapters.runtime import stop_on_signals
-from ..hil.progress import Progress
+from ..adapters.zeromq.runtime import stop_on_signals
+from ..report.progress import Progress
 from ..wfs import Bench, InputError
 from .shared import Json, OutFolder, Port, Settings, announce, report, values
 
@@ -46,8 +46,8 @@ def demo(
     if name:
         if bench or live:
             raise InputError("--bench and --live are for the loop, not for a scheme")
-        from ..hil.restoring import run_demo
-        from ..hil.scheme_demos import Conditions
+        from ..offline.restoration.demos import Conditions
+        from ..offline.restoration.restoring import run_demo
 
         report(
             run_demo(name, Conditions().changed({"seed": seed, "frames": count, **values(settings)}), out, Progress()),
@@ -55,7 +55,7 @@ def demo(
         )
         return
     from ..hil.demo import DEMO_BENCH, compare, show_live
-    from ..hil.pictures import draw_loops
+    from ..report.pictures import draw_loops
     from ..sim import Scenario
 
     described, scenario = Bench.load(bench or DEMO_BENCH), Scenario().changed({"seed": seed, **values(settings)})

@@ -6,12 +6,12 @@ from typing import Annotated
 import typer
 
 from ..adapters import Kind, Network, Publisher, Subscriber
-from ..adapters.drivers import open_driver
-from ..adapters.network import FRAME_BACKLOG, Endpoints
-from ..adapters.pyrtc_bridge import PyrtcBridge
-from ..adapters.runtime import settle, stop_on_signals
-from ..hil import devices
-from ..hil.limits import Limits
+from ..adapters.drivers.interface import open_driver
+from ..adapters.frameworks.pyrtc_bridge import PyrtcBridge
+from ..adapters.zeromq.network import FRAME_BACKLOG, Endpoints
+from ..adapters.zeromq.runtime import settle, stop_on_signals
+from ..hil.control.limits import Limits
+from ..hil.services import devices
 from ..wfs import Bench
 from .shared import (
     LOOP_PANEL,

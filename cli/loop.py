@@ -6,12 +6,12 @@ from typing import Annotated
 import typer
 
 from ..adapters import Network
-from ..adapters.network import Endpoints, make_keys
-from ..adapters.runtime import stop_on_signals
-from ..adapters.server import SensorServer
+from ..adapters.zeromq.network import Endpoints, make_keys
+from ..adapters.zeromq.runtime import stop_on_signals
+from ..adapters.zeromq.server import SensorServer
 from ..hil import Controller
-from ..hil.control_service import ControlService
-from ..hil.controller import instability_warning
+from ..hil.control.controller import instability_warning
+from ..hil.services.control_service import ControlService
 from ..wfs.files.text_grid import read_numbers
 from .shared import (
     LOOP_PANEL,

@@ -11,10 +11,10 @@ from typing import Annotated
 import typer
 
 from ..adapters import Recording
-from ..adapters.aot import export_aot
-from ..adapters.results import Notation, as_json
-from ..hil.batch import estimate_all
-from ..hil.progress import Progress
+from ..adapters.recordings.aot import export_aot
+from ..adapters.recordings.results import Notation, as_json
+from ..offline.estimates import estimate_all
+from ..report.progress import Progress
 from ..wfs import InputError, Scheme
 from ..wfs.realtime.readout import MAX_MAP_SIZE
 from .shared import (
@@ -126,7 +126,7 @@ def restore(
     json_output: Json = False,
 ) -> None:
     """Restore wavefronts, PSFs and objects from images tied by constraints."""
-    from ..hil.restoring import restore_to_files
+    from ..offline.restoration.restoring import restore_to_files
 
     report(restore_to_files(Scheme.load(scheme), out, Progress(), workers, scheduler)[0], json_output)
 
@@ -140,7 +140,7 @@ def study(
     json_output: Json = False,
 ) -> None:
     """Sweep settings of a bench or its simulation, on Dask. A rerun computes only what is missing."""
-    from ..hil.study import run_study
+    from ..offline.studies.running import run_study
 
     result = run_study(file, out, workers, scheduler, Progress())
     report(result, json_output)

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..adapters.runtime import claim_processor, settle
+from ..adapters.zeromq.runtime import claim_processor, settle
 from ..wfs import Bench, InputError
 
 

@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 from ..adapters import Network
-from ..adapters.network import Endpoints
-from ..adapters.runtime import stop_on_signals
-from ..hil.progress import Progress
+from ..adapters.zeromq.network import Endpoints
+from ..adapters.zeromq.runtime import stop_on_signals
+from ..report.progress import Progress
 from ..wfs import Bench, InputError
 from .shared import (
     LOOP_PANEL,
@@ -65,7 +65,7 @@ def simulate(
 ) -> None:
     """Simulate a bench with hcipy: to files, or as a process of the loop."""
     from ..hil.demo import DEMO_BENCH
-    from ..hil.simulation_service import SimulationService
+    from ..hil.services.simulation_service import SimulationService
     from ..sim import Scenario, Simulator
     from ..sim.dataset import write_dataset
 
@@ -112,7 +112,7 @@ def faults(
     json_output: Json = False,
 ) -> None:
     """Break a simulated loop in many ways, and check that the mirror stays safe and the loop recovers."""
-    from ..hil.drill import DRILL_BENCH, run_drill
+    from ..hil.drill.runner import DRILL_BENCH, run_drill
 
     result = run_drill(Bench.load(bench or DRILL_BENCH), controller, only, rate_hz, patience_s, Progress())
     lines = [

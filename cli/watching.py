@@ -5,9 +5,10 @@ from typing import Annotated
 
 import typer
 
-from ..adapters import Network, Recording, telemetry
-from ..adapters.network import Endpoints
-from ..adapters.runtime import stop_on_signals
+from ..adapters import Network, Recording
+from ..adapters.recordings import telemetry
+from ..adapters.zeromq.network import Endpoints
+from ..adapters.zeromq.runtime import stop_on_signals
 from ..wfs import Bench
 from .shared import (
     LOOP_PANEL,
@@ -69,7 +70,7 @@ def view(
     json_output: Json = False,
 ) -> None:
     """Serve a live page of the loop on loopback, until Ctrl-C."""
-    from ..hil.view import serve_view
+    from ..hil.view.server import serve_view
 
     stop, ends = stop_on_signals(), Endpoints(frames, modes, commands, truth=truth)
     with Network(keys, insecure) as network:

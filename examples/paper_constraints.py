@@ -2,8 +2,8 @@
 
 import sys
 
-from lecao.hil.drawing import figure, save
-from lecao.hil.scheme_pictures import draw_matrices
+from lecao.report.drawing import figure, save
+from lecao.report.scheme_pictures import draw_matrices
 from lecao.wfs import Constraints
 
 MODES, TILTS, SHAPE = 12, (0, 1), range(2, 12)

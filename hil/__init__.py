@@ -1,5 +1,5 @@
 """The running bench: control law, processes, faults, live view, studies and reports."""
 
-from .controller import Controller
+from .control.controller import Controller
 
 __all__ = ["Controller"]

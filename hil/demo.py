@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..adapters import Kind, Network, Subscriber
-from ..adapters.runtime import percentiles_us
+from ..adapters.zeromq.runtime import percentiles_us
+from ..report.progress import Progress
 from ..sim import Scenario, Simulator
 from ..wfs import Bench, Estimator
 from ..wfs.arrays import Array
 from ..wfs.files.storage import read_archive
 from ..wfs.model.mirror_matrices import MirrorModel
-from .closed_loop import LOG_KIND, SETTLING_FRAMES, LoopLog, close_loop
-from .controller import Controller
-from .processes import Crew, endpoint_arguments, lecao_command
-from .progress import Progress
-from .view import serve_view
+from .control.controller import Controller
+from .services.closed_loop import LOG_KIND, SETTLING_FRAMES, LoopLog, close_loop
+from .services.processes import Crew, endpoint_arguments, lecao_command
+from .view.server import serve_view
 
 DEMO_BENCH = Path(__file__).with_name("demo_bench.toml")
 METHODS = ("centroid", "lec")

@@ -4,8 +4,8 @@ import tempfile
 import pytest
 from threadpoolctl import threadpool_limits
 
-from lecao.adapters.network import Endpoints
-from lecao.hil.processes import Crew
+from lecao.adapters.zeromq.network import Endpoints
+from lecao.hil.services.processes import Crew
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from lecao.hil.demo import DEMO_BENCH
-from lecao.hil.processes import lecao_command
+from lecao.hil.services.processes import lecao_command
 from lecao.sim import Scenario, Simulator
 from lecao.sim.telescope import Telescope
 from lecao.wfs import Bench

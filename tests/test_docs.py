@@ -17,7 +17,7 @@ import typer
 
 import support
 from lecao.cli.app import app
-from lecao.hil.study_file import Run, Study
+from lecao.offline.studies.description import Run, Study
 from lecao.sim import Scenario
 from lecao.wfs import Bench, Scheme
 from lecao.wfs.files.settings import known_keys

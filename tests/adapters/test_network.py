@@ -6,8 +6,8 @@ import pytest
 import zmq
 
 from lecao.adapters import Kind, Message, Network, Publisher, Subscriber
-from lecao.adapters.network import Endpoints, Responder, ask, make_keys
-from lecao.adapters.protocol import MAX_MESSAGE_BYTES
+from lecao.adapters.zeromq.network import Endpoints, Responder, ask, make_keys
+from lecao.adapters.zeromq.protocol import MAX_MESSAGE_BYTES
 from lecao.wfs import InputError
 from support import wait_for
 

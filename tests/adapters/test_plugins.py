@@ -15,12 +15,12 @@ from microscope.simulators import SimulatedDeformableMirror
 
 import support
 from lecao.adapters import Kind, LoopState, Message, Network, Publisher, Subscriber
-from lecao.adapters.drivers import open_driver
-from lecao.adapters.microscope_devices import MicroscopeMirror
-from lecao.adapters.pyrtc_bridge import PyrtcBridge
-from lecao.hil.devices import drive_mirror
-from lecao.hil.limits import Limits
-from lecao.hil.processes import lecao_command
+from lecao.adapters.drivers.interface import open_driver
+from lecao.adapters.drivers.microscope_devices import MicroscopeMirror
+from lecao.adapters.frameworks.pyrtc_bridge import PyrtcBridge
+from lecao.hil.control.limits import Limits
+from lecao.hil.services.devices import drive_mirror
+from lecao.hil.services.processes import lecao_command
 from lecao.wfs import Bench, InputError
 from support import ROOT, wait_for
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lecao.adapters import Kind, LoopState, Message
-from lecao.adapters.protocol import Order, ProtocolError, decode, encode
+from lecao.adapters.zeromq.protocol import Order, ProtocolError, decode, encode
 from lecao.wfs import InputError
 
 

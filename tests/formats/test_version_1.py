@@ -6,7 +6,7 @@ import numpy as np
 
 from lecao.adapters import Kind, Recording
 from lecao.hil import Controller
-from lecao.hil.study_file import Study
+from lecao.offline.studies.description import Study
 from lecao.wfs import Bench, Estimator, Frames, Scheme
 
 FILES = Path(__file__).parent / "v1"

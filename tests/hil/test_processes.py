@@ -21,11 +21,11 @@ import pytest
 import support
 from lecao.adapters import Client, Kind, LoopState, Message, Network, Publisher, Recording, Subscriber
 from lecao.hil import Controller
-from lecao.hil.closed_loop import close_loop
+from lecao.hil.control.limits import Limits
 from lecao.hil.demo import run_in_processes, start_loop
-from lecao.hil.drill import DRILL_BENCH
-from lecao.hil.limits import Limits
-from lecao.hil.processes import endpoint_arguments, lecao_command
+from lecao.hil.drill.runner import DRILL_BENCH
+from lecao.hil.services.closed_loop import close_loop
+from lecao.hil.services.processes import endpoint_arguments, lecao_command
 from lecao.sim import Scenario, Simulator
 from lecao.sim.dataset import write_dataset
 from lecao.wfs import Bench, Estimator, InputError

@@ -9,14 +9,14 @@ import pytest
 from astropy.io import fits
 
 import support
-from lecao.adapters.network import Endpoints
-from lecao.hil.mosaic import restore_mosaic
-from lecao.hil.processes import lecao_command
-from lecao.hil.progress import Progress
-from lecao.hil.scheme_demos import Conditions, simulate
-from lecao.hil.study import run_study
-from lecao.hil.study_file import Study, resolve
-from lecao.hil.study_report import interval
+from lecao.adapters.zeromq.network import Endpoints
+from lecao.hil.services.processes import lecao_command
+from lecao.offline.restoration.demos import Conditions, simulate
+from lecao.offline.restoration.mosaic import restore_mosaic
+from lecao.offline.studies.description import Study, resolve
+from lecao.offline.studies.running import run_study
+from lecao.offline.studies.summary import interval
+from lecao.report.progress import Progress
 from lecao.sim import Scenario
 from lecao.wfs import Bench, InputError
 from lecao.wfs.restoration.series import read_series

@@ -3,11 +3,11 @@ import pytest
 
 import support
 from lecao.hil import Controller
-from lecao.hil.closed_loop import close_loop
-from lecao.hil.limits import Limits
-from lecao.hil.mirror_calibration import measure
-from lecao.hil.mirror_probe import Probe
-from lecao.hil.progress import Progress
+from lecao.hil.control.limits import Limits
+from lecao.hil.services.closed_loop import close_loop
+from lecao.hil.services.mirror_calibration import measure
+from lecao.hil.services.mirror_probe import Probe
+from lecao.report.progress import Progress
 from lecao.sim import Scenario, Simulator
 from lecao.sim.dataset import write_dataset
 from lecao.wfs import Estimator, InputError

@@ -6,8 +6,8 @@ from astropy.io import fits
 from PIL import Image
 from scipy import ndimage
 
-from lecao.hil.first_bench import Datasheet, write_first_bench
-from lecao.hil.sources import agreeing
+from lecao.offline.first_bench import Datasheet, write_first_bench
+from lecao.offline.sources import agreeing
 from lecao.wfs import Bench, Estimator, InputError
 from support import bench, error_rad2, simulator, with_reference
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from lecao.hil.scheme_demos import NAMES, Conditions, compare, rms, simulate
+from lecao.offline.restoration.demos import NAMES, Conditions, compare, rms, simulate
 from lecao.wfs import InputError, restore
 from lecao.wfs.paper.solvers import minimise
 from lecao.wfs.restoration.patch import Patch

@@ -1,0 +1,115 @@
+"""Recordings: the messages of a loop as they were sent, in one file that only grows."""
+
+import json
+import struct
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from ...wfs import Bench, InputError
+from ...wfs.files.storage import FORMAT_VERSION, StrPath, check_version
+from ..zeromq.network import Endpoints, Network, Subscriber
+from ..zeromq.protocol import MAX_MESSAGE_BYTES, Kind, Message, ProtocolError, decode
+
+_MAGIC = b"LCAOTLM\n"
+_FILE_HEADER = struct.Struct("<8sII")
+_RECORD_HEADER = struct.Struct("<IQ")
+_FLUSH_S = 0.2
+
+
+def record(
+    path: StrPath,
+    bench: Bench,
+    network: Network,
+    endpoints: Endpoints,
+    stop: threading.Event,
+    started: Callable[[], None] = lambda: None,
+) -> None:
+    """Subscribe to a loop, and write until `stop`.
+
+    This is a process of its own, so a slow disk cannot stall the loop.
+    """
+    streams = zip((endpoints.frames, endpoints.modes, endpoints.commands), Kind, strict=False)
+    subscribers = [Subscriber(network, endpoint, kind, keep_all=True) for endpoint, kind in streams]
+    description = bench.model_dump_json(exclude_unset=True, exclude_none=True).encode()
+    try:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with Path(path).open("xb") as file:
+            file.write(_FILE_HEADER.pack(_MAGIC, FORMAT_VERSION, len(description)) + description)
+            file.flush()
+            started()
+            flush_at, drain_until = 0.0, float("inf")
+            while time.monotonic() < drain_until:
+                ready = zmq.select([subscriber.socket for subscriber in subscribers], [], [], 0.05)[0]
+                for subscriber in subscribers:
+                    if raw := subscriber.receive_bytes(0):
+                        file.write(_RECORD_HEADER.pack(len(raw), time.time_ns()) + raw)
+                if (now := time.monotonic()) > flush_at:
+                    file.flush()
+                    flush_at = now + _FLUSH_S
+                if stop.is_set():
+                    drain_until = min(drain_until, now + 0.5) if ready else 0
+    except OSError as error:
+        raise InputError(f"cannot record to {path}: {error.strerror}") from error
+
+
+def is_recording(path: StrPath) -> bool:
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(len(_MAGIC)) == _MAGIC
+    except OSError:
+        return False
+
+
+class Recording:
+    """A file from `lecao record`. One that was cut short reads up to its last whole message."""
+
+    def __init__(self, path: StrPath) -> None:
+        self._path = Path(path)
+        if not is_recording(path):
+            raise InputError(f"{path} is not a lecao recording" if self._path.exists() else f"no such file: {path}")
+        with self._path.open("rb") as file:
+            try:
+                _, version, length = _FILE_HEADER.unpack(file.read(_FILE_HEADER.size))
+                check_version(version, path)
+                self.bench = Bench.from_dict(json.loads(file.read(min(length, 1 << 20))))
+            except (struct.error, json.JSONDecodeError, UnicodeDecodeError) as error:
+                raise InputError(f"the header of {path} is damaged") from error
+            self._start = file.tell()
+
+    def messages(self, kind: Kind | None = None) -> Iterator[Message]:
+        """In the order received. Malformed messages are skipped, and so are lock-step's repeats."""
+        last: dict[Kind, tuple[int, int, int]] = {}
+        with self._path.open("rb") as file:
+            file.seek(self._start)
+            while len(header := file.read(_RECORD_HEADER.size)) == _RECORD_HEADER.size:
+                length = _RECORD_HEADER.unpack(header)[0]
+                if length > MAX_MESSAGE_BYTES or len(raw := file.read(length)) < length:
+                    return
+                try:
+                    message = decode(raw)
+                except ProtocolError:
+                    continue
+                identity = message.stream, message.frame, message.sequence
+                if kind in (None, message.kind) and last.get(message.kind) != identity:
+                    last[message.kind] = identity
+                    yield message
+
+    def summary(self) -> dict[str, Any]:
+        """For each kind: how many messages there are, how many gaps, and how many messages those gaps lack."""
+        counts = {kind: {"messages": 0, "gaps": 0, "missing": 0} for kind in Kind}
+        last: dict[Kind, tuple[int, int]] = {}
+        for message in self.messages():
+            tally = counts[message.kind]
+            stream, number = (0, message.sequence) if message.kind == Kind.COMMAND else (message.stream, message.frame)
+            before = last.get(message.kind, (-1, 0))
+            if stream == before[0] and number > before[1] + 1:
+                tally["gaps"] += 1
+                tally["missing"] += number - before[1] - 1
+            tally["messages"] += 1
+            last[message.kind] = stream, number
+        return {"frames": counts[Kind.FRAME], "modes": counts[Kind.MODES], "commands": counts[Kind.COMMAND]}

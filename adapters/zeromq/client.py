@@ -1,0 +1,91 @@
+"""Operating a running loop from Python."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ...wfs.files.storage import StrPath
+from .network import Endpoints, Network, Request, ask
+
+_SLOW_S = 300.0
+
+
+class Client:
+    """Talks to `lecao control` and `lecao serve`. Each call returns the status that results.
+
+    A refusal raises `InputError`, and silence `TimeoutError`.
+    """
+
+    def __init__(
+        self,
+        control: str = Endpoints.control,
+        sensor: str = Endpoints.sensor,
+        keys: StrPath | None = None,
+        insecure: bool = False,
+        timeout_s: float = 3.0,
+    ) -> None:
+        self._control, self._sensor, self._timeout_s = control, sensor, timeout_s
+        self._network = Network(keys, insecure)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._network.close()
+
+    def _ask(self, request: str, **arguments: Any) -> Request:
+        return ask(self._network, self._control, {"request": request, **arguments}, self._timeout_s)
+
+    def _ask_slowly(self, endpoint: str, request: str, **arguments: Any) -> Request:
+        ask(self._network, endpoint, {"request": "status"}, self._timeout_s)
+        return ask(self._network, endpoint, {"request": request, **arguments}, _SLOW_S)
+
+    def status(self) -> Request:
+        return self._ask("status")
+
+    def sensor_status(self) -> Request:
+        return ask(self._network, self._sensor, {"request": "status"}, self._timeout_s)
+
+    def open_loop(self) -> Request:
+        """Stop correcting, and hold the mirror's shape."""
+        return self._ask("open")
+
+    def close_loop(self) -> Request:
+        return self._ask("close")
+
+    def flatten(self) -> Request:
+        """Open the loop, and ramp the mirror to flat."""
+        return self._ask("flatten")
+
+    def set_gains(self, gains: float | Sequence[float]) -> Request:
+        """One gain for all modes, or one for each."""
+        return self._ask("gains", gains=np.atleast_1d(gains).tolist())
+
+    def optimise_gains(self) -> Request:
+        """Choose each mode's gain from the last frames of the closed loop."""
+        return self._ask_slowly(self._control, "optimise")
+
+    def set_leak(self, leak: float) -> Request:
+        return self._ask("leak", leak=leak)
+
+    def set_offsets(self, offsets_m: Sequence[float]) -> Request:
+        """The coefficients that the loop drives the first modes to; the others go to zero."""
+        return self._ask("offsets", offsets_m=np.asarray(offsets_m, float).tolist())
+
+    def take_reference(self, frames: int = 100) -> Request:
+        """Make the mean of the last estimates the wavefront that the loop holds."""
+        return self._ask("reference", frames=frames)
+
+    def load_sensor_calibration(self, path: StrPath) -> Request:
+        """A file on the machine of `lecao serve`, which keeps estimating until the new one is ready."""
+        return self._ask_slowly(self._sensor, "load", path=str(Path(path).absolute()))
+
+    def load_mirror_calibration(self, path: StrPath) -> Request:
+        """A file on the machine of `lecao control`."""
+        return self._ask_slowly(self._control, "load", path=str(Path(path).absolute()))
+
+    def record(self, name: str | None) -> Request:
+        """Start a recording in the controller's folder for them, or stop it with None."""
+        return self._ask_slowly(self._control, "record", name=name)

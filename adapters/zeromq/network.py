@@ -1,0 +1,285 @@
+"""ZeroMQ sockets with safe defaults: local unless encrypted, limited in size, newest message first."""
+
+import ipaddress
+import json
+import socket
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+import zmq.auth
+from pydantic import ConfigDict, ValidationError, validate_call
+from zmq.auth.thread import ThreadAuthenticator
+
+from ...wfs.errors import InputError
+from ...wfs.files.storage import StrPath
+from .protocol import MAX_MESSAGE_BYTES, Kind, Message, ProtocolError, decode, encode
+
+Socket = zmq.Socket[bytes]
+Request = dict[str, Any]
+_MAX_REQUEST_BYTES = 1 << 20
+FRAME_BACKLOG = 32
+_RECORDING_BACKLOG = 2000
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    """Whoever produces a stream binds its endpoint."""
+
+    frames: str = "tcp://127.0.0.1:5561"
+    modes: str = "tcp://127.0.0.1:5562"
+    commands: str = "tcp://127.0.0.1:5563"
+    control: str = "tcp://127.0.0.1:5564"
+    sensor: str = "tcp://127.0.0.1:5565"
+    truth: str = "tcp://127.0.0.1:5566"
+
+    @classmethod
+    def private(cls, folder: Path) -> "Endpoints":
+        """Endpoints that no other loop on this machine uses."""
+        names = cls.__dataclass_fields__
+        if zmq.has("ipc") and len(str(folder)) < 80:
+            return cls(*(f"ipc://{folder}/{name}" for name in names))
+        return cls.free_ports()
+
+    @classmethod
+    def free_ports(cls) -> "Endpoints":
+        probes = [socket.create_server(("127.0.0.1", 0)) for _ in cls.__dataclass_fields__]
+        endpoints = cls(*(f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes))
+        for probe in probes:
+            probe.close()
+        return endpoints
+
+
+def is_local(endpoint: str) -> bool:
+    transport, _, address = endpoint.partition("://")
+    if transport == "ipc" and address:
+        return True
+    host, _, port = address.rpartition(":")
+    if transport != "tcp" or not host or not port.isdecimal() or not 0 < int(port) < 65536:
+        raise InputError(f"{endpoint!r} is not an endpoint such as tcp://127.0.0.1:5561 or ipc:///tmp/frames")
+    try:
+        return host == "localhost" or ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return False
+
+
+def make_keys(folder: StrPath) -> list[Path]:
+    """One key pair for sockets that bind, and one for sockets that connect."""
+    folder = Path(folder)
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if any(folder.glob("*.key*")):
+            raise InputError(f"{folder} already holds keys; choose another folder, or remove them first")
+        for role in ("server", "client"):
+            (folder / f"{role}.key_secret").touch(mode=0o600)
+        return [Path(file) for role in ("server", "client") for file in zmq.auth.create_certificates(folder, role)]
+    except OSError as error:
+        raise InputError(f"cannot write keys to {folder}: {error.strerror}") from error
+
+
+class _OnlyKey:
+    def __init__(self, key: bytes) -> None:
+        self._key = key
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key == self._key
+
+
+class Network:
+    """Makes sockets, and closes them all at the end of a `with` block.
+
+    `keys` is a folder from `lecao keygen`. Without it, endpoints must be loopback or ipc, unless `insecure`.
+    """
+
+    def __init__(self, keys: StrPath | None = None, insecure: bool = False) -> None:
+        self.keys, self.insecure = None if keys is None else Path(keys), insecure
+        self._context = zmq.Context()
+        self._guard: ThreadAuthenticator | None = None
+        self._sockets: list[Socket] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        for own in self._sockets:
+            own.close()
+        if self._guard:
+            self._guard.stop()
+        self._context.destroy()
+
+    def _key(self, name: str) -> tuple[bytes, bytes | None]:
+        assert self.keys
+        try:
+            public, secret = zmq.auth.load_certificate(self.keys / name)
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read the key {self.keys / name}; make keys with lecao keygen") from error
+        if len(public) != 40 or (name.endswith("secret") and len(secret or b"") != 40):
+            raise InputError(f"{self.keys / name} is not a CURVE key")
+        return public, secret
+
+    def open(self, kind: int, endpoint: str, bind: bool, options: dict[int, int | bytes]) -> Socket:
+        if not is_local(endpoint) and not self.keys and not self.insecure:
+            raise InputError(f"{endpoint} reaches beyond this machine: give --keys (see lecao keygen), or --insecure")
+        own: Socket = self._context.socket(kind)
+        self._sockets = [*(other for other in self._sockets if not other.closed), own]
+        defaults = {
+            zmq.LINGER: 200 if kind == zmq.PUB else 0,
+            zmq.MAXMSGSIZE: _MAX_REQUEST_BYTES,
+            zmq.IPV6: "[" in endpoint,
+        }
+        for option, value in (defaults | options).items():
+            own.set(option, value)
+        if self.keys:
+            own.curve_publickey, own.curve_secretkey = self._key("server.key_secret" if bind else "client.key_secret")
+            if bind:
+                own.curve_server = True
+                self._start_guard()
+            else:
+                own.curve_serverkey = self._key("server.key")[0]
+        try:
+            if bind:
+                _refuse_if_taken(endpoint)
+            (own.bind if bind else own.connect)(endpoint.replace("//localhost:", "//127.0.0.1:"))
+        except zmq.ZMQError as error:
+            raise InputError(
+                f"cannot {'bind' if bind else 'connect to'} {endpoint}: {zmq.strerror(error.errno or 0)}"
+            ) from error
+        return own
+
+    def _start_guard(self) -> None:
+        """CURVE alone admits any client that knows the server's public key."""
+        if self._guard is None:
+            client = self._key("client.key")[0]
+            self._guard = ThreadAuthenticator(self._context)
+            self._guard.start()
+            self._guard.configure_curve_callback("*", _OnlyKey(client))
+
+
+def _refuse_if_taken(endpoint: str) -> None:
+    """ZeroMQ would silently take an ipc path from the process that has it, such as a running controller."""
+    if endpoint.startswith("ipc://") and Path(endpoint[6:]).exists():
+        if not Path(endpoint[6:]).is_socket():
+            raise InputError(f"cannot bind {endpoint}: that is an ordinary file")
+        with socket.socket(socket.AF_UNIX) as probe:
+            if probe.connect_ex(endpoint[6:]) == 0:
+                raise InputError(f"cannot bind {endpoint}: Address already in use")
+
+
+class Publisher:
+    """Never blocks: a reader that falls more than `backlog` messages behind loses some."""
+
+    def __init__(self, network: Network, endpoint: str, backlog: int = 256) -> None:
+        self._socket = network.open(zmq.PUB, endpoint, True, {zmq.SNDHWM: backlog})
+
+    def send(self, message: Message) -> None:
+        self._socket.send(encode(message))
+
+    def send_bytes(self, raw: bytes) -> None:
+        self._socket.send(raw)
+
+
+class Subscriber:
+    """Reads messages of one kind. A late reader gets the newest, unless `keep_all`. Malformed ones are counted."""
+
+    def __init__(self, network: Network, endpoint: str, kind: Kind, keep_all: bool = False, busy: bool = False) -> None:
+        self._network, self._endpoint, self._kind, self._busy = network, endpoint, kind, busy
+        queue: dict[int, int] = {zmq.RCVHWM: _RECORDING_BACKLOG} if keep_all else {zmq.CONFLATE: 1}
+        self._options: dict[int, int | bytes] = {**queue, zmq.MAXMSGSIZE: MAX_MESSAGE_BYTES, zmq.SUBSCRIBE: b""}
+        self.malformed, self.last_problem = 0, ""
+        self._connect()
+
+    def _connect(self) -> None:
+        self.socket = self._network.open(zmq.SUB, self._endpoint, False, self._options)
+        self._losses = self.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        self._timeout_ms = -1
+
+    def receive_bytes(self, timeout_s: float) -> bytes | None:
+        timeout_ms = 0 if self._busy else int(timeout_s * 1000)
+        if timeout_ms != self._timeout_ms:
+            self.socket.rcvtimeo = self._timeout_ms = timeout_ms
+        if self._busy:
+            deadline = time.monotonic() + timeout_s
+            while not self.socket.get(zmq.EVENTS) and time.monotonic() < deadline:
+                pass
+        try:
+            return self.socket.recv()
+        except zmq.Again:
+            # ZeroMQ drops a peer that sends too much, and then never reconnects by itself.
+            if self._losses.poll(0):
+                self.socket.disable_monitor()
+                self._losses.close(0)
+                self.socket.close()
+                self._connect()
+            return None
+
+    def receive(self, timeout_s: float) -> Message | None:
+        """None if nothing, or nothing well formed, came in time."""
+        raw = self.receive_bytes(timeout_s)
+        if raw is None:
+            return None
+        try:
+            message = decode(raw)
+            if message.kind != self._kind:
+                raise ProtocolError(f"expected a {self._kind.name.lower()} message, not {message.kind.name.lower()}")
+        except ProtocolError as problem:
+            self.malformed, self.last_problem = self.malformed + 1, str(problem)
+            return None
+        return message
+
+
+class Responder:
+    """Answers JSON requests between frames.
+
+    A handler may return a function, which is polled until it has the answer.
+    """
+
+    def __init__(self, network: Network, endpoint: str, handlers: dict[str, Callable[..., Any]]) -> None:
+        self._socket, self._handlers = network.open(zmq.REP, endpoint, True, {}), handlers
+        self._pending: Callable[[], Request | None] | None = None
+
+    def attend(self) -> None:
+        if self._pending is None and not self._socket.poll(0):
+            return
+        try:
+            answer = self._pending or self._start(self._socket.recv_multipart()[0])
+            if callable(answer):
+                self._pending, answer = answer, answer()
+                if answer is None:
+                    return
+        except InputError as problem:
+            answer = {"error": str(problem)}
+        self._pending = None
+        self._socket.send(json.dumps({"version": 1, **answer}).encode())
+
+    def _start(self, raw: bytes) -> Any:
+        try:
+            request = json.loads(raw)
+            handler = self._handlers[request.pop("request")]
+            request.pop("version", None)
+            return validate_call(config=ConfigDict(allow_inf_nan=False))(handler)(**request)
+        except ValidationError as error:
+            raise InputError("; ".join(f"{e['loc'][0]}: {e['msg']}" for e in error.errors()[:1])) from error
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            raise InputError(
+                f"a request is a JSON object whose request is one of {', '.join(self._handlers)}"
+            ) from error
+
+
+def ask(network: Network, endpoint: str, request: Request, timeout_s: float) -> Request:
+    with network.open(zmq.REQ, endpoint, False, {}) as line:
+        line.send(json.dumps({"version": 1, **request}).encode())
+        if not line.poll(int(timeout_s * 1000)):
+            raise TimeoutError(f"no answer from {endpoint}: is it running, and with the same keys?")
+        answer: Request = json.loads(line.recv())
+    if "error" in answer:
+        raise InputError(answer["error"])
+    answer.pop("version", None)
+    return answer

@@ -1,0 +1,83 @@
+"""The record of a simulated loop, and a loop run inside one process."""
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...adapters.zeromq.runtime import percentiles_us
+from ...sim import Exposure, Simulator
+from ...wfs import Estimator
+from ...wfs.arrays import Array
+from ...wfs.files.storage import StrPath, write_archive
+from ..control.controller import Controller
+
+SETTLING_FRAMES = 40
+LOG_KIND = "loop"
+_LONGEST_LOG = 1_000_000
+
+
+@dataclass
+class LoopLog:
+    simulator: Simulator
+    residual_rad2: list[float] = field(default_factory=list)
+    strehl: list[float] = field(default_factory=list)
+    latency_s: list[float] = field(default_factory=list)
+    """From a frame's sending to its command's arrival."""
+    estimate_s: list[float] = field(default_factory=list)
+    recent_opd_m: list[Array] = field(default_factory=list)
+    last: Exposure | None = None
+    missed_deadlines: int = 0
+
+    def add(self, exposure: Exposure) -> None:
+        self.last = exposure
+        if len(self.residual_rad2) < _LONGEST_LOG:
+            self.residual_rad2.append(exposure.residual_rad2)
+            self.strehl.append(self.simulator.strehl(exposure))
+            if len(self.strehl) % 10 == 0:
+                self.recent_opd_m = [*self.recent_opd_m[-19:], exposure.opd_m]
+
+    def timed(self, latency_s: float, estimate_s: float) -> None:
+        if len(self.latency_s) < _LONGEST_LOG:
+            self.latency_s.append(latency_s)
+            self.estimate_s.append(estimate_s)
+
+    def summary(self) -> dict[str, object]:
+        settled = slice(min(SETTLING_FRAMES, len(self.strehl) // 2), None)
+        return {
+            "frames": len(self.strehl),
+            "residual_rad2": float(np.mean(self.residual_rad2[settled] or [np.nan])),
+            "strehl": float(np.mean(self.strehl[settled] or [np.nan])),
+            "latency_us": percentiles_us(self.latency_s[settled]),
+            "estimate_us": percentiles_us(self.estimate_s[settled]),
+            "missed_deadlines": self.missed_deadlines,
+        }
+
+    def save(self, path: StrPath) -> None:
+        series = {
+            name: getattr(self, name) for name in ("residual_rad2", "strehl", "latency_s", "estimate_s", "recent_opd_m")
+        }
+        last = {"frame": self.last.frame, "opd_m": self.last.opd_m} if self.last else {}
+        write_archive(path, LOG_KIND, {**series, **last, "weight": self.simulator.telescope.transmission})
+
+
+def close_loop(
+    simulator: Simulator,
+    estimator: Estimator,
+    controller: Controller,
+    frames: int,
+    use_camera: bool = True,
+) -> LoopLog:
+    """The same steps as three processes in lock-step take, and so the same residuals."""
+    log, command = LoopLog(simulator), None
+    estimator.reset()
+    for _ in range(frames):
+        exposure = simulator.step(command)
+        start = time.perf_counter()
+        estimate = estimator.update(exposure.frame, exposure.camera if use_camera else None)
+        estimated = time.perf_counter()
+        modes = estimate.coefficients_m.astype(np.float32) if estimate.valid else None
+        command = controller.update(modes, estimate.reason).astype(np.float32)
+        log.add(exposure)
+        log.timed(time.perf_counter() - start, estimated - start)
+    return log

@@ -1,0 +1,73 @@
+"""The one way out to a mirror: limited, numbered, and remembered across a crash."""
+
+import hashlib
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+from ...adapters import Kind, LoopState, Message, Network, Publisher
+from ...wfs import InputError
+from ...wfs.arrays import Array
+from ...wfs.files.storage import FORMAT_VERSION
+from ..control.controller import RAMP_STEPS
+from ..control.limits import Limits
+
+STATE_FOLDER = "LECAO_STATE"
+_RAMP_STEP_S = 0.004
+_HEADER = 2
+
+
+class CommandPort:
+    """A controller that is killed leaves the mirror as it was. The next one starts from there, and so does not jump."""
+
+    def __init__(self, limits: Limits, network: Network, endpoint: str) -> None:
+        self._limits, self._publisher = limits, Publisher(network, endpoint)
+        folder = Path(os.environ.get(STATE_FOLDER) or platformdirs.user_state_dir("lecao"))
+        self._path = folder / f"mirror-{hashlib.sha256(endpoint.encode()).hexdigest()[:16]}-{limits.count}"
+        size = _HEADER + limits.count
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if not self._path.exists() or self._path.stat().st_size != 8 * size:
+                self._path.write_bytes(bytes(8 * size))
+            self._memory = np.asarray(np.memmap(self._path, np.float64, "r+"))
+        except OSError as error:
+            raise InputError(
+                f"cannot keep the mirror's state in {folder}: {error.strerror}; set {STATE_FOLDER}"
+            ) from error
+        if not np.isfinite(self._memory).all():
+            self._memory[:] = 0
+        self._memory[0] = FORMAT_VERSION
+        # The limits may have been tightened since.
+        self._memory[_HEADER:] = limits.bounded(self._memory[_HEADER:])
+        self.last: Message | None = None
+
+    @property
+    def command_m(self) -> Array:
+        return self._memory[_HEADER:].copy()
+
+    def send(
+        self, command_m: Array, cause: Message | None, state: LoopState, text: str = "", compute_s: float = 0.0
+    ) -> None:
+        """`command_m` must already be within the limits."""
+        self._memory[1] = (self._memory[1] + 1) % 2**32
+        self._memory[_HEADER:] = command_m
+        self.last = message = cause.reply(Kind.COMMAND, command_m) if cause else Message(Kind.COMMAND, command_m)
+        message.sequence, message.state, message.text, message.compute_s = int(self._memory[1]), state, text, compute_s
+        self._publisher.send(message)
+
+    def repeat(self) -> None:
+        if self.last:
+            self._publisher.send(self.last)
+
+    def ramp_to_flat(self, text: str) -> None:
+        left = RAMP_STEPS
+        while (command := self.command_m).any():
+            left = max(left - 1, 0)
+            command = self._limits.apply(command * left / (left + 1), command)
+            self.send(command, None, LoopState.FLATTENING, text)
+            time.sleep(_RAMP_STEP_S)
+        self.send(command, None, LoopState.FLAT, text)
+        self._path.unlink(missing_ok=True)

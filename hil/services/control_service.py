@@ -1,0 +1,204 @@
+"""The controller as a process: modes in, commands out."""
+
+import math
+import re
+import sys
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from ...adapters import Kind, LoopState, Message, Network, Subscriber
+from ...adapters.recordings.telemetry import is_recording
+from ...adapters.zeromq.network import Endpoints, Request, Responder
+from ...adapters.zeromq.protocol import Order
+from ...adapters.zeromq.runtime import Timings, in_background
+from ...wfs import Bench, InputError
+from ...wfs.model.mirror_matrices import MirrorModel
+from ..control.controller import Controller
+from ..control.gains import optimal_gains
+from .command_port import CommandPort
+from .processes import Child, network_arguments
+
+_TICK_S = 0.01
+
+
+class Freshness:
+    """Whether estimates come, and come on time. Ages are relative to the youngest seen, so clocks need not agree."""
+
+    def __init__(self, timeout_s: float) -> None:
+        self._timeout_s, self._stream, self._youngest_s, self._heard_at = timeout_s, -1, 0.0, time.monotonic()
+
+    def on_time(self, message: Message) -> bool:
+        now = time.monotonic()
+        age = time.time() - message.frame_time_ns / 1e9 if message.frame_time_ns else 0.0
+        # The allowance lets a drifting or stepped clock be followed, slowly.
+        allowed = self._youngest_s + 0.01 * (now - self._heard_at)
+        self._youngest_s = min(age, allowed) if message.stream == self._stream else age
+        self._stream, self._heard_at = message.stream, now
+        return message.lock_step or age - self._youngest_s < self._timeout_s
+
+    def silent(self) -> bool:
+        return time.monotonic() - self._heard_at > self._timeout_s
+
+
+class ControlService:
+    def __init__(
+        self,
+        bench_path: Path,
+        bench: Bench,
+        controller: Controller,
+        network: Network,
+        endpoints: Endpoints,
+        timeout_s: float,
+        recordings: Path,
+        busy: bool = False,
+        retry_s: float | None = None,
+    ) -> None:
+        self._bench, self._controller, self._recordings = bench, controller, recordings
+        self._port = CommandPort(controller.limits, network, endpoints.commands)
+        controller.command_m = self._port.command_m
+        self._responder = Responder(network, endpoints.control, self._handlers())
+        self._modes = Subscriber(network, endpoints.modes, Kind.MODES, busy=busy)
+        self._order, self._freshness, self._latency = Order(), Freshness(timeout_s), Timings()
+        self._lock_step, self._frames, self._said = False, 0, ""
+        self._retry_s, self._tripped_at = retry_s, math.inf
+        self._recorder: Child | None = None
+        streams = ["--frames", endpoints.frames, "--modes", endpoints.modes, "--commands", endpoints.commands]
+        self._record_arguments = [str(bench_path), *streams, *network_arguments(network)]
+
+    def run(self, stop: threading.Event, hold_on_exit: bool) -> Request:
+        attend_at = idle_at = 0.0
+        try:
+            while not stop.is_set():
+                modes = self._modes.receive(_TICK_S)
+                if modes is not None:
+                    self._answer(modes)
+                now = time.monotonic()
+                # Time stands still in lock-step, but a ramp that was asked for still runs.
+                if (
+                    now > idle_at
+                    and self._freshness.silent()
+                    and (not self._lock_step or self._controller.state == LoopState.FLATTENING)
+                ):
+                    self._send(None, "no estimates are coming")
+                    idle_at = now + _TICK_S / 2
+                if now > attend_at:
+                    self._responder.attend()
+                    self._retry(now)
+                    attend_at = now + 2 * _TICK_S
+        finally:
+            if not hold_on_exit:
+                self._port.ramp_to_flat("the controller stopped")
+            if self._recorder:
+                self._recorder.stop()
+        return self._status()
+
+    def _retry(self, now: float) -> None:
+        tripped = self._controller.diverged and self._controller.state == LoopState.FLAT
+        self._tripped_at = min(self._tripped_at, now) if tripped else math.inf
+        if self._retry_s is not None and now > self._tripped_at + self._retry_s:
+            self._controller.close()
+
+    def _answer(self, modes: Message) -> None:
+        if modes.lock_step and self._order.is_repeat(modes):
+            self._port.repeat()
+        elif self._order.accept(modes):
+            self._lock_step = modes.lock_step
+            self._frames += 1
+            problem = (
+                "the estimates are late"
+                if not self._freshness.on_time(modes)
+                else ""
+                if modes.valid
+                else modes.text or "invalid estimate"
+            )
+            self._send(modes, problem)
+            if modes.frame_time_ns:
+                self._latency.add(time.time() - modes.frame_time_ns / 1e9)
+
+    def _send(self, modes: Message | None, problem: str) -> None:
+        controller = self._controller
+        command = controller.update(None if problem or modes is None else modes.data, problem)
+        self._port.send(command, modes, controller.state, controller.reason, modes.compute_s if modes else 0.0)
+        if controller.state == LoopState.FLATTENING and controller.reason != self._said:
+            self._said = controller.reason
+            print(f"flattening the mirror: {controller.reason}", file=sys.stderr)
+
+    def _status(self) -> Request:
+        controller = self._controller
+        return {
+            "state": controller.state.name.lower(),
+            "reason": controller.reason,
+            "frames": self._frames,
+            "missed": self._order.missed,
+            "malformed": self._modes.malformed,
+            "residual_rad": round(controller.residual_rad, 4),
+            "stroke_used": round(float(abs(controller.command_m).max() / controller.limits.table.stroke_m), 4),
+            "gains": controller.gains.round(4).tolist(),
+            "leak": controller.leak,
+            "offsets_m": controller.offsets_m.tolist(),
+            "latency_us": self._latency.summary(),
+            "recording": self._recorder.describe() if self._recorder else "",
+        }
+
+    def _then_status(self, action: Callable[..., None], *arguments: object) -> Request:
+        action(*arguments)
+        return self._status()
+
+    def _handlers(self) -> dict[str, Callable[..., object]]:
+        controller, do = self._controller, self._then_status
+
+        def gains(gains: list[float]) -> Request:
+            return do(controller.set_gains, gains)
+
+        def leak(leak: float) -> Request:
+            return do(controller.set_leak, leak)
+
+        def offsets(offsets_m: list[float]) -> Request:
+            return do(controller.set_offsets, offsets_m)
+
+        def reference(frames: int = 100) -> Request:
+            recent = controller.history()[0]
+            if frames < 1 or not len(recent):
+                raise InputError("a reference needs at least one valid estimate")
+            return do(controller.set_offsets, recent[-frames:].mean(axis=0))
+
+        def optimise() -> object:
+            modes, commands = controller.history()
+            errors = modes - controller.offsets_m
+            return in_background(
+                lambda: optimal_gains(errors, commands, controller.mirror, controller.leak),
+                lambda found: do(controller.set_gains, found),
+            )
+
+        def load(path: str) -> object:
+            return in_background(
+                lambda: MirrorModel.load(self._bench, path), lambda mirror: do(controller.set_mirror, mirror)
+            )
+
+        def record(name: str | None) -> object:
+            return in_background(lambda: self._record(name), lambda _: self._status())
+
+        return {
+            "status": self._status,
+            "open": lambda: do(controller.open),
+            "close": lambda: do(controller.close),
+            "flatten": lambda: do(controller.flatten),
+            **{handler.__name__: handler for handler in (gains, leak, offsets, reference, optimise, load, record)},
+        }
+
+    def _record(self, name: str | None) -> None:
+        if name is not None and not re.fullmatch(r"\w[\w.-]{0,100}", name):
+            raise InputError("a recording's name may have letters, digits, dots, dashes and underscores")
+        path = self._recordings.absolute() / f"{(name or '').removesuffix('.lecao')}.lecao"
+        if name is not None and path.exists():
+            raise InputError(f"{path} exists already")
+        if self._recorder:
+            self._recorder.stop()
+        self._recorder = None
+        if name is not None:
+            self._recorder = Child.lecao("record", *self._record_arguments, "--out", str(path), label=str(path))
+            while not is_recording(path):
+                self._recorder.check()
+                time.sleep(0.05)

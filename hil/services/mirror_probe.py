@@ -1,0 +1,133 @@
+"""Measuring a mirror's response: shapes out, modes back."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Literal, Protocol
+
+import numpy as np
+from scipy import linalg
+
+from ...adapters import Kind, LoopState, Message, Network, Subscriber
+from ...adapters.zeromq.network import Endpoints
+from ...adapters.zeromq.protocol import Order
+from ...wfs import InputError
+from ...wfs.arrays import Array
+from ...wfs.errors import NoResponse
+from ..control.limits import Limits
+from .command_port import CommandPort
+
+Pattern = Literal["hadamard", "push-pull"]
+_DELAY_TRIALS = 6
+_LONGEST_DELAY = 16
+_PATIENCE_S = 60.0
+_MOST_INVALID = 100
+
+
+class Link(Protocol):
+    def exchange(self, command_m: Array) -> tuple[int, int, Array | None]:
+        """Answer the last frame. Returns its number, and the next one's number and modes, if they are valid."""
+
+
+class ZmqLink:
+    """Takes the controller's place in a loop."""
+
+    def __init__(self, limits: Limits, network: Network, endpoints: Endpoints, stop: threading.Event) -> None:
+        self.port = CommandPort(limits, network, endpoints.commands)
+        self._modes, self._where = Subscriber(network, endpoints.modes, Kind.MODES), endpoints.modes
+        self._order, self._stop = Order(), stop
+        self._last: Message | None = None
+
+    def exchange(self, command_m: Array) -> tuple[int, int, Array | None]:
+        answered = self._last or self._next()
+        self.port.send(command_m, answered, LoopState.OPEN, "calibrating")
+        self._last = self._next()
+        return answered.frame, self._last.frame, self._last.data if self._last.valid else None
+
+    def _next(self) -> Message:
+        deadline = time.monotonic() + _PATIENCE_S
+        while time.monotonic() < deadline:
+            if self._stop.is_set():
+                raise KeyboardInterrupt
+            message = self._modes.receive(0.1)
+            if message and message.lock_step and self._order.is_repeat(message):
+                self.port.repeat()
+            elif message and self._order.accept(message):
+                return message
+        raise TimeoutError(f"no modes came from {self._where}; are the frames and lecao serve running?")
+
+
+class Probe:
+    """Every shape is reached within the mirror's limits, however many commands that takes."""
+
+    def __init__(self, link: Link, limits: Limits, modes: int, start_m: Array) -> None:
+        self._link, self._limits, self._modes, self._shape = link, limits, modes, start_m
+
+    def _step(self, shape: Array) -> tuple[int, int, Array | None]:
+        self._shape = self._limits.apply(shape, self._shape)
+        answered, frame, modes = self._link.exchange(self._shape)
+        if modes is not None and modes.shape != (self._modes,):
+            raise InputError(f"the sensor publishes {modes.size} modes, but this bench has {self._modes}")
+        return answered, frame, modes if modes is not None and np.isfinite(modes).all() else None
+
+    def hold(self, shape: Array, wait: int, frames: int) -> Array:
+        """The mean modes of frames at least `wait` after the shape was reached."""
+        while np.abs(self._limits.apply(shape, self._shape) - shape).max() > 1e-9 * self._limits.table.stroke_m:
+            self._step(shape)
+        seen, reached, invalid = list[Array](), None, 0
+        while len(seen) < frames:
+            answered, frame, modes = self._step(shape)
+            reached = answered if reached is None or frame < reached else reached
+            invalid += modes is None
+            if invalid > _MOST_INVALID:
+                raise NoResponse("the sensor's estimates are invalid; check the light, or lower the amplitude")
+            if modes is not None and frame - reached >= wait:
+                seen.append(modes)
+        return np.mean(seen, axis=0)
+
+    def _within_limits(self, pattern: Array, amplitude_m: float) -> Array:
+        while np.abs(self._limits.bounded(amplitude_m * pattern) - amplitude_m * pattern).max() > 0:
+            amplitude_m *= 0.8
+        return amplitude_m * pattern
+
+    def delay_frames(self, amplitude_m: float) -> float:
+        """From a frame to the one that shows the answer to it, by the mean response to a step."""
+        axis = np.linspace(-1, 1, self._limits.table.actuators)
+        step = min(amplitude_m, (self._limits.table.slew_m or np.inf) * 0.45)
+        shape = self._within_limits(np.outer(np.cos(3 * axis), np.sin(3 * axis + 0.5)).ravel(), step)
+        curves, sign = np.full((_DELAY_TRIALS, _LONGEST_DELAY + 1, self._modes), np.nan), 1
+        for curve in curves:
+            curve[0] = before = self.hold(-sign * shape, _LONGEST_DELAY, 2)
+            start, frame, modes = self._step(sign * shape)
+            while 0 < frame - start <= _LONGEST_DELAY:
+                curve[frame - start] = np.nan if modes is None else modes
+                _, frame, modes = self._step(sign * shape)
+            curve[:] = sign * (curve - before)
+            sign = -sign
+        heard = np.isfinite(curves[..., 0])
+        mean = np.nansum(curves, axis=0) / heard.sum(axis=0).clip(1)[:, None]
+        lags = np.flatnonzero(heard.any(axis=0))
+        final = mean[lags[-3:]].mean(axis=0)
+        progress = np.interp(np.arange(_LONGEST_DELAY + 1), lags, mean[lags] @ final / (final @ final + 1e-300))
+        # The frames on either side of the half-way point hold all that is known of the fraction.
+        half = int(np.argmax(progress > 0.5))
+        return float(max(1.0, half + 1 - progress[max(half - 1, 0) : half + 1].clip(0, 1).sum()))
+
+    def interaction(
+        self, pattern: Pattern, amplitude_m: float, delay: float, frames: int, advance: Callable[[], None]
+    ) -> Array:
+        """[mode, actuator]. Each shape is pushed and pulled, which cancels static and slow aberrations."""
+        shapes = np.array([self._within_limits(row, amplitude_m) for row in patterns(pattern, self._limits.count)])
+        wait, responses = int(np.ceil(delay - 0.1)), []
+        for shape in shapes:
+            responses.append((self.hold(shape, wait, frames) - self.hold(-shape, wait, frames)) / 2)
+            advance()
+        return np.linalg.lstsq(shapes, np.array(responses), rcond=None)[0].T
+
+
+def patterns(pattern: Pattern, actuators: int) -> Array:
+    if pattern == "push-pull":
+        return np.eye(actuators)
+    # Random signs spread each pattern over all scales, so that none is a steep checkerboard or a plain piston.
+    signs = np.random.default_rng(0).choice([-1, 1], actuators)
+    return linalg.hadamard(1 << (actuators - 1).bit_length())[:, :actuators] * signs
