@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCES := wfs sim adapters hil cli
+SOURCES := wfs sim adapters report hil offline cli
 
 .PHONY: demo test lint bench bench-peers studies
 

@@ -1,4 +1,7 @@
-"""The outside world: ZeroMQ, recordings, drivers and other frameworks."""
+"""The outside world: ZeroMQ, recordings, drivers and other frameworks.
+
+May import: wfs.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,4 +1,7 @@
-"""Arguments in, text out."""
+"""Arguments in, text out. Whatever a command does is a function elsewhere.
+
+May import: adapters.*, hil.*, offline.*, report, sim, wfs.*.
+"""
 
 from .app import main
 

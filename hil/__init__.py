@@ -1,4 +1,7 @@
-"""The running bench: control law, processes, faults, live view, studies and reports."""
+"""The running loop. The demo, which uses all of it, lies loose here.
+
+May import: adapters.*, hil.*, report, sim, wfs.*.
+"""
 
 from .control.controller import Controller
 

@@ -1,4 +1,7 @@
-"""Wavefront in, frames out, on hcipy."""
+"""Wavefront in, frames out, on hcipy. It shares the bench's description with the estimator, and never its model.
+
+May import: wfs, wfs.bench, wfs.files.
+"""
 
 from .scenario import Scenario
 from .simulator import Exposure, Simulator

@@ -3,38 +3,80 @@ import re
 import subprocess
 import sys
 import zipfile
+from graphlib import TopologicalSorter
 from shutil import copytree, ignore_patterns
 
 import pytest
 
 from support import ROOT
 
-MAY_IMPORT = {"wfs": set(), "sim": {"wfs"}, "adapters": {"wfs"}, "hil": {"wfs", "sim", "adapters"}}
-MAY_IMPORT["cli"] = set(MAY_IMPORT)
-DESCRIPTION = {"wfs.bench", "wfs.config", "wfs.errors", "wfs.grids", "wfs.masks", "wfs.storage"}
+PACKAGES = ("wfs", "sim", "adapters", "report", "hil", "offline", "cli")
+FOLDERS = sorted(
+    {".".join(path.parent.relative_to(ROOT).parts) for package in PACKAGES for path in (ROOT / package).rglob("*.py")}
+)
 
 
-def imports(folder):
-    """Ours as "folder.module", and others by their own names."""
-    for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.removeprefix("lecao.") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                package = path.relative_to(ROOT).parts[: -node.level] if node.level else ()
-                yield ".".join([*package, *filter(None, [node.module])]).removeprefix("lecao.")
+def modules(folder):
+    return list(ROOT.joinpath(*folder.split(".")).glob("*.py"))
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_folders_import_only_what_they_may(folder):
-    used = {name.partition(".")[0] for name in imports(folder)}
-    assert used & set(MAY_IMPORT) <= MAY_IMPORT[folder] | {folder}
-    assert folder != "wfs" or not used & {"zmq", "socket", "matplotlib", "hcipy"}
+def parsed(path):
+    return ast.parse(path.read_text(encoding="utf-8"))
 
 
-def test_the_simulator_does_not_use_the_image_model():
-    used = {name for name in imports("sim") if name.partition(".")[0] == "wfs"}
-    assert "wfs.bench" in used and used <= DESCRIPTION
+def imports(path):
+    """Ours as dotted names under lecao, down to what is imported, and others by their own names."""
+    for node in ast.walk(parsed(path)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.removeprefix("lecao.") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            package = path.relative_to(ROOT).parts[: -node.level] if node.level else ()
+            for alias in node.names:
+                yield ".".join([*package, *filter(None, [node.module]), alias.name]).removeprefix("lecao.")
+
+
+def folders_used_by(folder):
+    used = set()
+    for path in modules(folder):
+        for name in imports(path):
+            home = max((known for known in FOLDERS if f"{name}.".startswith(f"{known}.")), key=len, default=folder)
+            exported = path.name == "__init__.py" and home.startswith(f"{folder}.")
+            used |= set() if exported else {home}
+    return used - {folder}
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_a_folder_is_small_and_imports_only_what_it_says(folder):
+    purpose = ast.get_docstring(parsed(ROOT.joinpath(*folder.split("."), "__init__.py")))
+    allowed = re.findall(r"[\w.*]+", purpose.partition("May import:")[2].rstrip("."))
+    assert allowed and len(modules(folder)) <= 16
+    forbidden = {
+        used for used in folders_used_by(folder) if used not in allowed and f"{used.partition('.')[0]}.*" not in allowed
+    }
+    assert forbidden == set()
+
+
+def test_no_folders_import_each_other():
+    order = list(TopologicalSorter({folder: folders_used_by(folder) for folder in FOLDERS}).static_order())
+    assert order[-1] == "cli"
+
+
+def test_the_estimator_knows_no_sockets_pictures_or_simulator():
+    used = {name.partition(".")[0] for path in (ROOT / "wfs").rglob("*.py") for name in imports(path)}
+    assert "numba" in used and not used & {"zmq", "socket", "matplotlib", "hcipy"}
+
+
+def test_the_simulator_shares_only_the_benchs_description():
+    used = {name.rpartition(".")[0] for path in modules("sim") for name in imports(path) if name.startswith("wfs")}
+    basics = {
+        "wfs.arrays",
+        "wfs.coordinates",
+        "wfs.errors",
+        "wfs.files.masks",
+        "wfs.files.settings",
+        "wfs.files.storage",
+    }
+    assert used - basics == {"wfs.bench.description"}
 
 
 def test_the_estimator_and_the_services_load_neither_hcipy_nor_matplotlib():
@@ -44,14 +86,14 @@ def test_the_estimator_and_the_services_load_neither_hcipy_nor_matplotlib():
 
 def test_the_wheel_holds_one_name_and_every_file(tmp_path):
     source = copytree(
-        ROOT, tmp_path / "source", ignore=ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "results")
+        ROOT, tmp_path / "source", ignore=ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "results", "site")
     )
     subprocess.run(
         [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "--no-build-isolation", "-w", tmp_path, source],
         check=True,
     )
     packed = {name for name in zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist() if ".dist-info" not in name}
-    own = {path for folder in MAY_IMPORT for path in (source / folder).rglob("*") if path.is_file()}
+    own = {path for folder in PACKAGES for path in (source / folder).rglob("*") if path.is_file()}
     assert packed == {f"lecao/{path.relative_to(source).as_posix()}" for path in own}
 
 

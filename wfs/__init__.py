@@ -1,4 +1,7 @@
-"""Frames in, wavefront out."""
+"""Frames in, wavefront out. Only what every folder needs lies loose here: errors, array types and coordinates.
+
+May import: nothing.
+"""
 
 from .bench.description import Bench
 from .errors import InputError

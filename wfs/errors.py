@@ -1,7 +1,5 @@
 """What bad input raises."""
 
-from . import InputError
-
 
 class InputError(ValueError):
     """A file, setting or frame cannot be used. The message is one line that names the cause."""

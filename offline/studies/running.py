@@ -25,8 +25,10 @@ from .summary import Outcome, write_report, write_table
 
 @cache
 def _code() -> str:
-    """The simulator's and the loop's; `digest` adds the estimator's."""
-    files = sorted(file for name in ("hil", "sim") for file in (Path(__file__).parents[1] / name).glob("*.py"))
+    """The simulator's, the loop's and the study's own; `digest` adds the estimator's."""
+    files = sorted(
+        file for name in ("hil", "offline", "sim") for file in (Path(__file__).parents[2] / name).rglob("*.py")
+    )
     return digest(*(file.read_bytes() for file in files))
 
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from .. import Bench, ModeSet
 from ..arrays import Array
+from ..bench.description import Bench
 from ..bench.mirror import actuator_pitch, actuator_positions, gaussian_influences
 from ..coordinates import smooth_fit
 from ..errors import NoResponse
 from ..model.mirror_matrices import MirrorModel, ModeFitter
+from ..model.modes import ModeSet
 
 _DEAD = 0.3
 _WEAKEST_GAIN = 0.03

@@ -21,7 +21,9 @@ _WORTH_KEEPING_S = 0.05
 
 @cache
 def _code_digest() -> bytes:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))).digest()
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    ).digest()
 
 
 def digest(*inputs: object) -> str:

@@ -1,1 +1,4 @@
-"""The compiled per-frame path. Kernels work in float32 on arrays that the caller owns, and cannot allocate."""
+"""Compiled loops. They work in float32 on arrays that the caller owns, cannot allocate, and know nothing of benches.
+
+May import: wfs, wfs.paper.
+"""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .flux_levels import MODEL_FLOOR
-
+MODEL_FLOOR = 1e-3
+"""Model error, as a variance in electrons for each electron of a spot's peak."""
 _LOWEST = 10.0
 _RATIO = 2.5
 
@@ -48,7 +48,3 @@ def _noise_excess(noise_e: float, floor: float) -> float:
     counts, chances = noise_e * sigmas, np.exp(-(sigmas**2) / 2)
     exact = 4 * (np.sqrt((counts + floor).clip(0)) - np.sqrt(floor)) ** 2
     return max(1.0, float(chances @ exact / (chances @ ((counts + noise_e**2) / (counts.clip(0) + floor)))))
-
-
-MODEL_FLOOR = 1e-3
-"""Model error, as a variance in electrons for each electron of a spot's peak."""

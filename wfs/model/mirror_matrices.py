@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import Bench, InputError, ModeSet
 from ..arrays import Array
+from ..bench.description import Bench
 from ..bench.mirror import actuator_pitch, actuator_positions, gaussian_influences
 from ..bench.pupil import fingerprint
+from ..errors import InputError
 from ..files.cache import cached, digest
 from ..files.storage import StrPath, read_archive, write_archive
-from .modes import least_squares
+from .modes import ModeSet, least_squares
 
 _KIND = "mirror-calibration"
 _DAMPING = 1e-3

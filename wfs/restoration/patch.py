@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .. import Restoration, Scheme
 from ..arrays import Array
 from ..bench.pupil import transmission
 from ..coordinates import square_points

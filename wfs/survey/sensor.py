@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import Bench, InputError
 from ..arrays import Array
 from ..bench.description import Bench
 from ..bench.detector import CameraSetup, Response, mean_frame

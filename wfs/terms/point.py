@@ -17,13 +17,22 @@ from ..model.flux_levels import Ladder, Level
 from ..model.lenslet_channels import LensletModel
 from ..model.prior import WavefrontPrior
 from ..paper.metrics import OUTLIER_SHARE, PointMetric
-from .point import Misfits
 from .remainder import WindowRemainder
 from .spot_finder import FlatSpots, SpotFinder, Windows
 
 CURVATURE_DRAWS = 8
 _DEAD_ZONE = 0.15
 """Of its side: how far a spot may be off centre before its window leaves the box to follow it."""
+
+
+class Misfits(NamedTuple):
+    """What the lenslets' own images leave unexplained beyond noise, in rad²."""
+
+    mean: float
+    worst: float
+    """Of the running means."""
+    scatter: float
+    """What noise adds to one of those."""
 
 
 def make_expansion(model: LensletModel, window_tilts: Array) -> Expansion:
@@ -151,13 +160,3 @@ class PointTerm:
         weights = (exposure.weights * exposure.trust)[:count].astype(float)
         metric = PointMetric(roots**2 - floors, floors, weights, usable, float(exposure.outlier[0]))
         return metric, self._expansion.window_tilts[:, :count].T.astype(float)
-
-
-class Misfits(NamedTuple):
-    """What the lenslets' own images leave unexplained beyond noise, in rad²."""
-
-    mean: float
-    worst: float
-    """Of the running means."""
-    scatter: float
-    """What noise adds to one of those."""

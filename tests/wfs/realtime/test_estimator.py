@@ -250,7 +250,7 @@ def test_a_frame_allocates_no_large_array():
 
 def test_a_damaged_cache_is_only_slower(tmp_path, monkeypatch):
     monkeypatch.setenv("LECAO_CACHE", str(tmp_path))
-    monkeypatch.setattr("lecao.wfs.cache._WORTH_KEEPING_S", -1)
+    monkeypatch.setattr("lecao.wfs.files.cache._WORTH_KEEPING_S", -1)
     frame = simulator(bench(4)).step().frame
     fresh, stored = (Estimator(bench(4)).update(frame).coefficients_m for _ in range(2))
     assert [path.write_bytes(path.read_bytes()[:200]) for path in tmp_path.iterdir()]

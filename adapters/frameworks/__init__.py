@@ -1,0 +1,4 @@
+"""lecao inside other adaptive-optics software.
+
+May import: adapters, wfs.
+"""
