@@ -145,7 +145,8 @@ class Pixels:
         pixels.image[:] = image
         return pixels
 
-    def load(self, frame: Array) -> None:
+    def load(self, frame: Array) -> "Pixels":
+        """Take in a raw frame [y, x]. Returns itself, for the next stage."""
         raw = frame
         if frame.dtype not in _COMPILED_TYPES or not frame.flags.c_contiguous:
             raw = self._converted
@@ -160,6 +161,7 @@ class Pixels:
         if top >= limit:
             np.less(raw, limit, out=self._mask[MARGIN:-MARGIN, MARGIN:-MARGIN], casting="unsafe")
             self.unsaturated = self._mask
+        return self
 
     def usable(self) -> Array:
         """[y, x]: zero for a saturated pixel."""

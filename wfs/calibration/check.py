@@ -10,6 +10,7 @@ from ..bench.detector import mean_frame
 from ..bench.lenslets import Layout
 from ..errors import InputError
 from ..realtime.estimate import Estimate
+from ..realtime.explanation import Explanation
 from ..survey.sensor import Sensor
 from .holdout import Predictions, TrialEstimator
 
@@ -127,9 +128,10 @@ def check(sensor: Sensor, frames: list[Array], effort: str) -> Checked | str:
     if reason := estimator.update(first).reason:
         return reason
     pipeline = estimator.pipeline
-    (data, model), layout, ratio = pipeline.model_image(), pipeline.conditions.layout, predictions.ratio
-    optics = _explained(*pipeline.optics_image()) if sensor.bench.source.kind == "point" else None
-    limits = _limits(sensor, layout, pipeline.flux, pipeline.turbulence(), valid)
+    explanation, layout, ratio = Explanation(pipeline), pipeline.conditions.layout, predictions.ratio
+    data, model = explanation.data, explanation.by_model()
+    optics = _explained(data, explanation.by_optics()) if sensor.bench.source.kind == "point" else None
+    limits = _limits(sensor, layout, pipeline.flux, explanation.turbulence, valid)
     summary = {
         "verdict": verdict(ratio, predictions.ratio_error),
         "ratio": ratio,

@@ -11,11 +11,15 @@ import numpy as np
 
 from ..arrays import Array
 from ..bench.lattice import look_up
+from ..errors import UnusableFrame
 from ..realtime.estimate import Estimate
 from ..realtime.estimator import Estimator
-from ..realtime.pipeline import Pipeline, Solvers
+from ..realtime.pipeline import Pipeline
+from ..realtime.solvers import Solvers
 from ..survey.sensor import Sensor
 
+_PROBED_LENSLETS = 6
+"""Each expected miss costs a solve, and they differ little."""
 _FOLDS = 5
 """Every fifth lenslet, a knight's move apart, leaves each hidden one all its neighbours."""
 _ENOUGH_LENSLETS = 150
@@ -92,9 +96,32 @@ class TrialEstimator(Estimator):
         for hidden in (fold for fold in folds if fold.any()):
             if sum(part.shape[1] for part in parts) < _ENOUGH_LENSLETS:
                 (fit, expected), (centroids, _) = (
-                    pipeline.predict(solvers, self._cropped(frame), hidden)
+                    _misses(pipeline, solvers, self._cropped(frame), hidden)
                     for solvers in (pipeline.solvers, self._centroids())
                 )
                 part = np.array([fit, centroids, expected])
                 parts.append(part[:, np.isfinite(part).all(axis=0)])
         return parts
+
+
+def _misses(pipeline: Pipeline, solvers: Solvers, frame: Array, hidden: Array) -> tuple[Array, Array]:
+    """Fit a frame without the `hidden` lenslets. Returns their squared misses in pixels, and the expected ones.
+
+    Both are NaN if the rest give no wavefront.
+    """
+    fit, lenslets = solvers.fit, np.flatnonzero(hidden)
+    fit.hide(hidden)
+    try:
+        spots = pipeline.finder.look(pipeline.conditions.pixels.load(frame))
+        fitted = solvers.wavefront(spots)
+    except UnusableFrame:
+        return np.full(len(lenslets), np.nan), np.full(len(lenslets), np.nan)
+    finally:
+        fit.hide(np.zeros_like(hidden))
+    fit.shifts.load(spots.finder, spots.flux)
+    fit.shifts.add(fitted.state, np.zeros_like(fitted.state))
+    expected = fit.shifts.expected_misses_px(fitted.normal, lenslets[:: len(lenslets) // _PROBED_LENSLETS + 1]).mean()
+    misses_px, heard = fit.shifts.misses_px(), pipeline.conditions.layout.shares * ~hidden
+    # A scene's own tilt is a matter of definition.
+    squares = ((misses_px[lenslets] - np.average(misses_px, axis=0, weights=heard)) ** 2).sum(axis=1)
+    return squares, np.full(len(lenslets), expected * fitted.inflation**2)

@@ -14,6 +14,7 @@ from ..errors import InputError, UnusableFrame
 from ..files.frames import Frames
 from ..files.storage import StrPath
 from ..model.lenslet_channels import EFFORTS, LensletModel
+from ..realtime.explanation import Explanation
 from ..survey.reference import find_grid
 from ..survey.sensor import Sensor
 from .camera import CameraCalibration
@@ -91,12 +92,12 @@ def calibrate(
     estimator = TrialEstimator(sensor)
     if warning := estimator.update(stack.mean).warning:
         findings.notes.append(f"On the reference itself, {warning}.")
-    layout, (data, model) = estimator.pipeline.conditions.layout, estimator.pipeline.optics_image()
+    layout, explanation = estimator.pipeline.conditions.layout, Explanation(estimator.pipeline)
     advance()
     if camera:
         sensor = _with_camera(sensor, layout, series, camera, findings)
     advance()
-    return Calibrated(sensor, findings, layout, data, model, estimator.pipeline.flux)
+    return Calibrated(sensor, findings, layout, explanation.data, explanation.by_optics(), estimator.pipeline.flux)
 
 
 def _series(source: StrPath | None, table: Detector) -> list[Array]:

@@ -8,7 +8,7 @@ from ..model.flux_levels import Level
 from ..model.prior import WavefrontPrior
 from ..survey.conditions import Conditions
 from ..terms.shifts import ShiftTerm
-from ..terms.spot_finder import FlatSpots, SpotFinder
+from ..terms.spot_finder import FlatSpots, Spots
 from .estimate import Fitted
 
 FAINT_LEVELS = 3
@@ -47,10 +47,10 @@ class CentroidFit:
         """Fit without the lenslets that are true in `hidden`, from now on."""
         self.shifts.weights[:], self._hidden = ~hidden, hidden.tobytes() if hidden.any() else b""
 
-    def run(self, finder: SpotFinder, flux: float, camera_frame: Array | None = None) -> Fitted:
-        """The wavefront of the frame that `finder` has looked at."""
+    def run(self, spots: Spots, camera_frame: Array | None = None) -> Fitted:
+        """The wavefront that moved the spots. A camera adds nothing to centroids."""
         shifts, gradient = self.shifts, self._gradient
-        shifts.load(finder, flux)
+        shifts.load(spots.finder, spots.flux)
         normal = self._normal(shifts.level)
         gradient.fill(0)
         shifts.add(self._zero, gradient)

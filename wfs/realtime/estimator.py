@@ -16,10 +16,17 @@ from ..spots.roughness import described_roughness
 from ..survey.conditions import Conditions, nominal_layout, survey
 from ..survey.sensor import Sensor
 from .estimate import Estimate, invalid
-from .pipeline import Pipeline, Solvers
+from .explanation import Explanation
+from .pipeline import Pipeline
+from .solvers import Solvers
 
 METHODS = ("lec", "centroid")
 _LONGEST_PAUSE = 1024
+"""Frames between surveys that do not help."""
+_LESS_MISFIT, _MORE_TRUST = 0.7, 1.5
+"""New conditions must do this much better, or noise would have them swap back and forth."""
+_SAME_NOISE = 0.7, 1.4
+"""Ratios within which the factorisations still serve."""
 
 
 class Estimator:
@@ -64,7 +71,8 @@ class Estimator:
         """The last valid frame in electrons, and the model's image of its wavefront, NaN outside the fitted windows."""
         if self._pipeline is None or self._pipeline.last_state is None:
             raise InputError("there is no valid estimate to explain")
-        return self._pipeline.model_image()
+        explanation = Explanation(self._pipeline)
+        return explanation.data, explanation.by_model()
 
     def reset(self) -> None:
         """Start the next frame cold, as is right when it has nothing to do with the last."""
@@ -183,12 +191,13 @@ class Estimator:
 
 
 def _better(new: Estimate, old: Estimate) -> bool:
-    return new.misfit < 0.7 * old.misfit or new.trust > 1.5 * old.trust
+    return new.misfit < _LESS_MISFIT * old.misfit or new.trust > _MORE_TRUST * old.trust
 
 
 def _alike(new: Conditions, old: Conditions) -> bool:
     same_place = np.array_equal(new.layout.axes_px, old.layout.axes_px) and new.layout.key == old.layout.key
-    same_noise = 0.7 < new.pixels.noise_e / old.pixels.noise_e < 1.4
+    least, most = _SAME_NOISE
+    same_noise = least < new.pixels.noise_e / old.pixels.noise_e < most
     return (
         same_place
         and new.pixels.shape == old.pixels.shape

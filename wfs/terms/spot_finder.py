@@ -17,15 +17,30 @@ from ..survey.flat_frame import FlatFrame
 
 SHARE_OF_PEAK = 0.1
 NOISE_THRESHOLD = 2.0
-_SHARP = 0.42
-"""The least share of the light that sharp spots on a dark ground have in their cores."""
-_LEAST_SHARP = 0.2
+_SHARP, _LEAST_SHARP = 0.42, 0.2
+"""The least share of the light that sharp spots on a dark ground have in their cores, and that any spots have."""
+_SHARP_OF_FLAT, _LEAST_OF_FLAT = 0.6, 0.3
+"""The same as shares of the flat frame's, for sensors whose spots are never sharp."""
+_CORE_WIDTHS, _CORE_OF_BOX = 2.2, (0.4, 0.6)
+"""A core holds a spot's main lobe, within limits that leave the rest of the box to show the background."""
+_LIT_SIGMAS, _PEAKED_SIGMAS = 5, 6
+"""Of noise: light or spots that stand out less could be chance."""
+_UNEVEN, _BLOCKED = 0.25, 0.7
+"""RMS differences from the expected fluxes, as shares: worth a survey, and beyond use."""
+_MOST_STRAYED = 0.02
+"""The share of spots at the edges of their boxes that turbulence alone puts there."""
+_MOST_SATURATED = 0.25
+"""Of the cores' pixels."""
 
 
-class Look(NamedTuple):
+class Spots(NamedTuple):
+    """One frame's spots. It holds until its finder looks at another."""
+
+    finder: "SpotFinder"
+    """Holds their pixels and their centroids."""
     flux: float
     """Electrons in a whole lenslet."""
-    doubt: str
+    doubt: str = ""
     """What suggests that the conditions have changed."""
     inflation: float = 1.0
     """How much larger the errors are than for sharp spots."""
@@ -36,9 +51,10 @@ class SpotFinder:
 
     def __init__(self, conditions: Conditions, sharpness: float = 1.0) -> None:
         layout, self.pixels, self.extended = conditions.layout, conditions.pixels, conditions.extended
-        self._sharp, self._least_sharp = min(_SHARP, 0.6 * sharpness), min(_LEAST_SHARP, 0.3 * sharpness)
+        self._sharp = min(_SHARP, _SHARP_OF_FLAT * sharpness)
+        self._least_sharp = min(_LEAST_SHARP, _LEAST_OF_FLAT * sharpness)
         side = layout.lattice.box_px
-        core = int(np.clip(round(2.2 * layout.sampling_px), 0.4 * side, 0.6 * side))
+        core = int(np.clip(round(_CORE_WIDTHS * layout.sampling_px), *(share * side for share in _CORE_OF_BOX)))
         columns = np.arange(round_up(side, LANES))
         ramps = np.array([columns < side, columns * (columns < side), columns < core])
         corners = np.clip(np.round(conditions.anchors_px - (side - 1) / 2), 0, np.array(self.pixels.shape[::-1]) - side)
@@ -68,12 +84,13 @@ class SpotFinder:
         """The light in the spots' cores that an even background would not put there."""
         return (cores - self._core_share * total) / (1 - self._core_share)
 
-    def look(self) -> Look:
-        """Measure the frame that `pixels` holds."""
-        boxes, noise = self.boxes, self.pixels.noise_e
+    def look(self, pixels: Pixels) -> Spots:
+        """The spots of the frame that `pixels` holds."""
+        assert pixels is self.pixels, "the kernel is bound to the conditions' pixels"
+        boxes, noise = self.boxes, pixels.noise_e
         total, cores, strayed, uneven = self.find()
         box_variance = self._lit * (noise * boxes.side) ** 2
-        if total < 5 * box_variance**0.5:
+        if total < _LIT_SIGMAS * box_variance**0.5:
             raise UnusableFrame("the frame is dark")
         flux = total / self._shares
         unevenness = (max(0, uneven - box_variance - total) / self._squared_shares) ** 0.5 / flux
@@ -84,21 +101,25 @@ class SpotFinder:
             boxes.centroids[:] = boxes.anchors
         else:
             peaked = self.peaked(total, cores)
-            if peaked < max(self._least_sharp * total, 6 * (self._core_share * (box_variance + total)) ** 0.5):
+            if peaked < max(
+                self._least_sharp * total, _PEAKED_SIGMAS * (self._core_share * (box_variance + total)) ** 0.5
+            ):
                 raise UnusableFrame("no spots stand out from the background")
-        if unevenness > 0.7:
+        if unevenness > _BLOCKED:
             raise UnusableFrame("the light does not fill the pupil; it is vignetted or blocked")
         if flux < FAINT_FLUX * noise:
-            return Look(flux, "")
-        if unevenness > 0.25:
-            return Look(flux, "the pupil is unevenly lit")
+            return Spots(self, flux)
+        if unevenness > _UNEVEN:
+            return Spots(self, flux, "the pupil is unevenly lit")
         if peaked < self._sharp * total:
-            return Look(flux, "the spots are washed out", (1.3 * self._sharp * total / peaked) ** 2)
-        return Look(flux, "spots are leaving their boxes" if strayed > 0.02 and not self.extended else "")
+            return Spots(self, flux, "the spots are washed out", (1.3 * self._sharp * total / peaked) ** 2)
+        return Spots(
+            self, flux, "spots are leaving their boxes" if strayed > _MOST_STRAYED and not self.extended else ""
+        )
 
     def _check_saturation(self, unsaturated: Array) -> None:
         saturated = self.pixels.image.size - np.count_nonzero(unsaturated)
-        if saturated > 0.25 * self._shares * self.boxes.core**2:
+        if saturated > _MOST_SATURATED * self._shares * self.boxes.core**2:
             raise UnusableFrame(f"the frame is saturated in {saturated} pixels", decisive=True)
 
 

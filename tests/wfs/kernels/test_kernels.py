@@ -64,15 +64,15 @@ def test_the_squeezed_projection_keeps_large_pistons_exact():
 
 def test_centroids_and_windows():
     pipeline, fit = fitted({"sh.pixel_m": 300e-6 / 13.3, "sh.lenslets": 5}, effort="realtime")
-    pixels, boxes, lit = pipeline.conditions.pixels, pipeline._finder.boxes, pipeline.conditions.layout.shares > 0.3
+    pixels, boxes, lit = pipeline.conditions.pixels, pipeline.finder.boxes, pipeline.conditions.layout.shares > 0.3
     windows, centres = cut_out(pixels.image, boxes.corners.T + (boxes.side - 1) / 2, boxes.side)
     np.testing.assert_allclose(
         boxes.centroids.T[lit], (centres + thresholded_centroids(windows, 0.1, 2))[lit], atol=2e-3
     )
-    placing = fit.term._windows.placing
+    placing = fit.metric.pixels._windows.placing
     expected = cut_out(pixels.image, placing.corners.T + (placing.side - 1) / 2, placing.side)[0]
-    metric = fit.term.general_form()[0]
-    left = fit.term._remainder.compiled.moved[8:, 8 : 8 + placing.side].reshape(expected.shape)
+    metric = fit.metric.pixels.general_form()[0]
+    left = fit.metric.pixels._remainder.compiled.moved[8:, 8 : 8 + placing.side].reshape(expected.shape)
     np.testing.assert_allclose(metric.data, np.maximum(expected - left, -metric.floor), atol=0.01)
 
 
@@ -87,14 +87,14 @@ def test_centroids_and_windows():
 )
 def test_the_compiled_fit_is_the_general_problem(changes, scenario):
     _, fit = fitted(changes, scenario)
-    problem, model = fit.general_problem(), fit.prior.model
-    answer = model.unflatten(fit._state).astype(float)
+    problem, model = fit.metric.general_problem(), fit.prior.model
+    answer = model.unflatten(fit.stepper.state).astype(float)
     nearby, ours, theirs = (
         answer + 0.05 * RANDOM.normal(size=answer.shape),
-        aligned(fit._state.shape),
+        aligned(fit.stepper.state.shape),
         np.zeros(problem.precision.shape[0]),
     )
-    value = fit.term.evaluate(aligned(model.flatten(nearby)), ours)
+    value = fit.metric.pixels.evaluate(aligned(model.flatten(nearby)), ours)
     assert value == pytest.approx(problem.terms[0].add_gradient(nearby.ravel(), theirs), rel=1e-3)
     np.testing.assert_allclose(model.unflatten(ours).ravel(), theirs[: answer.size], atol=2e-3 * np.abs(theirs).max())
 
@@ -105,16 +105,16 @@ def test_the_compiled_fit_is_the_general_problem(changes, scenario):
         30 * start @ basis,
     )
     general = (basis @ minimise(problem, beta, steps=400, tolerance=1e-4).beta).reshape(answer.shape)
-    fit._tolerance = 0
-    fit._descend(fit.term.evaluate, fit._factored().normal, 300)
-    difference = (general - model.unflatten(fit._state))[model.layout.shares > 0.5]
+    fit.stepper.tolerance = 0
+    fit.stepper.descend(fit.metric.pixels.evaluate, fit.metric.factored().normal, 300)
+    difference = (general - model.unflatten(fit.stepper.state))[model.layout.shares > 0.5]
     difference[:, 0] -= difference[:, 0].mean()
     assert np.sqrt((difference**2).sum(axis=1).mean()) < 0.02 < 0.1 * np.sqrt((answer[:, 3:] ** 2).sum(axis=1).mean())
 
 
 def test_the_factorisation_inverts_the_reduced_normal_equations():
     _, fit = fitted({"modes.petals": 4}, effort="realtime")
-    problem, model, normal = fit.general_problem(), fit.prior.model, fit._factored().normal
+    problem, model, normal = fit.metric.general_problem(), fit.prior.model, fit.metric.factored().normal
     blocks = sparse.block_diag(from_lanes(normal.curvature, len(model.layout)).astype(float))
     basis, right = problem.null_basis[: blocks.shape[0]], blocks @ RANDOM.normal(size=blocks.shape[0])
     reduced = basis.T @ blocks @ basis + problem.null_basis.T @ problem.precision @ problem.null_basis
@@ -125,7 +125,7 @@ def test_the_factorisation_inverts_the_reduced_normal_equations():
 
 def test_the_camera_kernel():
     _, fit = fitted(CAMERA, effort="realtime")
-    model, term = fit.prior.model, fit._camera
+    model, term = fit.prior.model, fit.camera.term
     table = model.layout.bench.camera
     channel = camera_channel(model, table, (50, 44), np.zeros(0))[0]
     points = cell_points(channel.amplitude.shape[-1], 4) @ camera_axes(table).T * model.layout.across
@@ -141,7 +141,7 @@ def test_the_camera_kernel():
         outlier,
     )
     state, gradient = (
-        aligned(fit._state[: ties.shape[0]] + 0.05 * RANDOM.normal(size=ties.shape[0])),
+        aligned(fit.stepper.state[: ties.shape[0]] + 0.05 * RANDOM.normal(size=ties.shape[0])),
         aligned(ties.shape[0]),
     )
     imaged = channel.image(state[None])
@@ -183,8 +183,8 @@ def test_the_shift_metric():
     shifts, model = fit.shifts, fit.prior.model
     gauge, state, gradient = (
         shifts.gauge(shifts.level),
-        aligned(RANDOM.normal(size=fit._state.shape)),
-        aligned(fit._state.shape),
+        aligned(RANDOM.normal(size=fit.stepper.state.shape)),
+        aligned(fit.stepper.state.shape),
     )
     misses = np.einsum("jam,jm->ja", gauge.response, model.unflatten(state))
     misses -= np.einsum("jab,bj->ja", gauge.whitening, shifts.shifts_px)
@@ -196,8 +196,11 @@ def test_the_shift_metric():
 
 def test_the_whole_arrays_gradient_with_uneven_trust():
     pipeline, fit = fitted({"sh.coherent": True})
-    array, state = fit._array(0), aligned(fit._state + 0.03 * RANDOM.normal(size=fit._state.shape))
-    array.take(pipeline._finder, fit._state, RANDOM.uniform(0.1, 1, len(fit.prior.model.layout)))
+    array, state = (
+        fit.metric.array_term(0),
+        aligned(fit.stepper.state + 0.03 * RANDOM.normal(size=fit.stepper.state.shape)),
+    )
+    array.take(pipeline.finder, fit.stepper.state, RANDOM.uniform(0.1, 1, len(fit.prior.model.layout)))
     gradient, step = aligned(state.shape), 0.002 * RANDOM.normal(size=state.shape)
     array.add(state, gradient)
     ahead, behind = (array.add(aligned(state + sign * step), aligned(state.shape)) for sign in (1, -1))

@@ -1,0 +1,51 @@
+"""The model's images of a fitted frame, to set beside the frame itself."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.unknown_scene import through_shared_scene
+from ..spots.windows import cut_out, paste
+from ..terms.remainder import WindowRemainder
+from .pipeline import Pipeline
+
+
+class Explanation:
+    """Of a pipeline's last frame, which must have been valid. Frames are [y, x] in electrons."""
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        assert pipeline.last_state is not None
+        self._pixels, self._layout = pipeline.conditions.pixels, pipeline.conditions.layout
+        self._solvers, self._boxes, prior = pipeline.solvers, pipeline.finder.boxes, pipeline.solvers.fit.prior
+        model, coefficients = self._solvers.picture_model, prior.model.unflatten(pipeline.last_state)
+        self.data = self._pixels.image.copy()
+        self.turbulence = prior.turbulence(coefficients.T[1:3].copy())
+        """The wavefront's steps of tilt between lenslets, as a share of their variance at pitch = r0."""
+        self._windows, self._centres_px = cut_out(self.data, self._boxes.centroids.T, model.window)
+        self._spots = model.spots(coefficients, self._centres_px)
+
+    def by_optics(self) -> Array:
+        """Each lenslet's own light on an even background; NaN outside the windows."""
+        return self._as_frame(_matched(self._spots, self._windows))
+
+    def by_model(self) -> Array:
+        """The whole model's image, remainder included; NaN outside the windows."""
+        spots, lit, flat = self._spots.copy(), self._layout.shares > 0, self._solvers.flat
+        if self._layout.bench.source.kind == "unknown":
+            spots[lit] = through_shared_scene(spots[lit], self._windows[lit])
+            return self._as_frame(spots)
+        remainder = WindowRemainder(self._solvers.picture_model, flat, flat.centroids_px.T, 2)
+        left = remainder.windows(self._boxes, self._centres_px, self.turbulence)
+        return self._as_frame(left + _matched(spots, self._windows - left))
+
+    def _as_frame(self, windows: Array) -> Array:
+        lit = self._layout.shares > 0
+        return paste(windows[lit], self._centres_px[lit], self._pixels.shape, np.nan)
+
+
+def _matched(spots: Array, data: Array) -> Array:
+    """Windows [lenslet, y, x], each with the flux and the even background that fit its data best."""
+    pixels: dict[str, Any] = {"axis": (1, 2), "keepdims": True}
+    shape = spots - spots.mean(**pixels)
+    return data.mean(**pixels) + shape * (shape * data).sum(**pixels) / ((shape**2).sum(**pixels) + 1e-30)
