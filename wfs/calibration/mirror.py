@@ -53,9 +53,8 @@ def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
     root = np.sqrt(fitter.weights)
 
     def bumps(values: Array, which: Any) -> Array:
-        return gaussian_influences(
-            values[:2] + nominal[which] @ values[2:6].reshape(2, 2), pitch, values[6], fitter.points
-        )
+        shift, mapping, coupling = _registration(values)
+        return gaussian_influences(shift + nominal[which] @ mapping, pitch, coupling, fitter.points)
 
     def as_sensed(shapes: Array) -> Array:
         sensed = fitter.interaction(shapes).T @ fitter.shapes / 2
@@ -81,15 +80,15 @@ def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
     # An actuator that is mostly outside the pupil cannot be judged, and is taken to be like the others.
     gains = np.where(dead, 0, np.where(lit, gains, usual))
     influences = gains[:, None] * shapes if explained > _GAUSSIAN_ENOUGH else seen * ~dead[:, None]
-    mapping = values[2:6].reshape(2, 2)
+    shift, mapping, coupling = _registration(values)
     flipped = bool(np.linalg.det(mapping) < 0)
     (xx, xy), (yx, yy) = np.diag([-1 if flipped else 1, 1]) @ mapping
     summary = {
-        "shift_actuators": (values[:2] / pitch).tolist(),
+        "shift_actuators": (shift / pitch).tolist(),
         "rotation_deg": float(np.degrees(np.arctan2(xy - yx, xx + yy))),
         "scale": float(np.sqrt(abs(np.linalg.det(mapping)))),
         "flipped": flipped,
-        "coupling": float(values[6]),
+        "coupling": coupling,
         "gain": usual,
         "dead_actuators": np.flatnonzero(dead).tolist(),
         "delay_frames": delay_frames,
@@ -107,3 +106,8 @@ def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
         gains,
         images,
     )
+
+
+def _registration(values: Array) -> tuple[Array, Array, float]:
+    """The fitted numbers as the lattice's shift, its linear map [2, 2] and the actuators' coupling."""
+    return values[:2], values[2:6].reshape(2, 2), float(values[6])

@@ -12,6 +12,13 @@ from .products import Matrix, as_real, pack
 from .simd import LANES, Vector, aligned, cos_sin, inlined, kernel, lane_sum, larger, load, smaller, splat, store
 
 _ALIGNMENTS = 4
+"""Each widens the band. After four the shifts move by less than their noise."""
+_TAPER_REACH = 0.47
+"""Of a window's side, so that the taper ends inside it."""
+_SCENE_FLANK, _SPOT_FLANK = 0.8, 0.4
+"""Of the reach. A scene fills its window and leaks unless the taper is gentle; a spot is dark at the rim."""
+_LONGEST_STEP = 0.2
+"""Of the shortest period in the band, beyond which a phase is no longer linear in the shift."""
 
 
 class Cutouts(NamedTuple):
@@ -32,11 +39,18 @@ class Cutouts(NamedTuple):
     """[group][v][real, imaginary][u][lane]."""
     noise_gain: Array
     """[lenslet]: from the variance of a pixel to that of a frequency."""
-    work: Array
+    tapers: Array
+    """[axis][pixel][lane] of one group. It and the rest are scratch."""
+    tapered: Array
+    half_transformed: Array
+    moved: Array
+    """[real, imaginary][lenslet] of one frequency, with the shifts undone."""
+    pulls: Array
+    """[x or y][lenslet]."""
 
 
 def make_cutouts(groups: int, side: int, rows: Array, columns: Array, extended: bool) -> Cutouts:
-    reach = 0.47 * side
+    reach = _TAPER_REACH * side
     return Cutouts(
         pack(as_real(fourier_matrix(rows, centred(side)), complex_input=False)),
         pack(as_real(fourier_matrix(columns, centred(side)))),
@@ -45,12 +59,16 @@ def make_cutouts(groups: int, side: int, rows: Array, columns: Array, extended: 
         side,
         extended,
         reach,
-        reach * (0.8 if extended else 0.4),
+        reach * (_SCENE_FLANK if extended else _SPOT_FLANK),
         aligned((groups, side * side * LANES)),
         aligned((2, groups * LANES)),
         aligned((groups, 2 * len(rows) * len(columns) * LANES)),
         aligned(groups * LANES),
-        aligned((3, 2 * max(side * side, groups) * LANES)),
+        aligned(2 * side * LANES),
+        aligned(side * side * LANES),
+        aligned(2 * side * side * LANES),
+        aligned(2 * groups * LANES),
+        aligned(2 * groups * LANES),
     )
 
 
@@ -64,7 +82,7 @@ def _taper(cutouts: Cutouts, pixel: int, shift: Vector) -> Vector:
 @kernel
 def transform(cutouts: Cutouts, lanes: int) -> None:
     """Each spectrum is scaled by its window's own brightness."""
-    side, tapered, half, tapers = cutouts.side, cutouts.work[0], cutouts.work[1], cutouts.work[2]
+    side, tapered, half, tapers = cutouts.side, cutouts.tapered, cutouts.half_transformed, cutouts.tapers
     for group in range(len(cutouts.pixels)):
         pixels = cutouts.pixels[group]
         for axis in range(2):
@@ -105,12 +123,12 @@ def _moved_back(cutouts: Cutouts, group: int, v: int, u: int) -> tuple[Vector, V
 def align(cutouts: Cutouts, weights: Array, first_band: float) -> None:
     """Shifts against the mean sub-image, by Gauss–Newton steps that let in ever higher frequencies."""
     groups, stride = len(cutouts.spectra), cutouts.shifts.shape[1]
-    moved, pulls, total = cutouts.work[0], cutouts.work[1], 0.0
+    moved, pulls, total = cutouts.moved, cutouts.pulls, 0.0
     for group in range(groups):
         total += lane_sum(load(weights, group * LANES))
     for attempt in range(_ALIGNMENTS):
         band = first_band * (attempt + 2)
-        pulls[: 2 * stride] = 0
+        pulls[:] = 0
         xx = yy = xy = 1e-30
         for v in range(len(cutouts.row_frequencies)):
             for u in range(len(cutouts.column_frequencies)):
@@ -131,7 +149,7 @@ def align(cutouts: Cutouts, weights: Array, first_band: float) -> None:
                     lag = mean_im * load(moved, at) - mean_re * load(moved, stride + at)
                     store(pulls, at, load(pulls, at) + lag * fx)
                     store(pulls, stride + at, load(pulls, stride + at) + lag * fy)
-        scale, limit = 1 / (2 * np.pi * (xx * yy - xy * xy) + 1e-60), 0.2 / band
+        scale, limit = 1 / (2 * np.pi * (xx * yy - xy * xy) + 1e-60), _LONGEST_STEP / band
         for at in range(0, stride, LANES):
             along_x, along_y = load(pulls, at), load(pulls, stride + at)
             for axis in range(2):

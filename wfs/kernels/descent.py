@@ -9,7 +9,11 @@ from .normal import AS_IS, Normal, apply_blocks, solve
 from .simd import LANES, add_scaled, aligned, dot, inlined, kernel, load, store
 
 _MEMORY = 8
-_PAIRS, _VALUE, _STEPPED = range(3)
+"""Pairs of a step and its change of gradient. More gain nothing behind so good a preconditioner."""
+_RETREAT = 0.35
+"""The share of an uphill step that is kept."""
+_LEAST_CURVATURE = 0.05
+"""Of the slope along a step. A pair that curves less would spoil the history."""
 
 
 class Descent(NamedTuple):
@@ -23,9 +27,14 @@ class Descent(NamedTuple):
     changes: Array
     """Of the total gradient over each step."""
     work: Array
-    scalars: Array
-    """[2, pair]: 1/(step·change), and the recursion's own coefficient."""
-    status: Array
+    inverse_curvatures: Array
+    """[pair]: 1/(step·change)."""
+    amounts: Array
+    """[pair]: the recursion's own coefficients."""
+    pair_count: Array
+    """[1], like the next two, so that kernels can write it."""
+    last_value: Array
+    stepped: Array
 
 
 def make_descent(size: int) -> Descent:
@@ -37,14 +46,17 @@ def make_descent(size: int) -> Descent:
         aligned((_MEMORY, 2, size)),
         aligned(pairs),
         aligned(vector),
-        np.zeros((2, _MEMORY)),
-        np.zeros(3),
+        np.zeros(_MEMORY),
+        np.zeros(_MEMORY),
+        np.zeros(1, np.int64),
+        np.zeros(1),
+        np.zeros(1, np.int64),
     )
 
 
 def forget(descent: Descent) -> None:
     """Drop the history, as is needed when the metric changes."""
-    descent.status[:] = 0
+    descent.pair_count[0] = descent.stepped[0] = 0
 
 
 @inlined
@@ -71,7 +83,7 @@ def first_step(descent: Descent, normal: Normal) -> float:
     apply_blocks(normal.curvature, AS_IS, 1.0, point[0], gradient, -1.0, right)
     solve(normal, right, point[0], point[1])
     add_scaled(step[0], 0, 1.0, point[0], 0, size)
-    descent.status[:] = 0
+    descent.pair_count[0] = descent.stepped[0] = 0
     # At the new point the model's gradient is −Λ·point.
     return (dot(gradient, 0, step[0], 0, size) - dot(point[1], 0, step[0], 0, size)) / 2
 
@@ -79,37 +91,38 @@ def first_step(descent: Descent, normal: Normal) -> float:
 @kernel
 def next_step(descent: Descent, normal: Normal, data_value: float) -> float:
     """Step on, or back if the last step went uphill. Returns the decrease it expects, or infinity after a retreat."""
-    point, gradient, work, status = descent.point, descent.gradient, descent.work, descent.status
-    steps, changes, scalars, size = descent.steps, descent.changes, descent.scalars, len(descent.gradient)
+    point, gradient, work, stepped = descent.point, descent.gradient, descent.work, descent.stepped[0]
+    steps, changes, size = descent.steps, descent.changes, len(descent.gradient)
+    inverse_curvatures, amounts = descent.inverse_curvatures, descent.amounts
     value = data_value + dot(point[0], 0, point[1], 0, size) / 2
-    pairs = int(status[_PAIRS])
+    pairs = descent.pair_count[0]
     step = steps[pairs % _MEMORY]
-    if status[_STEPPED] and not value <= status[_VALUE]:
-        add_scaled(point, 0, -0.65, step, 0, 2 * size)
-        _scale(step, 0.35, step)
+    if stepped and not value <= descent.last_value[0]:
+        add_scaled(point, 0, _RETREAT - 1, step, 0, 2 * size)
+        _scale(step, _RETREAT, step)
         return np.inf
     add_scaled(gradient, 0, 1.0, point[1], 0, size)
-    if status[_STEPPED]:
+    if stepped:
         change = changes[pairs % _MEMORY]
         _scale(change, -1.0, descent.last_gradient)
         add_scaled(change, 0, 1.0, gradient, 0, size)
         curvature = dot(change, 0, step[0], 0, size)
-        if curvature > -0.05 * dot(descent.last_gradient, 0, step[0], 0, size):
-            scalars[0, pairs % _MEMORY] = 1 / curvature
+        if curvature > -_LEAST_CURVATURE * dot(descent.last_gradient, 0, step[0], 0, size):
+            inverse_curvatures[pairs % _MEMORY] = 1 / curvature
             pairs += 1
     _scale(descent.last_gradient, 1.0, gradient)
     _scale(work, -1.0, gradient)
     oldest = max(0, pairs - _MEMORY + 1)
     for pair in range(pairs - 1, oldest - 1, -1):
         slot = pair % _MEMORY
-        scalars[1, slot] = scalars[0, slot] * dot(steps[slot, 0], 0, work, 0, size)
-        add_scaled(work, 0, -scalars[1, slot], changes[slot], 0, size)
+        amounts[slot] = inverse_curvatures[slot] * dot(steps[slot, 0], 0, work, 0, size)
+        add_scaled(work, 0, -amounts[slot], changes[slot], 0, size)
     step = steps[pairs % _MEMORY]
     solve(normal, work, step[0], step[1])
     for pair in range(oldest, pairs):
         slot = pair % _MEMORY
-        amount = scalars[1, slot] - scalars[0, slot] * dot(changes[slot], 0, step[0], 0, size)
+        amount = amounts[slot] - inverse_curvatures[slot] * dot(changes[slot], 0, step[0], 0, size)
         add_scaled(step, 0, amount, steps[slot], 0, 2 * size)
     add_scaled(point, 0, 1.0, step, 0, 2 * size)
-    status[_PAIRS], status[_VALUE], status[_STEPPED] = pairs, value, 1
+    descent.pair_count[0], descent.last_value[0], descent.stepped[0] = pairs, value, 1
     return -dot(gradient, 0, step[0], 0, size) / 2

@@ -28,12 +28,16 @@ class Imager(NamedTuple):
     field_side: int
     image_rows: int
     image_columns: int
-    apertures: Array
-    """[group, 2, sample]: amplitude and known phase."""
+    amplitude: Array
+    """[group, sample], like `known_phase`."""
+    known_phase: Array
     pupil: Array
     """[slot, sample]: kept from `render` for `pull_back`, like `field`."""
     field: Array
-    work: Array
+    first: Array
+    """Room for a transform between its passes, like `second` and `spare`."""
+    second: Array
+    spare: Array
 
 
 def to_lanes(values: Array) -> Array:
@@ -59,9 +63,11 @@ def make_imager(channels: Channels, lanes: int, keep_all: bool = False) -> Image
             as_real(to_rows.conj().T),
             as_real(to_columns.conj().T)[:field_side],
         ]
-    apertures = np.stack([channels.amplitude, channels.known_phase], axis=1)
-    apertures = to_lanes(apertures) if lanes > 1 else aligned(apertures)
-    slots = len(apertures) if keep_all else 1
+    amplitude, known = (
+        to_lanes(part) if lanes > 1 else aligned(part) for part in (channels.amplitude, channels.known_phase)
+    )
+    slots = len(amplitude) if keep_all else 1
+    first, second, spare = aligned((3, 2 * max(pupil_side, field_side, len(to_rows)) ** 2 * lanes))
     rows, columns, back_rows, back_columns = map(pack, detection)
     return Imager(
         pack(as_real(to_field)),
@@ -75,10 +81,13 @@ def make_imager(channels: Channels, lanes: int, keep_all: bool = False) -> Image
         field_side,
         len(to_rows),
         len(to_columns),
-        apertures.reshape(len(apertures), 2, -1),
+        amplitude.reshape(len(amplitude), -1),
+        known.reshape(len(known), -1),
         aligned((slots, 2 * pupil_side**2 * lanes)),
         aligned((slots, 2 * field_side**2 * lanes)),
-        aligned((3, 2 * max(pupil_side, field_side, len(to_rows)) ** 2 * lanes)),
+        first,
+        second,
+        spare,
     )
 
 
@@ -96,8 +105,8 @@ def turn(matrix: Matrix, source: Array, columns: int, target: Array, lanes: int,
 def render(imager: Imager, group: int, phase: Array, image: Array) -> None:
     slot = group % len(imager.pupil)
     pupil, field = imager.pupil[slot], imager.field[slot]
-    amplitude, known = imager.apertures[group, 0], imager.apertures[group, 1]
-    first, second, spare = imager.work[0], imager.work[1], imager.work[2]
+    amplitude, known = imager.amplitude[group], imager.known_phase[group]
+    first, second, spare = imager.first, imager.second, imager.spare
     lanes, pupil_side, field_side = imager.lanes, imager.pupil_side, imager.field_side
     row = pupil_side * lanes
     for y in range(pupil_side):
@@ -120,7 +129,7 @@ def render(imager: Imager, group: int, phase: Array, image: Array) -> None:
 def pull_back(imager: Imager, group: int, image_gradient: Array, phase_gradient: Array) -> None:
     slot = group % len(imager.pupil)
     pupil, field = imager.pupil[slot], imager.field[slot]
-    first, second, spare = imager.work[0], imager.work[1], imager.work[2]
+    first, second, spare = imager.first, imager.second, imager.spare
     lanes, pupil_side, field_side = imager.lanes, imager.pupil_side, imager.field_side
     turn(imager.from_rows, image_gradient, imager.image_columns, first, lanes, spare)
     turn(imager.from_columns, first, field_side, second, lanes, spare)

@@ -17,8 +17,11 @@ class Boxes(NamedTuple):
     side: int
     core: int
     """The side of the square about a centroid that a sharp spot mostly fills."""
-    ramps: Array
-    """[3, column]: one inside the box, x from the box's corner, and one inside the core."""
+    in_box: Array
+    """[column]: one inside the box, and zero in the lanes beyond it."""
+    box_x: Array
+    """[column]: x from the box's corner, and zero beyond it."""
+    in_core: Array
     shares: Array
     """The light that each lenslet should get; one for a whole lenslet."""
     anchors: Array
@@ -98,7 +101,7 @@ def find_spots(plane: Array, boxes: Boxes, share_of_peak: float, least: float) -
     Returns the total flux, the flux in the cores, the share of spots near a box's edge, and the sum of the squared
     differences between the fluxes and their expected shares.
     """
-    stride, side, core, width = plane.shape[1], boxes.side, boxes.core, boxes.ramps.shape[1]
+    stride, side, core = plane.shape[1], boxes.side, boxes.core
     total = cores = strayed = 0.0
     for lenslet in range(len(boxes.shares)):
         if boxes.shares[lenslet] == 0:
@@ -106,7 +109,7 @@ def find_spots(plane: Array, boxes: Boxes, share_of_peak: float, least: float) -
         start = (boxes.corners[1, lenslet] + MARGIN) * stride + boxes.corners[0, lenslet] + MARGIN
         peak = flux = splat(0)
         for column in range(0, side, LANES):
-            inside = load(boxes.ramps, column)
+            inside = load(boxes.in_box, column)
             for y in range(side):
                 value = load(plane, start + y * stride + column) * inside
                 peak, flux = larger(peak, value), flux + value
@@ -118,9 +121,9 @@ def find_spots(plane: Array, boxes: Boxes, share_of_peak: float, least: float) -
             for y in range(side - 1, -1, -1):
                 moment += running
                 running += larger(load(plane, start + y * stride + column) - threshold, 0)
-            mass += running * load(boxes.ramps, column)
-            along_x += running * load(boxes.ramps, width + column)
-            along_y += moment * load(boxes.ramps, column)
+            mass += running * load(boxes.in_box, column)
+            along_x += running * load(boxes.box_x, column)
+            along_y += moment * load(boxes.in_box, column)
         # One noise spike cannot pull a dark box's centroid far from its anchor.
         inertia = 1.5 * least + 1e-6
         light = lane_sum(mass) + inertia
@@ -136,7 +139,7 @@ def find_spots(plane: Array, boxes: Boxes, share_of_peak: float, least: float) -
         flux = splat(0)
         for column in range(0, core, LANES):
             for row in range(core):
-                flux += load(plane, start + row * stride + column) * load(boxes.ramps, 2 * width + column)
+                flux += load(plane, start + row * stride + column) * load(boxes.in_core, column)
         cores += lane_sum(flux)
     shares = uneven = 0.0
     for lenslet in range(len(boxes.shares)):

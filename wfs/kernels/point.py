@@ -48,21 +48,27 @@ def _per_channel(sums: Vector, lanes: int) -> Vector:
 
 @kernel
 def condition(
-    exposure: Exposure, lanes: int, photons: Array, photon_scale: float, most_weight: float, noise: tuple[float, float]
+    exposure: Exposure,
+    lanes: int,
+    photons: Array,
+    photon_scale: float,
+    most_weight: float,
+    read_variance: float,
+    floor: float,
 ) -> None:
     """Take off the remainder, take roots, and weigh each channel to count as `photons × photon_scale`.
 
-    `noise` is the read noise's variance, and the floor that includes it.
+    `floor` is the variance of a dark pixel, which includes `read_variance`.
     """
-    read_variance, floor, doubt = np.float32(noise[0]), np.float32(noise[1]), REMAINDER_ERROR**2 * min(most_weight, 1)
+    read, least, doubt = np.float32(read_variance), np.float32(floor), REMAINDER_ERROR**2 * min(most_weight, 1)
     for group in range(len(exposure.data)):
         data, usable, floors = exposure.data[group], exposure.usable[group], exposure.floors[group]
         flux = variance = splat(0)
         for at in range(0, len(data), LANES):
             seen, used, other = load(data, at), load(usable, at), load(floors, at)
-            value, own_floor = seen - other, floor + larger(other, 0) + doubt * other * other
+            value, own_floor = seen - other, least + larger(other, 0) + doubt * other * other
             flux += value * used
-            variance += used * used * (seen + read_variance) / (larger(value, 0) + own_floor)
+            variance += used * used * (seen + read) / (larger(value, 0) + own_floor)
             store(data, at, root(larger(value + own_floor, 0)))
             store(floors, at, own_floor)
         flux = larger(_per_channel(flux, lanes), 0)

@@ -95,7 +95,7 @@ class PointTerm:
         self.flat_errors, compiled = self._remainder.errors, self._remainder.compiled
         """[lenslet]: how badly the model explains the flat frame, in rad²."""
         self._cut_remainder = bind(cut_windows, compiled.moved, compiled.corners, compiled.side, self._exposure.floors)
-        self._condition = bind(condition, self._exposure, LANES, self._shares, later=(0.0, 0.0, (0.0, 0.0)))
+        self._condition = bind(condition, self._exposure, LANES, self._shares, later=(0.0,) * 4)
         later = (0.0, 0.0), self._shares, 0.0, self.flat_errors
         self._follow = bind(follow_misfits, self._exposure.chi2, self._exposure.noise_chi2, later=later)
         self.evaluate = bind(point_metric, self._expansion, self._imager, self._exposure, later=(self._shares,) * 2)
@@ -115,7 +115,7 @@ class PointTerm:
             exposure.floors.fill(0)
         exposure.outlier[0] = 5 + 2 * OUTLIER_SHARE * (flux * self._peak_share) ** 0.5
         photons = self.level.photons
-        self._condition(photons, 1.3 * photons / flux, (noise**2, self._ladder.floor(flux, noise)))
+        self._condition(photons, 1.3 * photons / flux, noise**2, self._ladder.floor(flux, noise))
         return change
 
     @staticmethod

@@ -52,7 +52,8 @@ class WindowRemainder:
         self._strengths: list[float] | None = None
         """[fade]: a typical lenslet's χ² for each photon."""
         if not flat.frame.measured.any():
-            window = np.s_[model.layout.shares > 0, *2 * [slice(border[0], border[0] + model.window)]]
+            inside = slice(border[0], border[0] + model.window)
+            window = model.layout.shares > 0, inside, inside
             light = (seen * per_flux(flat)[:, None, None])[window[0]].clip(0) + MODEL_FLOOR * model.peak_share
             chi2 = [(self._tiles(fade)[window] ** 2 / light).sum(axis=(1, 2)) for fade in range(_FADES + 1)]
             self._strengths = np.median(chi2, axis=1).tolist()

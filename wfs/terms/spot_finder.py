@@ -54,9 +54,9 @@ class SpotFinder:
         self._sharp = min(_SHARP, _SHARP_OF_FLAT * sharpness)
         self._least_sharp = min(_LEAST_SHARP, _LEAST_OF_FLAT * sharpness)
         side = layout.lattice.box_px
-        core = int(np.clip(round(_CORE_WIDTHS * layout.sampling_px), *(share * side for share in _CORE_OF_BOX)))
+        least, most = _CORE_OF_BOX
+        core = int(np.clip(round(_CORE_WIDTHS * layout.sampling_px), least * side, most * side))
         columns = np.arange(round_up(side, LANES))
-        ramps = np.array([columns < side, columns * (columns < side), columns < core])
         corners = np.clip(np.round(conditions.anchors_px - (side - 1) / 2), 0, np.array(self.pixels.shape[::-1]) - side)
         anchors = conditions.anchors_px.T.copy()
         shares = layout.shares
@@ -64,7 +64,9 @@ class SpotFinder:
             corners.T.astype(np.int64, order="C"),
             side,
             core,
-            aligned(ramps),
+            aligned(columns < side),
+            aligned(columns * (columns < side)),
+            aligned(columns < core),
             shares,
             anchors,
             anchors.copy(),

@@ -75,7 +75,7 @@ class WholePupilTerm:
         self.level = self._ladder.nearest(flux)
         exposure.outlier[0] = 5 + 2 * OUTLIER_SHARE * float(data.max()) ** 0.5
         noise = noise_e**2, self._ladder.floor(flux, noise_e)
-        condition(exposure, 1, self._ones, self.level.photons, 1.3 * self.level.photons / flux, noise)
+        condition(exposure, 1, self._ones, self.level.photons, 1.3 * self.level.photons / flux, *noise)
 
     def load(self, pixels: Pixels) -> None:
         """Take in the frame."""
