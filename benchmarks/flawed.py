@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 from lecao.sim import Scenario, Simulator
 from lecao.sim.telescope import Telescope
 from lecao.wfs import Estimator
-from lecao.wfs.calibration.check import check
-from lecao.wfs.calibration.procedure import calibrate
+from lecao.wfs.calibration.check import check_sensor
+from lecao.wfs.calibration.procedure import calibrate_sensor
 from lecao.wfs.coordinates import midpoints, square_points
 from lecao.wfs.model.bases import zernikes
 from lecao.wfs.survey.sensor import Sensor
@@ -55,7 +55,7 @@ def judge(bench, simulator, exposures):
     shapes = zernikes(22, square_points(midpoints(SIZE))[lit.ravel()], first=1) * root
     misses = np.linalg.lstsq(shapes.T, (errors * root).T, rcond=None)[0].T[:, 3:]
     sigmas = np.sqrt(np.mean((misses / [one.zernike_sigma_m()[2:] for one in estimates]) ** 2))
-    found = check(Sensor.of(bench), [one.frame for one in exposures], "converged").summary["ratio"]
+    found = check_sensor(Sensor.of(bench), [one.frame for one in exposures], "converged").summary["ratio"]
     return float(variances["lec"] / variances["centroid"]), float(sigmas), found
 
 
@@ -66,7 +66,7 @@ def measure(name, folder):
     np.save(folder / "flat.npy", [simulator.expose().frame for _ in range(16)])
     np.save(folder / "others.npy", [simulator.step().frame for _ in range(FRAMES)])
     described = bench.changed({"sh.reference": folder / "flat.npy"})
-    result = calibrate(described, frames=folder / "others.npy")
+    result = calibrate_sensor(described, frames=folder / "others.npy")
     result.sensor.save(folder / "calibration.npz", result.findings.values)
     calibrated = described.changed({"calibration.sensor": folder / "calibration.npz"})
     exposures, row = [simulator.step() for _ in range(FRAMES)], {"sensor": name}

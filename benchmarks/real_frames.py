@@ -1,18 +1,12 @@
 """Frames from a lab bench, a telescope and a microscope."""
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
 from common import DATA, RESULTS, ROOT, publish
 from threadpoolctl import threadpool_limits
 
-from lecao.offline.checking import check_frames
-from lecao.offline.first_bench import Datasheet, write_first_bench
+from lecao import offline
 from lecao.offline.sources import agreeing
-from lecao.report.progress import Progress
 from lecao.wfs import Bench, Estimator, Frames, Scheme
-from lecao.wfs.calibration.procedure import calibrate
 from lecao.wfs.restoration.patch import Patch
 from lecao.wfs.restoration.series import read_series
 
@@ -24,8 +18,8 @@ EXPECTED_NM = {
     ("mmt/binospec.toml", "mmt/wfs_ff_cal_img_2017.1113.111402.fits"): [1527, 375, 975, -315, 180, 58, 33, 136],
 }
 WITHOUT_REFERENCE = {
-    "sensors/eye.bmp": Datasheet(780e-9, 482e-6, 10e-3, 8.833e-6),
-    "sensors/dense.png": Datasheet(632.8e-9, 150e-6, 5.2e-3, 5.86e-6),
+    "sensors/eye.bmp": {"wavelength_m": 780e-9, "pitch_m": 482e-6, "focal_length_m": 10e-3, "pixel_m": 8.833e-6},
+    "sensors/dense.png": {"wavelength_m": 632.8e-9, "pitch_m": 150e-6, "focal_length_m": 5.2e-3, "pixel_m": 5.86e-6},
 }
 """These frames come without optical data, so the values are only plausible."""
 
@@ -49,25 +43,23 @@ def against_other_software():
 
 
 def checks():
-    with tempfile.TemporaryDirectory() as scratch:
-        folder, benches = Path(scratch), [(frame, Bench.load(DATA / bench)) for bench, frame in EXPECTED_NM]
-        result = calibrate(benches[0][1])
-        result.sensor.save(folder / "sensor.npz", result.findings.values)
-        print(*result.findings.notes, sep="\n")
-        benches.insert(1, (benches[0][0], benches[0][1].changed({"calibration.sensor": folder / "sensor.npz"})))
-        for frame, sheet in WITHOUT_REFERENCE.items():
-            write_first_bench(folder / "bench.toml", str(DATA / frame), None, sheet, flat=False)
-            benches.append((frame, Bench.load(folder / "bench.toml")))
-        rows = []
-        for index, (frame, bench) in enumerate(benches):
-            picture = RESULTS / f"check-{index}.png"
-            found = check_frames(bench, str(DATA / frame), "converged", 1, picture, Progress(quiet=True))
-            rows.append(
-                {"frame": frame, "calibrated": bool(bench.calibration.sensor)}
-                | found["explained"]
-                | {key: found[key] for key in ("trust", "ratio", "ratio_error", "verdict")}
-                | {"misses / sigma": found["error_bars"]["hidden_misses_over_sigma"], **found["self_test"]}
-            )
+    benches = [(frame, Bench.load(DATA / bench)) for bench, frame in EXPECTED_NM]
+    calibration = offline.calibrate(benches[0][1])
+    print(*calibration.summary["notes"], sep="\n")
+    benches.insert(1, (benches[0][0], calibration.bench))
+    for frame, sheet in WITHOUT_REFERENCE.items():
+        benches.append((frame, offline.init_bench(DATA / frame, **sheet, flat=False).bench))
+    rows = []
+    for index, (frame, bench) in enumerate(benches):
+        checked = offline.check(bench, DATA / frame, count=1)
+        checked.save(RESULTS / f"check-{index}.png")
+        found = checked.summary
+        rows.append(
+            {"frame": frame, "calibrated": bool(bench.calibration.sensor)}
+            | found["explained"]
+            | {key: found[key] for key in ("trust", "ratio", "ratio_error", "verdict")}
+            | {"misses / sigma": found["error_bars"]["hidden_misses_over_sigma"], **found["self_test"]}
+        )
     publish("real-checks", rows)
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from .. import offline
 from ..adapters import Network
 from ..adapters.zeromq.network import Endpoints
 from ..adapters.zeromq.runtime import stop_on_signals
@@ -80,14 +81,24 @@ def init(
     json_output: Json = False,
 ) -> None:
     """Write a commented bench file from datasheet numbers and a frame."""
-    from ..offline.first_bench import Datasheet, write_first_bench
-
     if out.exists() and not force:
         raise InputError(f"{out} exists already; give another --out, or --force")
-    sheet = Datasheet(
-        wavelength_m, pitch_m, focal_length_m, pixel_m, diameter_m, shape.value, crop_px, actuators, stroke_m
+    found = offline.init_bench(
+        frame,
+        wavelength_m=wavelength_m,
+        pitch_m=pitch_m,
+        focal_length_m=focal_length_m,
+        pixel_m=pixel_m,
+        diameter_m=diameter_m,
+        shape=shape.value,
+        flat=flat,
+        crop_px=crop_px,
+        dark=dark,
+        actuators=actuators,
+        stroke_m=stroke_m,
     )
-    result = write_first_bench(out, frame, dark, sheet, flat)
+    found.save(out)
+    result = found.summary | {"file": str(out)}
     notes = result["notes"]
     report(result if json_output else result | {"notes": []}, json_output)
     if notes and not json_output:
@@ -115,26 +126,20 @@ def calibrate(
     json_output: Json = False,
 ) -> None:
     """Measure the sensor: detector, grid, pupil, spots and camera."""
-    from ..offline.calibration import calibrate_to_files
-    from ..wfs.calibration.scale import KnownWavefront
-
-    amounts = [amount for amount in (known_tilt_rad, known_defocus_m) if amount is not None]
-    if len(amounts) != bool(known) or not all(0 < abs(amount) < 1 for amount in amounts):
-        raise InputError("give --known with either --known-tilt-rad or --known-defocus-m, which must not be zero")
-    wavefront = KnownWavefront(known, known_tilt_rad, known_defocus_m) if known else None
-    result = calibrate_to_files(
-        bench, out, Progress(), wavefront, reference=reference, darks=darks, flats=flats, frames=frames, camera=camera
+    result = offline.calibrate(
+        bench,
+        reference=reference,
+        darks=darks,
+        flats=flats,
+        frames=frames,
+        camera=camera,
+        known=known,
+        known_tilt_rad=known_tilt_rad,
+        known_defocus_m=known_defocus_m,
+        out=out,
     )
-    lines = [
-        f"{name:34}{entry['value']:{'' if isinstance(entry['value'], str | bool) else '.5g'}}"
-        + (f" ± {entry['error']:.2g}" if entry["error"] else "")
-        for name, entry in result["parameters"].items()
-    ]
-    report(
-        result,
-        json_output,
-        "\n".join([*lines, *result["notes"], f"Use {result['files'][1]} from now on. Report: {result['files'][2]}"]),
-    )
+    _, calibrated, page = result.summary["files"]
+    report(result.summary, json_output, f"{result}\nUse {calibrated} from now on. Report: {page}")
 
 
 @app.command(rich_help_panel=_PANEL, epilog="Example: `lecao check calibrated/bench.toml frames.fits`")
@@ -148,12 +153,14 @@ def check(
     json_output: Json = False,
 ) -> None:
     """Tell what the fit gains over centroids on your own frames, and what limits it."""
-    from ..offline.checking import check_frames
-    from ..report.check_report import in_words
-
-    result = check_frames(load_bench(bench, sensor=calibration), frames, effort, count, picture_file(plot), Progress())
-    report(result, json_output, "\n".join([*in_words(result), *[f"Picture: {plot}"] * bool(result["valid_frames"])]))
-    raise typer.Exit(0 if result["valid_frames"] and result["self_test"]["passed"] else 1)
+    picture_file(plot)
+    result = offline.check(load_bench(bench, sensor=calibration), frames, effort=effort, count=count)
+    if result.summary["valid_frames"]:
+        result.save(plot)
+        report(result.summary | {"picture": str(plot)}, json_output, f"{result}\nPicture: {plot}")
+    else:
+        report(result.summary, json_output, str(result))
+    raise typer.Exit(0 if result.passed else 1)
 
 
 @app.command(

@@ -46,15 +46,15 @@ def demo(
     if name:
         if bench or live:
             raise InputError("--bench and --live are for the loop, not for a scheme")
-        from ..offline.restoration.demos import Conditions
-        from ..offline.restoration.restoring import run_demo
+        from ..offline.restoration.demos import Conditions, run_demo
 
         report(
-            run_demo(name, Conditions().changed({"seed": seed, "frames": count, **values(settings)}), out, Progress()),
+            run_demo(name, Conditions().changed({"seed": seed, "frames": count, **values(settings)}), out),
             json_output,
         )
         return
     from ..hil.demo import DEMO_BENCH, compare, show_live
+    from ..report.drawing import save
     from ..report.pictures import draw_loops
     from ..sim import Scenario
 
@@ -65,5 +65,5 @@ def demo(
     described.save(out / "demo-bench.toml")
     figures, runs = compare(described, scenario, count or 400, Progress())
     figures["picture"] = str(out / "demo.png")
-    draw_loops(runs, figures, described.sh.wavelength_m, figures["picture"])
+    save(draw_loops(runs, figures, described.sh.wavelength_m), figures["picture"])
     report(figures, json_output, _table(figures))

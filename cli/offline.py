@@ -1,21 +1,23 @@
 """Commands that work on files."""
 
+import itertools
 import json
 import shutil
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from .. import offline
 from ..adapters import Recording
 from ..adapters.recordings.aot import export_aot
 from ..adapters.recordings.results import Notation, as_json
-from ..offline.estimates import estimate_all
-from ..report.progress import Progress
-from ..wfs import InputError, Scheme
+from ..wfs import Estimate
 from ..wfs.realtime.readout import MAX_MAP_SIZE
 from .shared import (
     BenchFile,
@@ -73,46 +75,54 @@ def estimate(
     json_output: Json = False,
 ) -> None:
     """Estimate the wavefront of stored frames."""
-    if out and out.exists() and out.resolve() in [Path(name).resolve() for name in (frames, camera or frames)]:
-        raise InputError(f"--out would overwrite the frames in {out}")
-    loaded = load_bench(bench, sensor=calibration)
+    loaded, plot = load_bench(bench, sensor=calibration), picture_file(plot)
     notation = Notation(zernikes.value, unit.value, loaded.sh.wavelength_m)
-    estimates = estimate_all(
-        loaded,
-        frames,
-        camera,
-        method,
-        effort,
-        out,
-        opd_size,
-        picture_file(plot),
-        Progress(),
-        notation,
-    )
-    valid = 0
-    if json_output:
-        # The object goes out whole or not at all, without being held in memory.
-        with tempfile.TemporaryFile("w+") as pending:
-            for index, result in enumerate(estimates):
-                valid += result.valid
-                pending.write((", " if index else '{"frames": [') + json.dumps(as_json(result, notation)))
-            pending.write("]}\n")
-            pending.seek(0)
-            shutil.copyfileobj(pending, sys.stdout)
-    else:
-        heading = notation.label if zernikes is Order.noll else f"{zernikes.value} order, {notation.label}"
-        digits = 1 if unit is Unit.nm else 4
-        for index, result in enumerate(estimates):
-            valid += result.valid
-            if index == 0:
-                print("frame " + "".join(f"{f'Z{term}':>9}" for term in notation.indices[:_SHOWN]) + f"  ({heading})")
-            numbers = (
-                "".join(f"{value:9.{digits}f}" for value in notation.values(result)[:_SHOWN])
-                if result.valid
-                else "  invalid:"
-            )
-            print(f"{index:5} {numbers}  {result.reason or result.warning}".rstrip())
-    raise typer.Exit(0 if valid else 1)
+    with (_json_frames if json_output else _table_rows)(notation) as show:
+        result = offline.estimate(
+            loaded,
+            frames,
+            camera,
+            method=method,
+            effort=effort,
+            zernikes=zernikes.value,
+            unit=unit.value,
+            out=out,
+            opd_size=opd_size,
+            each=show,
+        )
+        if plot:
+            from ..report.drawing import save
+
+            save(result.plot(), plot)
+    raise typer.Exit(0 if result.summary["valid_frames"] else 1)
+
+
+@contextmanager
+def _json_frames(notation: Notation) -> Iterator[Callable[[Estimate], None]]:
+    """The object goes out whole or not at all, without being held in memory."""
+    with tempfile.TemporaryFile("w+") as pending:
+
+        def show(found: Estimate) -> None:
+            pending.write((", " if pending.tell() else '{"frames": [') + json.dumps(as_json(found, notation)))
+
+        yield show
+        pending.write("]}\n")
+        pending.seek(0)
+        shutil.copyfileobj(pending, sys.stdout)
+
+
+@contextmanager
+def _table_rows(notation: Notation) -> Iterator[Callable[[Estimate], None]]:
+    heading = notation.label if notation.order == "noll" else f"{notation.order} order, {notation.label}"
+    digits, indices = 1 if notation.unit == "nm" else 4, itertools.count()
+
+    def show(found: Estimate) -> None:
+        if (index := next(indices)) == 0:
+            print("frame " + "".join(f"{f'Z{term}':>9}" for term in notation.indices[:_SHOWN]) + f"  ({heading})")
+        numbers = "".join(f"{value:9.{digits}f}" for value in notation.values(found)[:_SHOWN])
+        print(f"{index:5} {numbers if found.valid else '  invalid:'}  {found.reason or found.warning}".rstrip())
+
+    yield show
 
 
 @app.command(rich_help_panel=PANEL, epilog="Example: `lecao restore scheme.toml --out restored`")
@@ -126,9 +136,7 @@ def restore(
     json_output: Json = False,
 ) -> None:
     """Restore wavefronts, PSFs and objects from images tied by constraints."""
-    from ..offline.restoration.restoring import restore_to_files
-
-    report(restore_to_files(Scheme.load(scheme), out, Progress(), workers, scheduler)[0], json_output)
+    report(offline.restore(scheme, out=out, workers=workers, scheduler=scheduler).summary, json_output)
 
 
 @app.command(rich_help_panel=PANEL, epilog="Example: `lecao study examples/study-quick.toml --out quick`")
@@ -140,9 +148,7 @@ def study(
     json_output: Json = False,
 ) -> None:
     """Sweep settings of a bench or its simulation, on Dask. A rerun computes only what is missing."""
-    from ..offline.studies.running import run_study
-
-    result = run_study(file, out, workers, scheduler, Progress())
+    result = offline.study(file, out=out, workers=workers, scheduler=scheduler).summary
     report(result, json_output)
     raise typer.Exit(0 if result["failed"] < result["cases"] else 1)
 

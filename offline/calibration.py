@@ -1,44 +1,118 @@
-"""`lecao calibrate`: the calibration file, a bench that uses it, and the report."""
+"""Calibrating a sensor: the calibration file, a bench that uses it, and the report."""
 
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from ..report.calibration_report import write_report
+from ..report.calibration_report import calibration_page, draw_spots
+from ..report.page import Page
 from ..report.progress import Progress
-from ..wfs import Bench
-from ..wfs.calibration.procedure import STEPS, calibrate
+from ..wfs import Bench, InputError
+from ..wfs.calibration.procedure import STEPS, Calibrated, calibrate_sensor
 from ..wfs.calibration.scale import KnownWavefront
+from ..wfs.calibration.sensitivity import Sensitivity
+from ..wfs.files.held import held_folder
+from ..wfs.files.storage import StrPath
 from ..wfs.survey.sensor import bench_beside
-from .sources import agreeing
+from .result import BenchResult
+from .sources import BenchSource, FrameSource, agreeing, as_bench, as_file, check_folder, naming_arrays
 
 
-def calibrate_to_files(
-    path: Path, folder: Path, progress: Progress, known: KnownWavefront | None = None, **sources: str | None
-) -> dict[str, Any]:
-    bench, target = Bench.load(path), bench_beside(folder)
-    own = {
-        f"sh.{key}": sources.get(name)
-        for key, name in (("reference", "reference"), ("dark", "darks"), ("flat", "flats"))
-    }
-    given = (
-        bench.changed({"calibration.sensor": None, **{key: file for key, file in own.items() if file}})
-        if any(own.values())
-        else bench
-    )
-    if source := sources.get("frames") or given.sh.reference:
-        bench = bench.changed({"sh.crop_px": agreeing(given, str(source)).sh.crop_px})
-    with progress.task("Calibrating", STEPS + 1) as task:
-        result = calibrate(bench, **sources, advance=task.advance, known=known)
-        result.sensor.save(folder / "calibration.npz", result.findings.values)
-        bench.changed({**result.findings.values, "calibration.sensor": folder / "calibration.npz"}).save(target)
-        best_defocus = write_report(result, folder / "report.html")
-    summary = {"parameters": {name: measured._asdict() for name, measured in result.findings.measured.items()}}
-    aberration = result.sensor.camera.aberration_m if result.sensor.camera else np.zeros(0)
-    return summary | {
-        "camera_zernike_nm": {str(noll): float(value * 1e9) for noll, value in enumerate(aberration, 2)},
-        "best_defocus_rad": best_defocus,
-        "notes": result.findings.notes,
-        "files": [str(folder / name) for name in ("calibration.npz", "bench.toml", "report.html")],
-    }
+class Calibration(BenchResult):
+    """A measured sensor. `summary` has each parameter's value and error, and the notes."""
+
+    def __init__(self, described: Bench, found: Calibrated) -> None:
+        self._described, self._found, sensor = described, found, found.sensor
+        assert sensor.response.read_noise_e is not None
+        self._sensitivity = Sensitivity.of(found.layout, found.flux, sensor.response.read_noise_e)
+        aberration = sensor.camera.aberration_m if sensor.camera else np.zeros(0)
+        self.summary = {
+            "parameters": {name: measured._asdict() for name, measured in found.findings.measured.items()},
+            "camera_zernike_nm": {str(noll): float(value * 1e9) for noll, value in enumerate(aberration, 2)},
+            "best_defocus_rad": self._sensitivity.best_defocus_rad,
+            "notes": found.findings.notes,
+        }
+
+    def _bench_in(self, folder: Path) -> Bench:
+        file, values = folder / "calibration.npz", self._found.findings.values
+        self._found.sensor.save(file, values)
+        return self._described.changed({**values, "calibration.sensor": file})
+
+    @cached_property
+    def _held_bench(self) -> Bench:
+        return self._bench_in(held_folder())
+
+    @property
+    def bench(self) -> Bench:
+        """The calibrated bench."""
+        return self._held_bench
+
+    def save(self, path: StrPath) -> list[Path]:
+        """Write calibration.npz, bench.toml and report.html into a folder."""
+        folder = Path(path)
+        target = bench_beside(folder)
+        self._bench_in(folder).save(target)
+        self._page().save(folder / "report.html")
+        return [folder / "calibration.npz", target, folder / "report.html"]
+
+    def plot(self) -> Figure:
+        """The reference beside its model."""
+        return draw_spots(self._found)
+
+    def _lines(self) -> list[str]:
+        lines = [
+            f"{name:34}{value:{'' if isinstance(value, str | bool) else '.5g'}}" + (f" ± {error:.2g}" if error else "")
+            for name, (value, error) in self._found.findings.measured.items()
+        ]
+        return lines + self._found.findings.notes
+
+    def _page(self) -> Page:
+        return calibration_page(self._found, self._sensitivity)
+
+
+def calibrate(
+    bench: BenchSource,
+    *,
+    reference: FrameSource | None = None,
+    darks: FrameSource | None = None,
+    flats: FrameSource | None = None,
+    frames: FrameSource | None = None,
+    camera: FrameSource | None = None,
+    known: FrameSource | None = None,
+    known_tilt_rad: float | None = None,
+    known_defocus_m: float | None = None,
+    out: StrPath | None = None,
+    quiet: bool = False,
+) -> Calibration:
+    """Measure the detector, the grid, the pupil, the spots and the camera, as `lecao calibrate` does.
+
+    `reference`, `darks` and `flats` are by default the bench's own. `frames` are aberrated ones to try the result on,
+    and `camera` the camera's frames taken with them. `known` are frames of a known tilt or defocus (Z4, RMS), which
+    fix the scale. With `out`, the result is also saved to that folder, and `summary` lists the files.
+    """
+    amounts = [amount for amount in (known_tilt_rad, known_defocus_m) if amount is not None]
+    if len(amounts) != (known is not None) or not all(0 < abs(amount) < 1 for amount in amounts):
+        raise InputError("give --known with either --known-tilt-rad or --known-defocus-m, which must not be zero")
+    described = as_bench(bench)
+    if out:
+        check_folder(Path(out))
+        bench_beside(Path(out))
+    given = {"reference": reference, "darks": darks, "flats": flats, "frames": frames, "camera": camera}
+    files, known_file = {name: as_file(source, name) for name, source in given.items()}, as_file(known, "known")
+    wavefront = KnownWavefront(known_file, known_tilt_rad, known_defocus_m) if known_file else None
+    with naming_arrays(), Progress(quiet).task("Calibrating", STEPS + 1) as task:
+        described = _cropped_alike(described, files)
+        result = Calibration(described, calibrate_sensor(described, **files, advance=task.advance, known=wavefront))
+        if out:
+            result.summary["files"] = [str(file) for file in result.save(out)]
+    return result
+
+
+def _cropped_alike(bench: Bench, files: dict[str, str | None]) -> Bench:
+    own = {"sh.reference": files["reference"], "sh.dark": files["darks"], "sh.flat": files["flats"]}
+    replaced = {key: file for key, file in own.items() if file}
+    given = bench.changed({"calibration.sensor": None, **replaced}) if replaced else bench
+    source = files["frames"] or given.sh.reference
+    return bench.changed({"sh.crop_px": agreeing(given, str(source)).sh.crop_px}) if source else bench

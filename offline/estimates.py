@@ -1,51 +1,149 @@
 """Estimating stored frames."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from ..adapters.recordings.results import NOLL_NM, Notation, ResultWriter
+import numpy as np
+
+from ..adapters.recordings.results import Notation, ResultWriter
+from ..hil.services.devices import Images
 from ..report.progress import Progress
 from ..wfs import Bench, Estimate, Estimator, InputError
+from ..wfs.arrays import Array
+from ..wfs.files.storage import StrPath
 from ..wfs.realtime.estimate import invalid
-from .sources import agreeing, paired_frames
+from .result import Result
+from .sources import BenchSource, FrameSource, agreeing, as_bench, as_source, paired_frames, title_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LISTED_TERMS = 10
 
 
-def estimate_all(
-    bench: Bench,
-    source: str,
-    camera: str | None,
-    method: str,
-    effort: str,
-    out: Path | None,
-    opd_size: int,
-    plot: Path | None,
-    progress: Progress,
-    notation: Notation = NOLL_NM,
-) -> Iterator[Estimate]:
-    """A frame of the wrong shape is an error if it is the first, and an invalid estimate later.
+class Estimates(Result):
+    """The estimates of a series of frames, in order. Index it, or iterate over it, for each `Estimate`."""
 
-    `plot` shows the first.
+    def __init__(self, bench: Bench, method: str, effort: str, notation: Notation, title: str) -> None:
+        self._settings, self._notation, self._title = (bench, method, effort), notation, title
+        self._kept: list[Estimate] = []
+        self._first: tuple[Estimate, Images] | None = None
+        self.summary = {"frames": 0, "valid_frames": 0, "messages": []}
+
+    def _add(self, found: Estimate, images: Images, keep: bool) -> None:
+        frame, camera = images
+        self._first = self._first or (found, (frame.copy(), None if camera is None else camera.copy()))
+        self._kept += [found] * keep
+        self.summary["frames"] += 1
+        self.summary["valid_frames"] += found.valid
+        if (message := found.reason or found.warning) and message not in self.summary["messages"]:
+            self.summary["messages"].append(message)
+
+    @property
+    def _all(self) -> list[Estimate]:
+        if not self._kept:
+            raise InputError("these estimates went to `each` and were not kept; give `out` to have them written")
+        return self._kept
+
+    def __len__(self) -> int:
+        return len(self._all)
+
+    def __iter__(self) -> Iterator[Estimate]:
+        return iter(self._all)
+
+    def __getitem__(self, index: int) -> Estimate:
+        return self._all[index]
+
+    @property
+    def valid(self) -> Array:
+        """[frame]."""
+        return np.array([one.valid for one in self])
+
+    @property
+    def coefficients_m(self) -> Array:
+        """[frame, mode]: the bench's published modes; zero for an invalid frame."""
+        return np.array([one.coefficients_m for one in self])
+
+    def zernikes_m(self, count: int = 21, order: str = "noll") -> Array:
+        """[frame, term], as `Estimate.zernikes_m` gives them; NaN for an invalid frame."""
+        return np.array([one.zernikes_m(count, order) for one in self])
+
+    def opd_m(self, size: int = 64) -> Array:
+        """[frame, y, x], as `Estimate.opd_m` gives them."""
+        return np.array([one.opd_m(size) for one in self])
+
+    def save(self, path: StrPath, opd_size: int = 64) -> list[Path]:
+        """Write a .npz, .fits or .csv file of results."""
+        with ResultWriter(Path(path), opd_size, self._notation) as writer:
+            for one in self:
+                writer.add(one)
+        return [Path(path)]
+
+    def plot(self) -> "Figure":
+        """The first frame, what the model leaves of it, its wavefront and its Zernikes."""
+        from ..report.pictures import draw_estimate
+
+        assert self._first
+        first, (frame, camera) = self._first
+        if not first.valid:
+            return draw_estimate(first, frame.astype(float) - frame.min(), None, self._title, self._notation)
+        # Only the latest frame can be explained, and a new estimator repeats the first exactly.
+        estimator = Estimator(*self._settings)
+        estimator.update(frame, camera)
+        return draw_estimate(first, *estimator.explain(), self._title, self._notation)
+
+    def _lines(self) -> list[str]:
+        lines, notation = ["{valid_frames} of {frames} frames are valid.".format(**self.summary)], self._notation
+        if values := [notation.values(one) for one in self._kept if one.valid]:
+            terms = zip(notation.indices[:_LISTED_TERMS], np.mean(values, axis=0), strict=False)
+            lines.append(f"Mean ({notation.label}): " + ", ".join(f"Z{term} {value:.3g}" for term, value in terms))
+        return lines + [f"Note: {message}" for message in self.summary["messages"][:_LISTED_TERMS]]
+
+
+def estimate(
+    bench: BenchSource,
+    frames: FrameSource,
+    camera: FrameSource | None = None,
+    *,
+    method: str = "lec",
+    effort: str = "converged",
+    zernikes: str = "noll",
+    unit: str = "nm",
+    out: StrPath | None = None,
+    opd_size: int = 64,
+    each: Callable[[Estimate], None] | None = None,
+    quiet: bool = False,
+) -> Estimates:
+    """Estimate the wavefront of each frame, as `lecao estimate` does.
+
+    `zernikes` and `unit` are the notation of what is printed, drawn and saved. `out` is written as the frames come.
+    If `each` is given, it gets every estimate and none is kept, so that any number of frames fits in memory.
+    A frame of the wrong shape is an error if it is the first, and an invalid estimate later.
     """
-    frames, count = paired_frames(source, camera)
+    source, images = as_source(frames, "frames"), None if camera is None else as_source(camera, "camera")
+    if out and any(isinstance(one, str) and Path(one).resolve() == Path(out).resolve() for one in (source, images)):
+        raise InputError(f"the results would overwrite the frames in {out}")
+    described = as_bench(bench)
+    notation, (pairs, count) = Notation(zernikes, unit, described.sh.wavelength_m), paired_frames(source, images)
+    described = agreeing(described, source)
+    result = Estimates(described, method, effort, notation, Path(title_of(source)).name)
     with ExitStack() as held:
-        writer = held.enter_context(ResultWriter(out, opd_size, notation)) if out else None
-        estimator = Estimator(agreeing(bench, source), method, effort)
-        task = held.enter_context(progress.task("Estimating", count, announce=False))
-        for index, (frame, image) in zip(itertools.count(), frames):
+        writer = held.enter_context(ResultWriter(Path(out), opd_size, notation)) if out else None
+        estimator = Estimator(described, method, effort)
+        task = held.enter_context(Progress(quiet).task("Estimating", count, announce=False))
+        for index, pair in enumerate(pairs):
             try:
-                estimate = estimator.update(frame, image)
+                found = estimator.update(*pair)
             except InputError as problem:
                 if index == 0:
-                    raise InputError(f"{source}: {problem}") from problem
-                estimate = invalid(estimator.mode_count, str(problem))
-            if plot and index == 0:
-                from ..report.pictures import draw_estimate
-
-                data, model = estimator.explain() if estimate.valid else (frame.astype(float) - frame.min(), None)
-                draw_estimate(estimate, data, model, Path(source).name, plot, notation)
+                    raise InputError(f"{title_of(source)}: {problem}") from problem
+                found = invalid(estimator.mode_count, str(problem))
+            result._add(found, pair, keep=each is None)
             if writer:
-                writer.add(estimate)
+                writer.add(found)
+            if each:
+                each(found)
             task.advance()
-            yield estimate
+    return result

@@ -1,29 +1,108 @@
 """Frames and benches as users give them: files, arrays or earlier results."""
 
+import os
+import re
 from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import numpy.typing as npt
 
 from ..adapters import Recording
 from ..adapters.recordings.telemetry import is_recording
 from ..hil.services.devices import Images, stored_frames
 from ..wfs import Bench, Frames, InputError
+from ..wfs.arrays import Array
+from ..wfs.files.held import held_folder
+from ..wfs.files.storage import StrPath
 from ..wfs.survey.sensor import Sensor
+from .result import BenchResult
+
+FrameSource = StrPath | npt.ArrayLike
+"""A file, a folder, a glob or a recording; or an array [y, x] or [frame, y, x]."""
+BenchSource = Bench | BenchResult | StrPath
+"""A bench, its file, or the result of `init_bench` or `calibrate`."""
 
 
-def paired_frames(source: str, camera: str | None) -> tuple[Iterator[Images], int]:
-    """Each frame with its camera's frame, and how many there are."""
+def as_bench(bench: BenchSource) -> Bench:
+    """The bench itself, however it was given."""
+    if isinstance(bench, BenchResult):
+        return bench.bench
+    if not isinstance(bench, Bench | str | os.PathLike):
+        raise InputError(f"a bench is a Bench, its file, or a result that has one; not {type(bench).__name__}")
+    return bench if isinstance(bench, Bench) else Bench.load(bench)
+
+
+def as_source(frames: FrameSource, name: str) -> str | Array:
+    """A path, or an array [frame, y, x]."""
+    if isinstance(frames, str | os.PathLike):
+        return str(os.fspath(frames))
+    try:
+        cube = np.asarray(frames)
+    except ValueError as error:
+        raise InputError(f"the {name} array must hold frames of one shape") from error
+    if cube.ndim not in (2, 3) or cube.dtype.kind not in "uifb" or not cube.size:
+        given = f"{cube.dtype.name} of shape {cube.shape}"
+        raise InputError(f"the {name} array must be real numbers [y, x] or [frame, y, x], not {given}")
+    return cube.reshape(-1, *cube.shape[-2:])
+
+
+def as_file(frames: FrameSource | None, name: str) -> str | None:
+    """A path that a bench can name. An array goes to a held file."""
+    source = None if frames is None else as_source(frames, name)
+    if not isinstance(source, np.ndarray):
+        return source
+    file = held_folder() / f"{name}.npy"
+    np.save(file, source)
+    return str(file)
+
+
+@contextmanager
+def naming_arrays() -> Iterator[None]:
+    """Errors speak of the caller's arrays, and not of the files that hold them."""
+    try:
+        yield
+    except InputError as problem:
+        held = re.escape(str(held_folder().parent)) + r"[/\\]\w+[/\\](\w+)\.npy"
+        raise InputError(re.sub(held, r"the \1 array", str(problem))) from problem.__cause__
+
+
+def title_of(source: str | Array, name: str = "frames") -> str:
+    """What to call a source in a message."""
+    return source if isinstance(source, str) else f"the {name} array"
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse a folder that cannot be written, before any long work."""
+    nearest = next(part for part in (folder, *folder.absolute().parents) if part.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"cannot write to {folder}: {nearest} is not a folder that can be written")
+
+
+def _frames(source: str | Array) -> tuple[Iterator[Images], int]:
+    if not isinstance(source, str):
+        return ((frame, None) for frame in source), len(source)
     count = Recording(source).summary()["frames"]["messages"] if is_recording(source) else len(Frames(source))
     if not count:
         raise InputError(f"{source} holds no frames")
+    return stored_frames(source), count
+
+
+def paired_frames(source: str | Array, camera: str | Array | None) -> tuple[Iterator[Images], int]:
+    """Each frame with its camera's frame, and how many there are."""
+    frames, count = _frames(source)
     if camera is None:
-        return stored_frames(source), count
-    if len(Frames(camera)) != count:
-        raise InputError(f"{source} has {count} frames, but {camera} has {len(Frames(camera))}")
-    return ((frame, image) for (frame, _), image in zip(stored_frames(source), Frames(camera), strict=True)), count
+        return frames, count
+    images, image_count = _frames(camera)
+    if image_count != count:
+        raise InputError(f"{title_of(source)} has {count} frames, but {title_of(camera, 'camera')} has {image_count}")
+    return ((frame, image) for (frame, _), (image, _) in zip(frames, images, strict=True)), count
 
 
-def agreeing(bench: Bench, source: str) -> Bench:
+def agreeing(bench: Bench, source: str | Array) -> Bench:
     """The bench, cropped to a FITS file's DATASEC if that makes the frames and its own files the same shape."""
-    if bench.sh.crop_px or is_recording(source):
+    if bench.sh.crop_px or not isinstance(source, str) or is_recording(source):
         return bench
     own = () if bench.calibration.sensor else (bench.sh.reference, bench.sh.dark, bench.sh.flat)
     files = [Frames(file) for file in (source, *own) if file]

@@ -1,13 +1,13 @@
 """The verdict of a check, in words and in a picture."""
 
 import textwrap
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ..wfs.calibration.check import Checked
-from .drawing import COLOURS, NAMES, figure, save, show, tidy
+from .drawing import COLOURS, NAMES, figure, show, tidy
 
 _VERDICTS = {
     "much better": "The fit is much better than centroids on these frames.",
@@ -50,7 +50,7 @@ def in_words(summary: dict[str, Any]) -> list[str]:
     return lines + [f"Warning: {text}" for text in summary["warnings"]]
 
 
-def draw_check(checked: Checked, path: Path) -> None:
+def draw_check(checked: Checked) -> Figure:
     """The spots beside their model, the misses of both methods, and the verdict."""
     picture, layout, predictions = figure(13, 8.4), checked.layout, checked.predictions
     grid = picture.add_gridspec(2, 4, height_ratios=(1, 1.15))
@@ -85,4 +85,4 @@ def draw_check(checked: Checked, path: Path) -> None:
     text = "\n".join(textwrap.fill(line, 82, subsequent_indent="    ") for line in lines)
     words.text(0.02, 1, text, va="top", fontsize=9.5, linespacing=1.35, parse_math=False, in_layout=False)
     picture.suptitle(headline, fontsize=13, weight="bold", parse_math=False)
-    save(picture, path)
+    return picture

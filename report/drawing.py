@@ -1,5 +1,6 @@
 """The look that all pictures share."""
 
+import io
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,23 @@ COLOURS = {"open": "#8a8f98", "centroid": "#d9822b", "lec": "#1f6fb4"}
 NAMES = {"open": "open loop", "centroid": "centroids", "lec": "lecao (LEC)"}
 
 
+def as_png(picture: Figure) -> bytes:
+    """The bytes of its file."""
+    file = io.BytesIO()
+    picture.savefig(file, format="png", dpi=100)
+    return file.getvalue()
+
+
+class _Picture(Figure):
+    """Shows in a notebook, even one that has not imported pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self)
+
+
 def figure(width: float, height: float) -> Figure:
-    return Figure((width, height), layout="constrained")
+    """An empty picture. Its size is in inches."""
+    return _Picture((width, height), layout="constrained")
 
 
 def show(axes: Any, image: Array, title: str, kind: str = "light", limit: float | None = None, unit: str = "") -> None:

@@ -1,7 +1,6 @@
 """Self-contained HTML pages. All text that goes in is escaped."""
 
 import base64
-import io
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Self
@@ -9,6 +8,7 @@ from typing import Self
 from matplotlib.figure import Figure
 
 from ..wfs.files.storage import FORMAT_VERSION, StrPath, write_text
+from .drawing import as_png
 
 _STYLE = (
     "body{font:15px/1.5 system-ui,sans-serif;max-width:1100px;margin:2em auto;padding:0 1em;color:#1c2330}"
@@ -24,10 +24,12 @@ def number(value: object) -> str:
 
 class Page:
     def __init__(self, title: str) -> None:
-        head = (
-            f'<meta charset="utf-8"><meta name="lecao-format" content="{FORMAT_VERSION}"><title>{escape(title)}</title>'
-        )
-        self._parts = [f'<!doctype html><html lang="en">{head}<style>{_STYLE}</style><h1>{escape(title)}</h1>']
+        self._title, self._parts = escape(title), list[str]()
+
+    def text(self, lines: Iterable[str]) -> Self:
+        """Add a paragraph of short lines."""
+        self._parts.append(f"<p>{'<br>'.join(map(escape, lines))}</p>")
+        return self
 
     def section(self, heading: str, text: str = "") -> Self:
         self._parts.append(f"<h2>{escape(heading)}</h2><p>{escape(text)}</p>")
@@ -44,11 +46,18 @@ class Page:
         return self
 
     def picture(self, picture: Figure, description: str) -> Self:
-        file = io.BytesIO()
-        picture.savefig(file, format="png", dpi=100)
-        source = base64.b64encode(file.getvalue()).decode()
+        source = base64.b64encode(as_png(picture)).decode()
         self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">')
         return self
 
+    def fragment(self) -> str:
+        """Without a head or a style, to go inside a notebook's page."""
+        return "\n".join(["<div>", *self._parts, "</div>"])
+
     def save(self, path: StrPath) -> None:
-        write_text(path, "\n".join([*self._parts, "</html>\n"]))
+        """Write it as a page of its own."""
+        head = (
+            f'<meta charset="utf-8"><meta name="lecao-format" content="{FORMAT_VERSION}"><title>{self._title}</title>'
+        )
+        top = f'<!doctype html><html lang="en">{head}<style>{_STYLE}</style><h1>{self._title}</h1>'
+        write_text(path, "\n".join([top, *self._parts, "</html>\n"]))

@@ -1,16 +1,17 @@
 """Pictures of loops and estimates."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse, Rectangle
 
-from ..adapters.recordings.results import NOLL_NM, Notation
+from ..adapters.recordings.results import Notation
 from ..wfs import Estimate
 from ..wfs.arrays import Array
 from ..wfs.calibration.mirror import MirrorFit
-from ..wfs.files.storage import StrPath
-from .drawing import COLOURS, NAMES, figure, save, show, tidy
+from ..wfs.spots.illumination import Beam
+from .drawing import COLOURS, NAMES, figure, show, tidy
 
 
 def _long_exposure(phases: Array, weight: Array) -> Array:
@@ -20,7 +21,7 @@ def _long_exposure(phases: Array, weight: Array) -> Array:
     return (np.abs(transform @ (weight * np.exp(1j * phases)) @ transform.T) ** 2).mean(axis=0) / weight.sum() ** 2
 
 
-def draw_loops(runs: dict[str, dict[str, Array]], figures: dict[str, Any], wavelength_m: float, path: StrPath) -> None:
+def draw_loops(runs: dict[str, dict[str, Array]], figures: dict[str, Any], wavelength_m: float) -> Figure:
     picture = figure(14, 8.2)
     grid = picture.add_gridspec(3, 5)
     series, strehl = picture.add_subplot(grid[:2, 3:]), picture.add_subplot(grid[2, 3:])
@@ -50,19 +51,16 @@ def draw_loops(runs: dict[str, dict[str, Array]], figures: dict[str, Any], wavel
     tidy(series, "", "residual variance (rad²)")
     tidy(strehl, "frame", "Strehl ratio")
     series.legend(frameon=False, loc="center right")
-    save(picture, path)
+    return picture
 
 
-def draw_estimate(
-    estimate: Estimate, data: Array, model: Array | None, title: str, path: StrPath, notation: Notation = NOLL_NM
-) -> None:
+def draw_estimate(estimate: Estimate, data: Array, model: Array | None, title: str, notation: Notation) -> Figure:
     picture = figure(13, 7.5)
     grid = picture.add_gridspec(2, 3, height_ratios=(3, 2))
     show(picture.add_subplot(grid[0, 0]), data, title)
     if model is None:
         picture.suptitle(f"invalid: {estimate.reason}", parse_math=False)
-        save(picture, path)
-        return
+        return picture
     show(picture.add_subplot(grid[0, 1]), data - model, "data − model", "signed", unit="electrons")
     opd = estimate.opd_m(160) * 1e9
     show(picture.add_subplot(grid[0, 2]), opd, f"wavefront, {np.nanstd(opd):.0f} nm RMS", "signed", unit="nm OPD")
@@ -75,10 +73,10 @@ def draw_estimate(
         notation.label,
         estimate.warning,
     )
-    save(picture, path)
+    return picture
 
 
-def draw_mirror(fit: MirrorFit, path: Path) -> None:
+def draw_mirror(fit: MirrorFit) -> Figure:
     picture = figure(12, 4)
     layout, middle, lattice = picture.subplots(1, 3)
     picture.colorbar(
@@ -104,4 +102,27 @@ def draw_mirror(fit: MirrorFit, path: Path) -> None:
         "every third actuator",
         "signed",
     )
-    save(picture, path)
+    return picture
+
+
+def draw_first_look(image: Array, spots_px: Array, beam: Beam, shape: str) -> Figure:
+    """A frame [y, x] with the spots [spot, 2] and the pupil that were found in it."""
+    picture = figure(7, 6.5)
+    axes, (x, y), (width, height) = picture.subplots(), beam.centre_px, beam.size_px
+    show(axes, image, f"{len(spots_px)} spots, and the outline of the light")
+    axes.autoscale(False)
+    axes.scatter(
+        spots_px[:, 0],
+        spots_px[:, 1],
+        s=min(60, 9000 / len(spots_px)),
+        facecolors="none",
+        edgecolors="c",
+        linewidths=0.6,
+    )
+    line: dict[str, Any] = {"fill": False, "color": "w", "angle": beam.angle_deg}
+    if shape == "rectangle":
+        axes.add_patch(Rectangle((x - width / 2, y - height / 2), width, height, rotation_point="center", **line))
+    else:
+        axes.add_patch(Ellipse((x, y), width, height, **line))
+    axes.add_patch(Ellipse((x, y), beam.shadow_px, beam.shadow_px, **line))
+    return picture

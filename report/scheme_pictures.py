@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy import sparse
 
 from ..wfs.arrays import Array
-from ..wfs.files.storage import StrPath
 from ..wfs.restoration.patch import Mosaic
 from ..wfs.restoration.series import Series
 from ..wfs.restoration.unknowns import Unknowns
-from .drawing import COLOURS, figure, save, show, tidy
+from .drawing import COLOURS, figure, show, tidy
 
 _DRAWN_MODES = 12
 _DRAWN_SIDE = 600
@@ -35,7 +35,7 @@ def draw_matrices(place: Any, constraints: Array, null_basis: Array, title: str)
     place.suptitle(title, fontsize=11)
 
 
-def draw_scheme_constraints(unknowns: Unknowns, path: StrPath) -> None:
+def draw_scheme_constraints(unknowns: Unknowns) -> Figure:
     _, times, channels, modes = unknowns.constraints.addresses.T
     drawn = np.flatnonzero(
         (times < 4) & (channels < 4) & ((modes < _DRAWN_MODES) | (modes >= unknowns.groups["focus"][0]))
@@ -48,10 +48,10 @@ def draw_scheme_constraints(unknowns: Unknowns, path: StrPath) -> None:
         parts.append(matrix[np.flatnonzero(wanted)[:_DRAWN_SIDE]][:, drawn].toarray())
     picture = figure(10, 6)
     draw_matrices(picture, parts[0], parts[1].T, f"The first {_DRAWN_MODES} modes of the first four times and channels")
-    save(picture, path)
+    return picture
 
 
-def draw_restoration(series: Sequence[Series], mosaic: Mosaic, path: StrPath) -> None:
+def draw_restoration(series: Sequence[Series], mosaic: Mosaic) -> Figure:
     patch, count = mosaic.middle, max(one.object for one in series) + 1
     picture = figure(15, 3.6 * count + 2.8)
     grid = picture.add_gridspec(count + 1, 4, height_ratios=[3.6] * count + [2.6])
@@ -78,10 +78,10 @@ def draw_restoration(series: Sequence[Series], mosaic: Mosaic, path: StrPath) ->
             metric, prior, "o-", metric[gammas == patch.gamma_wf], prior[gammas == patch.gamma_wf], "r*", markersize=7
         )
         tidy(curve, "metric", "wavefront norm", f"L-curve: γ_wf = {patch.gamma_wf:.3g}")
-    save(picture, path)
+    return picture
 
 
-def draw_against_truth(true: Array, fitted: Array, scene: Array, restored: Array, path: StrPath) -> None:
+def draw_against_truth(true: Array, fitted: Array, scene: Array, restored: Array) -> Figure:
     picture = figure(16, 3.3)
     axes, limit = picture.subplots(1, 5), float(np.nanmax(np.abs(true[0])))
     for own, phase, title in zip(
@@ -90,4 +90,4 @@ def draw_against_truth(true: Array, fitted: Array, scene: Array, restored: Array
         show(own, phase, title, "signed", limit, "rad" if title == "error" else "")
     show(axes[3], scene, "true object", "grey")
     show(axes[4], restored, "restored object", "grey")
-    save(picture, path)
+    return picture

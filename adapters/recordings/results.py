@@ -32,6 +32,11 @@ class Notation:
     """One of nm, um and waves."""
     wavelength_m: float = 1.0
 
+    def __post_init__(self) -> None:
+        for name, value, choices in (("order", self.order, _COUNTS), ("unit", self.unit, ("nm", "um", "waves"))):
+            if value not in choices:
+                raise InputError(f"the Zernikes' {name} must be one of {', '.join(choices)}, not {value!r}")
+
     @property
     def is_default(self) -> bool:
         """Results always hold Noll's terms. Any other notation is written beside them."""

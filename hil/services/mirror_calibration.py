@@ -6,6 +6,7 @@ from typing import Any
 
 from ...adapters import Network
 from ...adapters.zeromq.network import Endpoints
+from ...report.drawing import save
 from ...report.pictures import draw_mirror
 from ...report.progress import Progress
 from ...wfs import Bench, ModeSet
@@ -58,5 +59,5 @@ def calibrate_mirror(
         {"influence_functions": fit.influences, "positions": fit.positions, "gains": fit.gains},
     )
     bench.changed({"calibration.mirror": folder / "mirror.npz"}).save(target)
-    draw_mirror(fit, folder / "mirror.png")
+    save(draw_mirror(fit), folder / "mirror.png")
     return fit.summary | {"files": [str(folder / name) for name in ("mirror.npz", "bench.toml", "mirror.png")]}

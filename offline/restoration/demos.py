@@ -2,16 +2,21 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
+from ...report.drawing import save
+from ...report.progress import Progress
+from ...report.scheme_pictures import draw_against_truth
 from ...sim.speckle import SpeckleBench
 from ...wfs import InputError, Restoration, Scheme
 from ...wfs.arrays import Array
 from ...wfs.coordinates import bin_mean, midpoints, square_points
 from ...wfs.files.settings import Document, NotNegative, Positive
+from ...wfs.files.storage import write_text
+from .restoring import restore, write_fits
 
 FOLDER = Path(__file__).with_name("schemes")
 NAMES = ("mfbd", "pd", "pds", "sh-scene", "sh-camera", "objects", "wavelengths", "mixed")
@@ -128,3 +133,18 @@ def compare(trial: Trial, restoration: Restoration) -> tuple[Array, Array]:
 
 def rms(phases: Array, weight: Array) -> float:
     return float(np.sqrt(np.mean(np.nansum(weight * phases**2, axis=(-2, -1))) / weight.sum()))
+
+
+def run_demo(name: str, conditions: Conditions, folder: Path) -> dict[str, Any]:
+    """Write simulated images and their scheme file, restore them as a user's own, and compare with the truth."""
+    with Progress().task("Simulating"):
+        trial = simulate(name, conditions)
+    for file, cube in trial.files.items():
+        write_fits(folder / file, cube)
+    scheme = folder / f"{name}.toml"
+    write_text(scheme, (FOLDER / scheme.name).read_text(encoding="utf-8"))
+    restored = restore(scheme, out=folder)
+    true, fitted = compare(trial, restored.patches[len(restored.patches) // 2])
+    save(draw_against_truth(true, fitted, trial.scenes[0], restored.objects[0]), folder / "truth.png")
+    restored.summary["files"] += [str(folder / "truth.png"), str(scheme)]
+    return {"input_rad": rms(true, trial.weight), "error_rad": rms(fitted - true, trial.weight), **restored.summary}

@@ -1,88 +1,103 @@
-"""`lecao restore` and the schemes' demos: from files to files."""
+"""Restoring a scheme's images, and the files of the result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.io import fits
+from matplotlib.figure import Figure
 
-from ...report import scheme_pictures
+from ...report.drawing import save
 from ...report.progress import Progress
-from ...wfs import Scheme
+from ...report.scheme_pictures import draw_restoration, draw_scheme_constraints
+from ...wfs import Frames, Restoration, Scheme
 from ...wfs.arrays import Array
-from ...wfs.files.storage import FORMAT_VERSION, atomic_path, write_text
+from ...wfs.files.storage import FORMAT_VERSION, StrPath, atomic_path
 from ...wfs.restoration.patch import Mosaic
-from ...wfs.restoration.series import read_series
+from ...wfs.restoration.series import Series, read_series
 from ...wfs.restoration.unknowns import Unknowns
+from ..result import Result
+from ..sources import FrameSource, as_source, check_folder
 from .mosaic import restore_mosaic
 
-if TYPE_CHECKING:
-    from .demos import Conditions
 
-
-def _write_fits(path: Path, data: Array, unit: str = "", extensions: Mapping[str, Array] | None = None) -> None:
+def write_fits(path: Path, data: Array, unit: str = "", extensions: Mapping[str, Array] | None = None) -> Path:
+    """Write an image or a cube, with named arrays after it."""
     primary = fits.PrimaryHDU(data.astype(np.float32), fits.Header({"LECAOFMT": FORMAT_VERSION, "BUNIT": unit}))
+    others = (fits.ImageHDU(values, name=name) for name, values in (extensions or {}).items())
     with atomic_path(path) as temporary:
-        fits.HDUList(
-            [primary, *(fits.ImageHDU(values, name=name) for name, values in (extensions or {}).items())]
-        ).writeto(temporary)
+        fits.HDUList([primary, *others]).writeto(temporary)
+    return path
 
 
-def restore_to_files(
-    scheme: Scheme, folder: Path, progress: Progress, workers: int | None = None, scheduler: str | None = None
-) -> tuple[dict[str, Any], Mosaic]:
-    series = read_series(scheme)
-    unknowns = Unknowns(scheme, series)
-    scheme_pictures.draw_scheme_constraints(unknowns, folder / "constraints.png")
-    mosaic = restore_mosaic(scheme, series, progress, workers, scheduler)
+class Restored(Result):
+    """The objects of the whole field, and the wavefronts and point spread functions of each patch."""
 
-    def stacked(name: str) -> Array:
-        parts = np.array([getattr(patch, name) for patch in mosaic.patches])
+    def __init__(self, series: Sequence[Series], unknowns: Unknowns, mosaic: Mosaic) -> None:
+        self._series, self._unknowns, self._mosaic = series, unknowns, mosaic
+        self.objects: list[Array] = mosaic.objects
+        """Each [y, x]; none for a point source."""
+        self.patches: list[Restoration] = mosaic.patches
+        """One, unless the field is larger than the scheme's `solver.patch_px`."""
+        self.corners_px: Array = mosaic.corners_px
+        """[patch, x or y]."""
+        self.summary = {
+            "images": len(mosaic.middle.images),
+            "patches": len(mosaic.patches),
+            "coefficients": unknowns.null_basis.shape[0],
+            "free_parameters": unknowns.null_basis.shape[1],
+            "converged": all(patch.converged for patch in mosaic.patches),
+            "gamma_wf": mosaic.middle.gamma_wf,
+            "bad_sets": sorted({time for patch in mosaic.patches for time in patch.bad_sets}),
+        }
+
+    def _stacked(self, name: str) -> Array:
+        parts = np.array([getattr(patch, name) for patch in self.patches])
         return parts if len(parts) > 1 else parts[0]
 
-    labels = {"images": mosaic.middle.images, "corners_px": mosaic.corners_px}
-    _write_fits(
-        folder / "wavefronts.fits",
-        stacked("opd_m"),
-        "m",
-        {**labels, "coefficients_m": stacked("coefficients_m"), "set_metric": stacked("set_metric")},
-    )
-    _write_fits(folder / "psfs.fits", stacked("psfs"), extensions=labels)
-    objects = [f"object{number}.fits" for number in range(len(mosaic.objects))]
-    for name, image in zip(objects, mosaic.objects, strict=True):
-        _write_fits(folder / name, image)
-    scheme_pictures.draw_restoration(series, mosaic, folder / "restore.png")
-    summary = {
-        "images": len(mosaic.middle.images),
-        "patches": len(mosaic.patches),
-        "coefficients": unknowns.null_basis.shape[0],
-        "free_parameters": unknowns.null_basis.shape[1],
-        "converged": all(patch.converged for patch in mosaic.patches),
-        "gamma_wf": mosaic.middle.gamma_wf,
-        "bad_sets": sorted({time for patch in mosaic.patches for time in patch.bad_sets}),
-        "files": [
-            str(folder / name) for name in ("wavefronts.fits", "psfs.fits", *objects, "restore.png", "constraints.png")
-        ],
-    }
-    return summary, mosaic
+    def save(self, path: StrPath) -> list[Path]:
+        """Write the wavefronts, the PSFs and the objects as FITS, and two pictures, into a folder."""
+        folder, labels = Path(path), {"images": self._mosaic.middle.images, "corners_px": self.corners_px}
+        fitted = {name: self._stacked(name) for name in ("coefficients_m", "set_metric")}
+        files = [
+            write_fits(folder / "wavefronts.fits", self._stacked("opd_m"), "m", labels | fitted),
+            write_fits(folder / "psfs.fits", self._stacked("psfs"), extensions=labels),
+            *(write_fits(folder / f"object{number}.fits", image) for number, image in enumerate(self.objects)),
+        ]
+        save(self.plot(), folder / "restore.png")
+        save(draw_scheme_constraints(self._unknowns), folder / "constraints.png")
+        return [*files, folder / "restore.png", folder / "constraints.png"]
+
+    def plot(self) -> Figure:
+        """Each object beside an image of it, its first wavefront, and the misfit of each set."""
+        return draw_restoration(self._series, self._mosaic)
+
+    def _lines(self) -> list[str]:
+        return [f"{name}: {value}" for name, value in self.summary.items() if value != []]
 
 
-def run_demo(name: str, conditions: "Conditions", folder: Path, progress: Progress) -> dict[str, Any]:
-    """Write simulated images and their scheme file, restore them as a user's own, and compare with the truth."""
-    from . import demos
+def restore(
+    scheme: Scheme | StrPath,
+    images: Sequence[FrameSource] | None = None,
+    *,
+    out: StrPath | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    quiet: bool = False,
+) -> Restored:
+    """Restore wavefronts, PSFs and objects from images tied by constraints, as `lecao restore` does.
 
-    with progress.task("Simulating"):
-        trial = demos.simulate(name, conditions)
-    for file, cube in trial.files.items():
-        _write_fits(folder / file, cube)
-    write_text(folder / f"{name}.toml", (demos.FOLDER / f"{name}.toml").read_text(encoding="utf-8"))
-    summary, mosaic = restore_to_files(Scheme.load(folder / f"{name}.toml"), folder, progress)
-    true, fitted = demos.compare(trial, mosaic.middle)
-    scheme_pictures.draw_against_truth(true, fitted, trial.scenes[0], mosaic.objects[0], folder / "truth.png")
-    summary["files"] += [str(folder / "truth.png"), str(folder / f"{name}.toml")]
-    return {
-        "input_rad": demos.rms(true, trial.weight),
-        "error_rad": demos.rms(fitted - true, trial.weight),
-        **summary,
-    }
+    `images`, one for each `[[images]]` table, stand in for the scheme's files. Patches run on `workers` local Dask
+    workers, or on a `scheduler`. With `out`, the result is also saved to that folder, and `summary` lists the files.
+    """
+    scheme = scheme if isinstance(scheme, Scheme) else Scheme.load(scheme)
+    if out:
+        check_folder(Path(out))
+    sources = [as_source(one, "images") for one in (() if images is None else images)]
+    cubes = [Frames(source).stack() if isinstance(source, str) else source for source in sources]
+    series = read_series(scheme, None if images is None else cubes)
+    unknowns = Unknowns(scheme, series)
+    result = Restored(series, unknowns, restore_mosaic(scheme, series, Progress(quiet), workers, scheduler))
+    if out:
+        result.summary["files"] = [str(file) for file in result.save(out)]
+    return result

@@ -13,7 +13,7 @@ from ...sim.dataset import described, write_dataset
 from ...sim.telescope import Telescope
 from ...wfs import Bench, Estimator
 from ...wfs.arrays import Array
-from ...wfs.calibration.procedure import calibrate
+from ...wfs.calibration.procedure import calibrate_sensor
 from .description import Run
 
 Metrics = dict[str, float]
@@ -43,7 +43,7 @@ def _calibrated(bench: Bench, scenario: Scenario, run: Run, folder: Path) -> Ben
     write_dataset(bench, quiet, folder, _CALIBRATION_FRAMES, 8, lambda: None)
     told = Bench.load(folder / "bench.toml")
     camera = folder / "camera.fits" if bench.camera and run.use_camera else None
-    result = calibrate(
+    result = calibrate_sensor(
         told, folder / "reference.fits", folder / "darks.fits", frames=folder / "frames.fits", camera=camera
     )
     result.sensor.save(folder / "calibration.npz", result.findings.values)

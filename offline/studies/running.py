@@ -1,26 +1,34 @@
-"""`lecao study`: many cases, each saved as it ends under a name made of all that it depends on."""
+"""A study: many cases, each saved as it ends under a name made of all that it depends on."""
 
 import hashlib
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
 from pydantic import BaseModel
 
 from ...hil.demo import DEMO_BENCH
+from ...report.drawing import save
+from ...report.page import Page
 from ...report.progress import Progress
 from ...sim import Scenario
 from ...wfs import Bench, InputError
 from ...wfs.files.cache import digest
 from ...wfs.files.frames import Frames
-from ...wfs.files.storage import FORMAT_VERSION, write_text
+from ...wfs.files.held import held_folder
+from ...wfs.files.storage import FORMAT_VERSION, StrPath, write_text
 from ..engine import Engine
+from ..result import Result
+from ..sources import BenchSource, FrameSource, as_bench, as_file, check_folder
 from .case import run_case
-from .description import Study, resolve
-from .summary import Outcome, write_report, write_table
+from .description import LABEL, Study, resolve
+from .summary import Outcome, Results, draw_metric, metric_names, plotted, study_page, write_table
+
+_MOST_ERRORS = 20
 
 
 @cache
@@ -53,20 +61,94 @@ def _stored(path: Path) -> dict[str, float] | None:
         return None
 
 
-def run_study(
-    path: Path, folder: Path, workers: int | None, scheduler: str | None, progress: Progress
-) -> dict[str, Any]:
-    study = Study.load(path)
-    bench, scenario = (
-        Bench.load(study.bench or DEMO_BENCH),
-        Scenario.load(study.scenario) if study.scenario else Scenario(),
+class Swept(Result):
+    """A study's cases, each with its metrics or the cause of its failure."""
+
+    def __init__(self, plan: Study, results: Results, computed: int) -> None:
+        self._plan, self._results = plan, results
+        failures = [outcome for _, outcome in results if isinstance(outcome, str)]
+        errors = sorted(set(failures))[:_MOST_ERRORS]
+        self.summary = {"cases": len(results), "computed": computed, "failed": len(failures), "errors": errors}
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """For each case, its swept settings, `method`, `seed`, and its metrics or `failure`. pandas takes them."""
+        return [
+            {key.removeprefix(LABEL): value for key, value in case.settings.items()}
+            | {"method": case.method, "seed": case.seed}
+            | ({"failure": outcome} if isinstance(outcome, str) else outcome)
+            for case, outcome in self._results
+        ]
+
+    def save(self, path: StrPath) -> list[Path]:
+        """Write results.csv, report.html and a picture of each plotted metric into a folder."""
+        table, page = Path(path, "results.csv"), Path(path, "report.html")
+        write_table(self._results, table)
+        pictures = {Path(path, f"{metric}.png"): metric for metric in plotted(self._plan, self._results)}
+        for file, metric in pictures.items():
+            save(self.plot(metric), file)
+        self._page().save(page)
+        return [table, page, *pictures]
+
+    def plot(self, metric: str | None = None) -> Figure:
+        """One metric against the swept settings; by default the first that the study plots."""
+        names = metric_names(self._results)
+        metric = metric or next(iter(plotted(self._plan, self._results) + names), None)
+        if metric is None or metric not in names:
+            raise InputError(f"there is no metric {metric} to draw; the cases have {', '.join(names) or 'all failed'}")
+        return draw_metric(self._plan, self._results, metric)
+
+    def _lines(self) -> list[str]:
+        return [
+            f"{self._plan.title}: " + "{cases} cases, {failed} failed.".format(**self.summary),
+            *self.summary["errors"],
+        ]
+
+    def _page(self) -> Page:
+        return study_page(self._plan, self._results)
+
+
+def study(
+    plan: StrPath | Mapping[str, Any],
+    *,
+    bench: BenchSource | None = None,
+    frames: FrameSource | None = None,
+    out: StrPath | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    quiet: bool = False,
+) -> Swept:
+    """Sweep settings of a bench or of its simulation, as `lecao study` does.
+
+    `plan` is a study's file, or its tables as a dict. `bench` replaces the plan's, and `frames` are recorded ones to
+    use in place of a simulation. Cases run on `workers` local Dask workers, on a `scheduler`, or with `workers=0`
+    in this process. With `out`, each case is saved there as it ends, and a rerun computes only what is missing.
+    """
+    loaded, home = (
+        (Study.from_dict(plan), Path()) if isinstance(plan, Mapping) else (Study.load(plan), Path(plan).parent)
     )
+    if recorded := as_file(frames, "frames"):
+        loaded = loaded.model_copy(update={"set": {**loaded.set, "recorded": str(Path(recorded).absolute())}})
+    folder = Path(out) if out else held_folder()
+    check_folder(folder)
+    described = as_bench((loaded.bench or DEMO_BENCH) if bench is None else bench)
+    result = Swept(loaded, *_run_cases(loaded, described, home, folder, Engine(workers, scheduler), Progress(quiet)))
+    if out:
+        result.summary["files"] = [str(file) for file in result.save(out)]
+    return result
+
+
+def _run_cases(
+    study: Study, bench: Bench, home: Path, folder: Path, engine: Engine, progress: Progress
+) -> tuple[Results, int]:
+    """Also returns how many were computed. The study's paths start at `home`, and its cases are kept in `folder`."""
+    scenario = Scenario.load(study.scenario) if study.scenario else Scenario()
     cases, known = list(study.cases()), dict[Path, str]()
     outcomes: dict[int, Outcome] = {}
     missing: dict[Path, list[int]] = {}
     for index, case in enumerate(cases):
         try:
-            parts = resolve(study, case, bench, scenario, path.parent)
+            parts = resolve(study, case, bench, scenario, home)
             file = (
                 folder / "cases" / f"{digest(_code(), case.method, *(_contents(part, known) for part in parts))}.json"
             )
@@ -80,12 +162,12 @@ def run_study(
 
     def tasks() -> Iterator[tuple[Path, tuple[Any, ...]]]:
         for file, (index, *_) in missing.items():
-            yield file, (*resolve(study, cases[index], bench, scenario, path.parent), cases[index].method)
+            yield file, (*resolve(study, cases[index], bench, scenario, home), cases[index].method)
 
     computed = 0
     if missing:
         with (
-            Engine(workers, scheduler) as engine,
+            engine,
             progress.task(f"Computing {len(missing)} cases", len(missing)) as task,
         ):
             for file, result in engine.run(run_case, tasks()):
@@ -104,15 +186,4 @@ def run_study(
                     " ".join(str(result).split()) or repr(result) if isinstance(result, Exception) else result,
                 )
                 task.advance()
-    results = [(case, outcomes[index]) for index, case in enumerate(cases)]
-    write_table(results, folder / "results.csv")
-    pictures = write_report(study, results, folder)
-    failures = [outcome for outcome in outcomes.values() if isinstance(outcome, str)]
-    files = [str(folder / name) for name in ("results.csv", "report.html", *pictures)]
-    return {
-        "cases": len(cases),
-        "computed": computed,
-        "failed": len(failures),
-        "errors": sorted(set(failures))[:20],
-        "files": files,
-    }
+    return [(case, outcomes[index]) for index, case in enumerate(cases)], computed

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from ...adapters.recordings.results import spreadsheet_text
-from ...report.drawing import figure, save, tidy
+from ...report.drawing import figure, tidy
 from ...report.page import Page, number
 from ...wfs.files.storage import FORMAT_VERSION, atomic_path
 from .description import LABEL, Case, Study
@@ -25,7 +25,8 @@ _MOST_PANELS = 12
 _MOST_ROWS = 2000
 
 
-def _metrics(results: Results) -> list[str]:
+def metric_names(results: Results) -> list[str]:
+    """Of all the metrics that any case has."""
     return list(dict.fromkeys(name for _, outcome in results if isinstance(outcome, dict) for name in outcome))
 
 
@@ -37,7 +38,7 @@ def _cell(value: Any) -> Any:
 
 def write_table(results: Results, path: Path) -> None:
     """One row for each case, one column for each setting and metric."""
-    keys, metrics = list(results[0][0].settings), _metrics(results)
+    keys, metrics = list(results[0][0].settings), metric_names(results)
     with atomic_path(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(
@@ -78,7 +79,19 @@ def _grouped(results: Results, keys: Sequence[str], metric: str) -> dict[tuple[s
     return {group: interval(values) for group, values in groups.items()}
 
 
-def _draw(study: Study, results: Results, keys: Sequence[str], metric: str) -> Figure:
+def _keys(study: Study) -> list[str]:
+    return [next(iter(axis)) for axis in study.axes]
+
+
+def plotted(study: Study, results: Results) -> list[str]:
+    """The metrics that get a picture."""
+    metrics = metric_names(results)
+    return [name for name in study.plot or metrics[:1] if name in metrics]
+
+
+def draw_metric(study: Study, results: Results, metric: str) -> Figure:
+    """One metric along the first axis, with a panel for each value of the others."""
+    keys = _keys(study)
     groups = _grouped(results, keys, metric)
     panels = list(dict.fromkeys(group[1:-1] for group in groups))[:_MOST_PANELS]
     steps = list(dict.fromkeys(group[0] if keys else "" for group in groups))
@@ -126,20 +139,17 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def write_report(study: Study, results: Results, folder: Path) -> list[str]:
-    """Returns the names of the pictures that it also saves on their own."""
-    keys, metrics, page = [next(iter(axis)) for axis in study.axes], _metrics(results), Page(study.title)
+def study_page(study: Study, results: Results) -> Page:
+    """The pictures, the table of means, and the failures."""
+    keys, metrics, page = _keys(study), metric_names(results), Page(study.title)
     failures = [(case, outcome) for case, outcome in results if isinstance(outcome, str)]
     page.notes([f"{len(failures)} of {len(results)} cases failed; see below."] * bool(failures))
     page.notes(
         f"No case has the metric {name}; there are {', '.join(metrics)}." for name in study.plot if name not in metrics
     )
-    plotted = [name for name in study.plot or metrics[:1] if name in metrics]
-    for metric in plotted:
-        picture = _draw(study, results, keys, metric)
-        save(picture, folder / f"{metric}.png")
+    for metric in plotted(study, results):
         page.section(metric, f"Means over {len(study.seed_list)} seeds, with 95% confidence intervals.").picture(
-            picture, metric
+            draw_metric(study, results, metric), metric
         )
     columns = [_grouped(results, keys, metric) for metric in metrics]
     rows = (
@@ -153,8 +163,7 @@ def write_report(study: Study, results: Results, folder: Path) -> list[str]:
         page.section("Failed cases").table(
             ("settings", "method", "seed", "cause"), ((*case, cause) for case, cause in failures[:_MOST_ROWS])
         )
-    page.save(folder / "report.html")
-    return [f"{metric}.png" for metric in plotted]
+    return page
 
 
 def _with_error(mean: float, half: float) -> str:

@@ -9,12 +9,12 @@ import pytest
 from astropy.io import fits
 
 import support
+from lecao import offline
 from lecao.adapters.zeromq.network import Endpoints
 from lecao.hil.services.processes import lecao_command
 from lecao.offline.restoration.demos import Conditions, simulate
 from lecao.offline.restoration.mosaic import restore_mosaic
 from lecao.offline.studies.description import Study, resolve
-from lecao.offline.studies.running import run_study
 from lecao.offline.studies.summary import interval
 from lecao.report.progress import Progress
 from lecao.sim import Scenario
@@ -44,7 +44,7 @@ def written(folder, text=STUDY):
 
 
 def here(path, folder):
-    return run_study(path, folder, 0, None, Progress(quiet=True))
+    return offline.study(path, out=folder, workers=0, quiet=True).summary
 
 
 def table(folder):

@@ -15,6 +15,8 @@ from .description import Camera, Crop, Detector
 
 _FULL_SCALES = frozenset([2**bits - 1 for bits in (8, 10, 12, 14, 16)] + [65472, 65520, 65532])
 _COMPILED_TYPES = (np.dtype(np.uint16), np.dtype(np.float32))
+LEAST_NOISE_E = 0.2
+"""Rounding alone leaves about this much."""
 _ABSURD_E = 1e12
 
 
@@ -124,7 +126,7 @@ class Pixels:
     ) -> None:
         """`sharpest` is the most that a pixel of a real spot has of its two neighbours' sum, if that is known."""
         assert response.offset_adu is not None and response.gain_e_per_adu and response.read_noise_e is not None
-        self.response, self.shape, self.noise_e = response, shape, max(float(response.read_noise_e), 0.2)
+        self.response, self.shape, self.noise_e = response, shape, max(float(response.read_noise_e), LEAST_NOISE_E)
         self._offset = _rows(response.offset_adu, shape)
         self._gain = _rows(response.gain_e_per_adu / response.sensitivity, shape)
         self._converted = aligned(shape)

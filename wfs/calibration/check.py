@@ -115,8 +115,8 @@ def _scale(sensor: Sensor) -> dict[str, float | None]:
     }
 
 
-def check(sensor: Sensor, frames: list[Array], effort: str) -> Checked | str:
-    """Or, if no frame gives a wavefront, the first one's reason."""
+def check_sensor(sensor: Sensor, frames: list[Array], effort: str) -> Checked | str:
+    """Judge a sensor on raw frames; or, if none gives a wavefront, return the first one's reason."""
     if not frames:
         raise InputError("there are no frames to check")
     estimator = TrialEstimator(sensor, effort=effort)

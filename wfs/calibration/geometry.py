@@ -17,6 +17,8 @@ from .findings import Findings
 
 _OTHER_PUPIL = 0.15
 """A reference whose light is wider or narrower than described by more than this shows another pupil."""
+MOST_OBSCURATION = 0.85
+"""A thinner ring holds no whole lenslet."""
 _SAME_PUPIL = 0.02
 """The spots on the edge spread their light, so its size is known no better than this share, or a tenth of a pitch."""
 _ROUGHEST_BEAM = 0.2
@@ -64,7 +66,7 @@ def measure_pupil(bench: Bench, reference: Reference, pixels: Pixels, findings: 
     shadow_px = described.obscuration * described_px
     if beam.shadow_px or shadow_px < pitch_px:
         kept = not beam.shadow_px or abs(beam.shadow_px - shadow_px) < doubt_px + 2 * errors[3]
-        obscuration = described.obscuration if kept else min(beam.shadow_px * pixel_m / diameter_m, 0.85)
+        obscuration = described.obscuration if kept else min(beam.shadow_px * pixel_m / diameter_m, MOST_OBSCURATION)
         findings.set("pupil.obscuration", obscuration, errors[3] / diameter_px if beam.shadow_px else None)
     else:
         findings.notes.append("The reference has no central shadow, so the obscuration is kept as described.")

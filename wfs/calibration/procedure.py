@@ -44,7 +44,7 @@ class Calibrated:
     flux: float
 
 
-def calibrate(
+def calibrate_sensor(
     bench: Bench,
     reference: StrPath | None = None,
     darks: StrPath | None = None,

@@ -1,10 +1,12 @@
 """How well a bench senses, as the posterior of its linearised model predicts."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
+from ..bench.detector import LEAST_NOISE_E
 from ..bench.lenslets import Layout
 from ..kernels.normal import Normal
 from ..model.factor import apply_inverse, factor
@@ -12,6 +14,7 @@ from ..model.lenslet_channels import EFFORTS, LensletModel
 from ..model.modes import ModeSet
 from ..model.prior import WavefrontPrior
 from ..realtime.readout import Readout
+from ..spots.roughness import described_roughness
 from ..terms.point import PointCurvature
 from .optics_fit import DEFOCUS_RMS
 
@@ -66,3 +69,23 @@ def error_against_defocus(layout: Layout, roughness: float, flux: float, noise_e
         flat = prior.model.flatten(probes)
         variances.append((flat * apply_inverse(normal, flat)[:, : flat.shape[1]]).sum() / _PROBES)
     return np.array(variances)
+
+
+class Sensitivity(NamedTuple):
+    """What a sensor can see, under its bench's own prior."""
+
+    shares: Array
+    """[Karhunen–Loève mode]: how much of its variance is sensed."""
+    variances: Array
+    """The error in rad² at each of `DEFOCUS_RAD`."""
+
+    @classmethod
+    def of(cls, layout: Layout, flux: float, noise_e: float) -> "Sensitivity":
+        """At `flux` electrons a lenslet."""
+        conditions = layout, described_roughness(layout), flux, max(noise_e, LEAST_NOISE_E)
+        return cls(sensed_shares(*conditions), error_against_defocus(*conditions))
+
+    @property
+    def best_defocus_rad(self) -> float:
+        """Where the error would be least."""
+        return float(DEFOCUS_RAD[self.variances.argmin()])

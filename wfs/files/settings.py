@@ -11,6 +11,7 @@ import tomli_w
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
 
 from ..errors import InputError
+from .held import lasting
 from .storage import FORMAT_VERSION, UNREADABLE, StrPath, check_version, read_text, write_text
 
 _LIMIT_BYTES = 1 << 20
@@ -85,15 +86,20 @@ class Document(Table):
     def save(self, path: StrPath) -> None:
         """Write a TOML file that `load` reads back."""
         settings = {**self.model_dump(exclude_unset=True, exclude_none=True), "format_version": FORMAT_VERSION}
-        write_text(path, tomli_w.dumps(_with_relative_paths(settings, Path(path).absolute().parent)))
+        write_text(path, tomli_w.dumps(_with_relative_paths(settings, Path(path).absolute())))
 
 
-def _with_relative_paths(value: Any, folder: Path) -> Any:
+def _with_relative_paths(value: Any, document: Path) -> Any:
     if isinstance(value, dict):
-        return {str(key): _with_relative_paths(item, folder) for key, item in value.items()}
+        return {str(key): _with_relative_paths(item, document) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_with_relative_paths(item, folder) for item in value]
-    return Path(os.path.relpath(value, folder)).as_posix() if isinstance(value, Path) else value
+        return [_with_relative_paths(item, document) for item in value]
+    return path_in(document, value) if isinstance(value, Path) else value
+
+
+def path_in(document: Path, file: Path) -> str:
+    """How a settings file names another file."""
+    return Path(os.path.relpath(lasting(file, document), document.absolute().parent)).as_posix()
 
 
 def known_keys(annotation: Any, prefix: str = "") -> Iterator[str]:

@@ -130,9 +130,6 @@ class ShiftTerm:
             self._prior, self._real
         )
 
-    def _tuner(self) -> ShiftTuner:
-        return ShiftTuner(self._prior, self._real)
-
     def _tune(self, level: Level) -> dict[str, Array]:
         """The modes that this fit lacks count through those that it has, and else as noise."""
         chooser, tuner = self._tuners

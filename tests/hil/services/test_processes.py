@@ -29,7 +29,7 @@ from lecao.hil.services.processes import endpoint_arguments, lecao_command
 from lecao.sim import Scenario, Simulator
 from lecao.sim.dataset import write_dataset
 from lecao.wfs import Bench, Estimator, InputError
-from lecao.wfs.calibration.procedure import calibrate
+from lecao.wfs.calibration.procedure import calibrate_sensor
 from support import lecao, lecao_json, wait_for
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -66,7 +66,7 @@ def test_operating_and_recording_a_free_running_loop(crew):
             ["--rate-hz", "150", "--set", "atmosphere.wind_pitches_per_frame=0.002"],
         )
         write_dataset(bench, Scenario(), folder / "data", 1, 8, lambda: None)
-        result = calibrate(bench, folder / "data/reference.fits")
+        result = calibrate_sensor(bench, folder / "data/reference.fits")
         result.sensor.save(folder / "calibration.npz", result.findings.values)
 
         def reaches(state, below=np.inf, above=0):

@@ -11,7 +11,7 @@ from lecao.report.progress import Progress
 from lecao.sim import Scenario, Simulator
 from lecao.sim.dataset import write_dataset
 from lecao.wfs import Estimator, InputError
-from lecao.wfs.calibration.procedure import calibrate
+from lecao.wfs.calibration.procedure import calibrate_sensor
 from lecao.wfs.calibration.scale import KnownWavefront
 
 UNDESCRIBED = {"sh.bias_adu": None, "sh.gain_e_per_adu": None, "sh.read_noise_e": None}
@@ -19,7 +19,7 @@ UNDESCRIBED = {"sh.bias_adu": None, "sh.gain_e_per_adu": None, "sh.read_noise_e"
 
 def calibrated(told, scenario, folder, **files):
     write_dataset(told, scenario.changed({"atmosphere.independent": True}), folder, 10, 8, lambda: None)
-    result = calibrate(
+    result = calibrate_sensor(
         told, folder / "reference.fits", folder / "darks.fits", **{name: folder / file for name, file in files.items()}
     )
     result.sensor.save(folder / "calibration.npz", result.findings.values)
@@ -214,5 +214,5 @@ def test_a_spots_size_alone_never_rescales_but_a_known_wavefront_does(tmp_path, 
     still = scenario.changed({"atmosphere.enabled": False, "aberrations.zernikes_m": amounts})
     np.save(tmp_path / "known.npy", Simulator(told, still).step().frame)
     wavefront = KnownWavefront(str(tmp_path / "known.npy"), **known)
-    sh = calibrate(told, tmp_path / "reference.fits", known=wavefront).sensor.bench.sh
+    sh = calibrate_sensor(told, tmp_path / "reference.fits", known=wavefront).sensor.bench.sh
     assert [sh.distance_m / 23e-3, sh.spot_scale] == pytest.approx([1, 1], abs=0.015) and sh.scale_error < 0.015

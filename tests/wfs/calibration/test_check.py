@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lecao.wfs import Estimator
-from lecao.wfs.calibration.check import check
+from lecao.wfs.calibration.check import check_sensor
 from lecao.wfs.survey.sensor import Sensor
 from support import bench, lecao, lecao_json, mean_error, simulator, with_reference
 
@@ -27,7 +27,7 @@ def test_the_verdict_follows_the_true_ratio(tmp_path):
             mean_error(Estimator(described, method, "converged"), sim, exposures) for method in ("lec", "centroid")
         )
         true.append(fit / centroids)
-        found[name] = check(Sensor.of(described), [one.frame for one in exposures], "converged").summary
+        found[name] = check_sensor(Sensor.of(described), [one.frame for one in exposures], "converged").summary
     ratios = np.array([summary["ratio"] for summary in found.values()])
     assert (
         np.corrcoef(true, ratios)[0, 1] > 0.9
@@ -52,7 +52,7 @@ def test_the_verdict_follows_the_true_ratio(tmp_path):
 def test_a_steady_series_scatters_by_less_than_its_error_bars():
     described = bench(8)
     sim = simulator(described, {"atmosphere.enabled": False, "aberrations.zernikes_m": {4: 1e-7}, "light.photons": 300})
-    summary = check(Sensor.of(described), [sim.step().frame for _ in range(12)], "realtime").summary
+    summary = check_sensor(Sensor.of(described), [sim.step().frame for _ in range(12)], "realtime").summary
     assert summary["error_bars"]["scatter_over_sigma"] == pytest.approx(0.9, abs=0.35)
 
 

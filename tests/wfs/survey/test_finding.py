@@ -6,7 +6,7 @@ from astropy.io import fits
 from PIL import Image
 from scipy import ndimage
 
-from lecao.offline.first_bench import Datasheet, write_first_bench
+from lecao.offline import init_bench
 from lecao.offline.sources import agreeing
 from lecao.wfs import Bench, Estimator, InputError
 from support import bench, error_rad2, simulator, with_reference
@@ -25,14 +25,9 @@ def error(described, sim, tilt=True):
 
 
 def init(folder, frame, dark=None, flat=True, **sheet):
-    np.save(folder / "frame.npy", frame)
-    if dark is not None:
-        np.save(folder / "dark.npy", dark)
-    dark_file = None if dark is None else str(folder / "dark.npy")
-    found = write_first_bench(
-        folder / "bench.toml", str(folder / "frame.npy"), dark_file, Datasheet(**SHEET, **sheet), flat
-    )
-    return found, Bench.load(folder / "bench.toml")
+    found = init_bench(frame, dark=dark, flat=flat, **SHEET, **sheet)
+    found.save(folder / "bench.toml")
+    return found.summary, Bench.load(folder / "bench.toml")
 
 
 @pytest.mark.parametrize(

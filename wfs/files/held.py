@@ -1,0 +1,28 @@
+"""Files that stand in for arrays, where a bench must name a file. They last as long as the process."""
+
+import shutil
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from .storage import atomic_path
+
+
+@cache
+def _home() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="lecao-held-", ignore_cleanup_errors=True)
+
+
+def held_folder() -> Path:
+    """A new, empty folder."""
+    return Path(tempfile.mkdtemp(dir=_home().name))
+
+
+def lasting(file: Path, document: Path) -> Path:
+    """A path of `file` that `document` may name: a held file is first copied beside it."""
+    if not _home.cache_info().currsize or not file.is_relative_to(_home().name):
+        return file
+    copy = document.absolute().with_name(f"{document.stem}.{file.name}")
+    with atomic_path(copy) as temporary:
+        shutil.copyfile(file, temporary)
+    return copy
