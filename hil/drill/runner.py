@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import psutil
@@ -32,6 +32,18 @@ _CLOSED = 0.4
 _MOST_GROWTH_BYTES = 150 << 20
 _START_S = 180.0
 _ROLES = ("simulator", "sensor", "controller")
+_POLL_S = 0.02
+_IN_FLIGHT_S = 0.1
+"""Until what was sent before a change has left the loop."""
+_Found = TypeVar("_Found")
+
+
+def _wait_for(look: Callable[[], _Found | None], patience_s: float) -> _Found | None:
+    """The first thing that `look` finds, or None when patience ends."""
+    deadline = time.monotonic() + patience_s
+    while (found := look()) is None and time.monotonic() < deadline:
+        time.sleep(_POLL_S)
+    return found
 
 
 class Drill:
@@ -101,13 +113,14 @@ class Drill:
     def _settled(self, residual_rad2: float, patience_s: float) -> float | None:
         """How long from now until the residual stays below a level."""
         start = time.monotonic()
-        while time.monotonic() < start + patience_s:
+
+        def since_s() -> float | None:
             self._crew.check()
             window = [sample for sample in list(self.relay.truth.copy())[-_WINDOW:] if sample[0] > start]
-            if len(window) == _WINDOW and all(value <= residual_rad2 for _, value in window):
-                return window[0][0] - start
-            time.sleep(0.02)
-        return None
+            below = len(window) == _WINDOW and all(value <= residual_rad2 for _, value in window)
+            return window[0][0] - start if below else None
+
+        return _wait_for(since_s, patience_s)
 
     def _recovery_s(self) -> float | None:
         return self._settled(_RECOVERED * self._former, self._patience_s)
@@ -116,7 +129,7 @@ class Drill:
         """A mirror that is merely held would pass for a recovered loop, so tilt it enough to triple the residual."""
         side = -1 if self.relay.disturbance_m @ self._tilt_m > 0 else 1
         self.relay.disturbance_m = side * np.sqrt(self._former / 2) * self._tilt_m
-        time.sleep(0.1)
+        time.sleep(_IN_FLIGHT_S)
         return self._recovery_s() is not None
 
     def _growth_bytes(self) -> int:
@@ -175,12 +188,14 @@ class Drill:
         # The time to recover counts from when the new process is heard.
         heard: list[bytes] = []
         kind = dict(zip(_ROLES, Kind, strict=False))[role]
-        time.sleep(0.2)
+        time.sleep(2 * _IN_FLIGHT_S)
         self.relay.tampers = {kind: lambda raw: [heard.append(raw) or raw]}  # type: ignore[func-returns-value]
-        deadline = time.monotonic() + _START_S
-        while len(heard) < _WINDOW and time.monotonic() < deadline:
+
+        def is_heard() -> bool | None:
             self._crew.check()
-            time.sleep(0.02)
+            return len(heard) >= _WINDOW or None
+
+        _wait_for(is_heard, _START_S)
         self.relay.tampers = {}
 
     def _fill_disk(self) -> None:
@@ -194,9 +209,7 @@ class Drill:
             *endpoint_arguments(self._crew.endpoints, "frames", "modes", "commands"),
         )
         recorder = self._crew.start("recorder", ["sh", "-c", 'ulimit -f 2000 && exec "$@"', "sh", *record])
-        deadline = time.monotonic() + _START_S
-        while recorder.running and time.monotonic() < deadline:
-            time.sleep(0.05)
+        _wait_for(lambda: not recorder.running or None, _START_S)
         self._crew.children.pop("recorder").stop()
         if "cannot record" not in recorder.describe() or not Recording(path).summary()["frames"]["messages"]:
             raise ChildFailed(f"the recorder did not stop cleanly with what it had: {recorder.describe()}")
