@@ -4,9 +4,11 @@ LLVM's auto-vectoriser gives up on these small loops at some sizes, so the kerne
 LLVM splits them on processors with narrower registers. Offsets count floats from an array's start, unchecked.
 """
 
+import hashlib
 import operator
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,10 +24,16 @@ Vector = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _IR = ir.VectorType(ir.FloatType(), LANES)
 _FUSE = ("contract",)
+_SOURCES = hashlib.sha256(
+    b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()
 
 
 def kernel(function: _Function) -> _Function:
     """Compile with the GIL released, the result cached on disk, and no allocator."""
+    # numba notices edits only to a kernel's own file, and unpickles an old index before it checks even that.
+    # Its cache files are named after the function, so those of other sources are never opened.
+    function.__qualname__ += f"_{_SOURCES[:8]}"
     options = {"nogil": True, "cache": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     return cast(_Function, numba.njit(**options)(function))
 

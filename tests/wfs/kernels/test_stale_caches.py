@@ -1,0 +1,30 @@
+"""An upgrade leaves numba's cache files behind."""
+
+import os
+import subprocess
+import sys
+from shutil import copytree, ignore_patterns
+
+from support import ROOT
+
+PROGRAM = """
+from old.kernels import descent, simd
+steps = descent.make_descent(32)
+descent.start_from_tilts(steps, simd.aligned((2, 8)) + 1)
+print(steps.point.sum())
+"""
+
+
+def test_kernels_compiled_from_other_sources_are_not_used(tmp_path):
+    kernels = copytree(ROOT / "wfs", tmp_path / "old", ignore=ignore_patterns("__pycache__")) / "kernels"
+    (kernels.parent / "__init__.py").write_text("")
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+
+    def run():
+        return float(subprocess.check_output([sys.executable, "-c", PROGRAM], cwd=tmp_path, env=environment))
+
+    assert run() == 16 and list(kernels.rglob("*.nbi"))
+    # Only a helper in another file changes, which numba alone would not notice.
+    helpers = (kernels / "simd.py").read_text(encoding="utf-8")
+    (kernels / "simd.py").write_text(helpers.replace("+ scale * load", "+ 2 * scale * load"), encoding="utf-8")
+    assert run() == 32
