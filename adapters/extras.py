@@ -7,6 +7,7 @@ from ..wfs import InputError
 
 
 def require(module: str, extra: str) -> Any:
+    """Import a module, or say which extra of lecao brings it."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

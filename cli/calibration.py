@@ -34,11 +34,15 @@ _PANEL = "Calibration"
 
 
 class Pattern(StrEnum):
+    """How `calibrate-dm` moves the actuators."""
+
     hadamard = "hadamard"
     push_pull = "push-pull"
 
 
 class Shape(StrEnum):
+    """Of a pupil."""
+
     round = "round"
     ellipse = "ellipse"
     rectangle = "rectangle"

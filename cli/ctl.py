@@ -15,6 +15,8 @@ from .shared import ControlAt, Insecure, Json, Keys, SensorAt, report
 
 
 class Action(StrEnum):
+    """What `ctl` can ask for."""
+
     status = "status"
     sensor = "sensor"
     open = "open"

@@ -42,12 +42,16 @@ _SHOWN = 10
 
 
 class Order(StrEnum):
+    """Of Zernikes."""
+
     noll = "noll"
     osa = "osa"
     fringe = "fringe"
 
 
 class Unit(StrEnum):
+    """Of Zernikes' amounts."""
+
     nm = "nm"
     um = "um"
     waves = "waves"

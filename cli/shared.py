@@ -16,11 +16,15 @@ from ..wfs import Bench, InputError
 
 
 class Method(StrEnum):
+    """The fit, or centroids."""
+
     lec = "lec"
     centroid = "centroid"
 
 
 class Effort(StrEnum):
+    """How long the fit may take."""
+
     fast = "fast"
     realtime = "realtime"
     converged = "converged"
@@ -74,6 +78,7 @@ BusyPoll = Annotated[
 
 
 def load_bench(path: Path, **calibrations: Path | None) -> Bench:
+    """A bench file, with any calibration files given as flags in place of its own."""
     return Bench.load(path).changed({f"calibration.{name}": file for name, file in calibrations.items() if file})
 
 
@@ -85,6 +90,7 @@ def picture_file(path: Path | None) -> Path | None:
 
 
 def pairs(settings: list[str] | None) -> dict[str, str]:
+    """Each KEY=VALUE, as text."""
     for setting in settings or []:
         if "=" not in setting:
             raise InputError(f"{setting!r} is not KEY=VALUE")
@@ -120,6 +126,7 @@ def _brief(value: Any) -> str:
 
 
 def report(result: Mapping[str, Any], as_json: bool, text: str | None = None) -> None:
+    """Print a result as JSON, as `text`, or else key by key."""
     if as_json:
         print(json.dumps(_strict(result), default=str))
     elif text is not None:
@@ -129,6 +136,7 @@ def report(result: Mapping[str, Any], as_json: bool, text: str | None = None) ->
 
 
 def announce(address: str, as_json: bool) -> None:
+    """Tell where the live view is."""
     report({"url": address}, as_json, f"Open {address} (Ctrl-C stops)")
     sys.stdout.flush()
 
@@ -137,10 +145,12 @@ LOOP_PANEL = "The loop"
 
 
 def say(text: str) -> None:
+    """Print to standard error, which `--json` leaves free."""
     print(text, file=sys.stderr, flush=True)
 
 
 def begin(cpu: int | None, priority: int | None, announcement: str) -> None:
+    """Get the process ready for real time, and say that it is."""
     settle()
     claim_processor(cpu, priority)
     say(announcement)

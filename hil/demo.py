@@ -79,6 +79,7 @@ def start_loop(crew: Crew, bench: Path, method: str, gain: float, leak: float, s
 def run_in_processes(
     bench: Bench, scenario: Scenario, method: str, gain: float, leak: float, frames: int, reached: Callable[[int], None]
 ) -> Run:
+    """One run of the demo's loop, with the simulator, the sensor and the controller as processes."""
     with Crew() as crew, Network() as network:
         bench.save(crew.folder / "bench.toml")
         scenario.save(crew.folder / "scenario.toml")
@@ -133,6 +134,7 @@ def compare(bench: Bench, scenario: Scenario, frames: int, progress: Progress) -
 
 
 def show_live(bench: Bench, scenario: Scenario, port: int, stop: threading.Event, ready: Callable[[str], None]) -> None:
+    """Run the loop and its live view until `stop` is set. `ready` gets the view's address."""
     with Crew() as crew, Network() as network:
         bench.save(crew.folder / "bench.toml")
         scenario.save(crew.folder / "scenario.toml")

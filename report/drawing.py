@@ -50,6 +50,7 @@ def show(axes: Any, image: Array, title: str, kind: str = "light", limit: float 
 
 
 def tidy(axes: Any, x: str, y: str, title: str = "") -> None:
+    """Label a plot. The labels are never read as mathematics."""
     axes.set_xlabel(x, parse_math=False)
     axes.set_ylabel(y, parse_math=False)
     axes.set_title(title, fontsize=10, parse_math=False)
@@ -58,5 +59,6 @@ def tidy(axes: Any, x: str, y: str, title: str = "") -> None:
 
 
 def save(picture: Figure, path: StrPath) -> None:
+    """Write a picture atomically, in the format of its suffix."""
     with atomic_path(path) as temporary:
         picture.savefig(temporary, dpi=100, format=temporary.suffix[1:].lower() or "png")

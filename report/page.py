@@ -19,10 +19,13 @@ _STYLE = (
 
 
 def number(value: object) -> str:
+    """A value as a table's cell."""
     return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
 class Page:
+    """Built part by part; each method returns the page."""
+
     def __init__(self, title: str) -> None:
         self._title, self._parts = escape(title), list[str]()
 
@@ -32,20 +35,24 @@ class Page:
         return self
 
     def section(self, heading: str, text: str = "") -> Self:
+        """Add a heading and a paragraph."""
         self._parts.append(f"<h2>{escape(heading)}</h2><p>{escape(text)}</p>")
         return self
 
     def notes(self, notes: Iterable[str]) -> Self:
+        """Add highlighted paragraphs."""
         self._parts += [f'<p class="note">{escape(note)}</p>' for note in notes]
         return self
 
     def table(self, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> Self:
+        """Add a table."""
         lines = ["".join(f"<th>{escape(head)}</th>" for head in heads)]
         lines += ["".join(f"<td>{escape(number(cell))}</td>" for cell in row) for row in rows]
         self._parts.append("<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>")
         return self
 
     def picture(self, picture: Figure, description: str) -> Self:
+        """Embed a picture."""
         source = base64.b64encode(as_png(picture)).decode()
         self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">')
         return self

@@ -22,6 +22,7 @@ def _long_exposure(phases: Array, weight: Array) -> Array:
 
 
 def draw_loops(runs: dict[str, dict[str, Array]], figures: dict[str, Any], wavelength_m: float) -> Figure:
+    """The demo: a frame, the residual and the PSF of each method, and their course in time."""
     picture = figure(14, 8.2)
     grid = picture.add_gridspec(3, 5)
     series, strehl = picture.add_subplot(grid[:2, 3:]), picture.add_subplot(grid[2, 3:])
@@ -55,6 +56,7 @@ def draw_loops(runs: dict[str, dict[str, Array]], figures: dict[str, Any], wavel
 
 
 def draw_estimate(estimate: Estimate, data: Array, model: Array | None, title: str, notation: Notation) -> Figure:
+    """A frame [y, x], what its model leaves, its wavefront and its Zernikes; or why it is invalid."""
     picture = figure(13, 7.5)
     grid = picture.add_gridspec(2, 3, height_ratios=(3, 2))
     show(picture.add_subplot(grid[0, 0]), data, title)
@@ -77,6 +79,7 @@ def draw_estimate(estimate: Estimate, data: Array, model: Array | None, title: s
 
 
 def draw_mirror(fit: MirrorFit) -> Figure:
+    """The actuators' places and gains, and some of their influences."""
     picture = figure(12, 4)
     layout, middle, lattice = picture.subplots(1, 3)
     picture.colorbar(

@@ -8,14 +8,18 @@ from rich.console import Console
 
 
 class Task:
+    """One bar."""
+
     def __init__(self, bar: progress.Progress, label: str, total: int | None) -> None:
         self._bar, self._id = bar, bar.add_task(label, total=total)
         self._done, self._total = 0, total
 
     def advance(self) -> None:
+        """One more step is done."""
         self.reach(self._done + 1)
 
     def reach(self, done: int) -> None:
+        """So many steps are done."""
         self._done = done
         self._bar.update(self._id, completed=min(done, self._total or done))
 
@@ -28,6 +32,7 @@ class Progress:
 
     @contextmanager
     def task(self, label: str, total: int | None = None, announce: bool = True) -> Iterator[Task]:
+        """A bar of `total` steps for as long as the block runs."""
         columns = (
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(),

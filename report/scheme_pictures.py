@@ -36,6 +36,7 @@ def draw_matrices(place: Any, constraints: Array, null_basis: Array, title: str)
 
 
 def draw_scheme_constraints(unknowns: Unknowns) -> Figure:
+    """The corner of a scheme's constraint matrix, and of its null space."""
     _, times, channels, modes = unknowns.constraints.addresses.T
     drawn = np.flatnonzero(
         (times < 4) & (channels < 4) & ((modes < _DRAWN_MODES) | (modes >= unknowns.groups["focus"][0]))
@@ -52,6 +53,7 @@ def draw_scheme_constraints(unknowns: Unknowns) -> Figure:
 
 
 def draw_restoration(series: Sequence[Series], mosaic: Mosaic) -> Figure:
+    """Each object with an image, a wavefront and a PSF; then the sets' misfits and the L-curve."""
     patch, count = mosaic.middle, max(one.object for one in series) + 1
     picture = figure(15, 3.6 * count + 2.8)
     grid = picture.add_gridspec(count + 1, 4, height_ratios=[3.6] * count + [2.6])
@@ -82,6 +84,7 @@ def draw_restoration(series: Sequence[Series], mosaic: Mosaic) -> Figure:
 
 
 def draw_against_truth(true: Array, fitted: Array, scene: Array, restored: Array) -> Figure:
+    """The first true and fitted phases [image, y, x], and the true and restored object."""
     picture = figure(16, 3.3)
     axes, limit = picture.subplots(1, 5), float(np.nanmax(np.abs(true[0])))
     for own, phase, title in zip(

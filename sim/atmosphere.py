@@ -41,6 +41,7 @@ class Atmosphere:
         return np.pad((phase * self._metres * np.sqrt(share)).astype(np.float32), (0, self._size + 1), mode="wrap")
 
     def opd_m(self, frame: float) -> Array:
+        """[y, x] at a frame's time."""
         if self._settings.independent:
             return self._fresh()
         total = np.zeros((self._size, self._size), np.float32)

@@ -13,6 +13,8 @@ _DEFAULT_SHAPE = (64, 64)
 
 
 class Camera:
+    """The image through the whole pupil."""
+
     def __init__(self, description: Description, telescope: Telescope) -> None:
         self.shape = description.frame_px[::-1] if description.frame_px else _DEFAULT_SHAPE
         self._wavelength, self._telescope = description.wavelength_m, telescope

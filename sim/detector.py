@@ -10,6 +10,8 @@ DEFAULTS = {"bias_adu": 100.0, "gain_e_per_adu": 1.0, "read_noise_e": 1.0}
 
 
 class Detector:
+    """Noise, faults and the conversion to counts."""
+
     def __init__(
         self, description: Description, faults: Faults, shape: tuple[int, ...], random: np.random.Generator
     ) -> None:
@@ -28,6 +30,7 @@ class Detector:
             self._stripes_e = np.zeros(())
 
     def read(self, light_e: Array) -> Array:
+        """Counts [y, x] from the expected electrons."""
         random = self._random
         electrons: Array = np.maximum(light_e, 0) + self._dark_e
         if self._faults.noise:

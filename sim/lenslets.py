@@ -136,6 +136,7 @@ class SeparateLenslets:
         return self._amplitude.sum(axis=(1, 2))
 
     def image(self, opd: Array) -> Array:
+        """The light on the pixels [y, x], with the lenslets' intensities added."""
         return tile(self.spots(opd), self.corners, self._shape)
 
 
@@ -173,6 +174,7 @@ class CoherentArray:
         self._gain = sh.pixel_m**2 / array.whole_area
 
     def image(self, opd: Array) -> Array:
+        """The light on the pixels [y, x], propagated as one field."""
         fine = self._along_y @ opd @ self._along_x.T
         field = hcipy.Field((self._passed * np.exp(2j * np.pi * fine / self._wavelength)).ravel(), self._grid)
         intensity = np.asarray(self._propagator(hcipy.Wavefront(field, self._wavelength)).intensity).reshape(fine.shape)

@@ -13,6 +13,8 @@ from .telescope import Telescope
 
 
 class Mirror:
+    """A deformable mirror, with its delay and its faults."""
+
     def __init__(
         self, description: Description, faults: Faults, telescope: Telescope, random: np.random.Generator
     ) -> None:
@@ -34,6 +36,7 @@ class Mirror:
         self.opd_m = np.zeros((telescope.size, telescope.size), np.float32)
 
     def apply(self, surface_m: Array) -> None:
+        """Take a command [actuator]."""
         if np.shape(surface_m) != (self.count,) or not np.isfinite(surface_m).all():
             raise InputError(f"a command needs {self.count} finite values")
         heights = (2 * self._gains * np.clip(surface_m, -self._stroke, self._stroke)).astype(np.float32)

@@ -11,6 +11,8 @@ Zernikes = dict[Annotated[int, Field(ge=2, le=500)], float]
 
 
 class Layer(Table):
+    """One frozen screen of the atmosphere."""
+
     weight: Positive = 1.0
     speed: NotNegative = 1.0
     """Relative to the atmosphere's wind."""
@@ -18,6 +20,8 @@ class Layer(Table):
 
 
 class Atmosphere(Table):
+    """The `[atmosphere]` table."""
+
     enabled: bool = True
     r0_m: Positive | None = None
     outer_scale_m: Positive | None = None
@@ -31,6 +35,8 @@ class Atmosphere(Table):
 
 
 class Aberrations(Table):
+    """The `[aberrations]` table: what stays the same from frame to frame."""
+
     zernikes_m: Zernikes = {}
     scale: float = 1.0
     """Of `zernikes_m`, for sweeping one shape's strength."""
@@ -41,6 +47,8 @@ class Aberrations(Table):
 
 
 class Light(Table):
+    """The `[light]` table: the source, and light that is not the source's."""
+
     photons: NotNegative = 1e4
     camera_photons: NotNegative = 3e5
     scene: Literal["point", "granulation"] = "point"
@@ -53,6 +61,8 @@ class Light(Table):
 
 
 class Detector(Table):
+    """The `[detector]` table: noise and faults."""
+
     noise: bool = True
     hot_pixels: Annotated[int, Field(ge=0, le=100_000)] = 0
     cosmic_rays: NotNegative = 0.0
@@ -61,6 +71,8 @@ class Detector(Table):
 
 
 class Mirror(Table):
+    """The `[mirror]` table: how the real mirror differs from the described one."""
+
     delay_frames: Annotated[int, Field(ge=1, le=100)] = 2
     shift_actuators: Pair = (0.0, 0.0)
     rotation_deg: float = 0.0
@@ -69,6 +81,8 @@ class Mirror(Table):
 
 
 class Rendering(Table):
+    """The `[rendering]` table: accuracy against speed."""
+
     samples_per_lenslet: Annotated[int, Field(ge=6, le=64)] = 16
     spill: bool = True
 

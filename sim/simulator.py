@@ -27,6 +27,8 @@ _RIPPLE_PITCHES = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
+    """One simulated moment: the frames [y, x] in counts, and the truth behind them."""
+
     frame: Array
     camera: Array | None
     opd_m: Array

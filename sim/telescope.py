@@ -41,6 +41,7 @@ def aperture(pupil: Pupil) -> Any:
 
 
 def points_grid(points: Array) -> Any:
+    """Points [..., x or y] as a grid of hcipy's."""
     return hcipy.CartesianGrid(hcipy.UnstructuredCoords(list(points.reshape(-1, 2).T)))
 
 
@@ -54,9 +55,11 @@ class Telescope:
         self._weights = (self.transmission / self.transmission.sum()).astype(np.float32).ravel()
 
     def shaped(self, field: Any) -> Array:
+        """A field on its grid as [y, x]."""
         return np.asarray(field).reshape(self.size, self.size)
 
     def zernikes(self, amounts_m: Mapping[int, float]) -> Array:
+        """The OPD [y, x] of RMS amounts by Noll's index."""
         opd = np.zeros((self.size, self.size))
         for noll, amount in amounts_m.items():
             orders = hcipy.noll_to_zernike(noll)
@@ -64,6 +67,7 @@ class Telescope:
         return opd
 
     def petals(self, pistons_m: Array) -> Array:
+        """The OPD [y, x] of equal sectors."""
         turns = self.shaped(self.grid.as_("polar").theta) / (2 * np.pi) % 1
         return pistons_m[np.minimum((turns * len(pistons_m)).astype(int), len(pistons_m) - 1)]
 

@@ -14,19 +14,22 @@ class CameraDriver(Protocol):
     def read(self, timeout_s: float) -> Array | None:
         """The next frame [y, x], or None if none came in time."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the camera."""
 
 
 class MirrorDriver(Protocol):
     """Register a factory under the entry-point group `lecao.mirrors`."""
 
     @property
-    def actuators(self) -> int: ...
+    def actuators(self) -> int:
+        """The length of a command."""
 
     def apply(self, stroke_shares: Array) -> None:
         """Each actuator's surface as a share of `dm.stroke_m`, from −1 to 1; zero is flat."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the mirror."""
 
 
 def open_driver(group: str, name: str, options: dict[str, str]) -> Any:

@@ -49,6 +49,7 @@ class MicroscopeCamera:
         self._device.enable()
 
     def read(self, timeout_s: float) -> Array | None:
+        """Trigger a frame unless one is awaited, and return it if it comes in time."""
         if not self._waiting:
             self._device.trigger()
         try:
@@ -58,6 +59,7 @@ class MicroscopeCamera:
         return frame if isinstance(frame, np.ndarray) else None
 
     def close(self) -> None:
+        """Shut the device down."""
         self._device.shutdown()
 
 
@@ -70,10 +72,13 @@ class MicroscopeMirror:
 
     @property
     def actuators(self) -> int:
+        """As the device counts them."""
         return int(self._device.n_actuators)
 
     def apply(self, stroke_shares: Array) -> None:
+        """Shares from −1 to 1 become the device's 0 to 1."""
         self._device.apply_pattern((1 + stroke_shares) / 2)
 
     def close(self) -> None:
+        """Shut the device down."""
         self._device.shutdown()

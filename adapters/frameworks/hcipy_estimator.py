@@ -20,6 +20,7 @@ class HcipyEstimator(hcipy.WavefrontSensorEstimator):  # type: ignore[misc]
         self.last: Estimate | None = None
 
     def estimate(self, images: list[Any]) -> Array:
+        """The modes in metres, from the lenslets' image and optionally the camera's."""
         self.last = self._estimator.update(*(np.asarray(getattr(image, "shaped", image)) for image in images))
         return self.last.coefficients_m
 

@@ -52,5 +52,6 @@ class PyrtcBridge:
         return True
 
     def close(self) -> None:
+        """Let go of the shared memory."""
         self._frames.close()
         self._signal.close()

@@ -74,6 +74,7 @@ NOLL_NM = Notation()
 
 
 def as_json(estimate: Estimate, notation: Notation = NOLL_NM) -> dict[str, Any]:
+    """One frame of `lecao estimate --json`."""
     if not estimate.valid:
         return {"valid": False, "reason": estimate.reason}
     entry: dict[str, Any] = {"valid": True}
@@ -122,6 +123,7 @@ class ResultWriter:
         return self
 
     def add(self, estimate: Estimate) -> None:
+        """Append one frame."""
         row = {
             "valid": np.array(estimate.valid),
             "misfit": np.array(estimate.misfit),

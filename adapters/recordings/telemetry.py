@@ -58,6 +58,7 @@ def record(
 
 
 def is_recording(path: StrPath) -> bool:
+    """Whether a path names a file from `lecao record`."""
     try:
         with Path(path).open("rb") as file:
             return file.read(len(_MAGIC)) == _MAGIC

@@ -43,9 +43,11 @@ class Client:
         return ask(self._network, endpoint, {"request": request, **arguments}, _SLOW_S)
 
     def status(self) -> Request:
+        """The controller's state and counters."""
         return self._ask("status")
 
     def sensor_status(self) -> Request:
+        """The sensor's counters and timings."""
         return ask(self._network, self._sensor, {"request": "status"}, self._timeout_s)
 
     def open_loop(self) -> Request:
@@ -53,6 +55,7 @@ class Client:
         return self._ask("open")
 
     def close_loop(self) -> Request:
+        """Start correcting."""
         return self._ask("close")
 
     def flatten(self) -> Request:
@@ -68,6 +71,7 @@ class Client:
         return self._ask_slowly(self._control, "optimise")
 
     def set_leak(self, leak: float) -> Request:
+        """Set the share of the command that is forgotten at each frame."""
         return self._ask("leak", leak=leak)
 
     def set_offsets(self, offsets_m: Sequence[float]) -> Request:

@@ -46,6 +46,7 @@ class Endpoints:
 
     @classmethod
     def free_ports(cls) -> "Endpoints":
+        """On loopback ports that nothing uses now."""
         probes = [socket.create_server(("127.0.0.1", 0)) for _ in cls.__dataclass_fields__]
         endpoints = cls(*(f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes))
         for probe in probes:
@@ -54,6 +55,7 @@ class Endpoints:
 
 
 def is_local(endpoint: str) -> bool:
+    """Whether an endpoint stays on this machine. A malformed one is an error."""
     transport, _, address = endpoint.partition("://")
     if transport == "ipc" and address:
         return True
@@ -107,6 +109,7 @@ class Network:
         self.close()
 
     def close(self) -> None:
+        """Close every socket that it opened."""
         for own in self._sockets:
             own.close()
         if self._guard:
@@ -124,6 +127,7 @@ class Network:
         return public, secret
 
     def open(self, kind: int, endpoint: str, bind: bool, options: dict[int, int | bytes]) -> Socket:
+        """A bound or connected socket. An endpoint beyond this machine needs keys, or `insecure`."""
         if not is_local(endpoint) and not self.keys and not self.insecure:
             raise InputError(f"{endpoint} reaches beyond this machine: give --keys (see lecao keygen), or --insecure")
         own: Socket = self._context.socket(kind)
@@ -178,9 +182,11 @@ class Publisher:
         self._socket = network.open(zmq.PUB, endpoint, True, {zmq.SNDHWM: backlog})
 
     def send(self, message: Message) -> None:
+        """Publish without waiting for any subscriber."""
         self._socket.send(encode(message))
 
     def send_bytes(self, raw: bytes) -> None:
+        """Publish a message that is encoded already."""
         self._socket.send(raw)
 
 
@@ -200,6 +206,7 @@ class Subscriber:
         self._timeout_ms = -1
 
     def receive_bytes(self, timeout_s: float) -> bytes | None:
+        """The next message undecoded, or None if none came in time."""
         timeout_ms = 0 if self._busy else int(timeout_s * 1000)
         if timeout_ms != self._timeout_ms:
             self.socket.rcvtimeo = self._timeout_ms = timeout_ms
@@ -244,6 +251,7 @@ class Responder:
         self._pending: Callable[[], Request | None] | None = None
 
     def attend(self) -> None:
+        """Answer a waiting request, if there is one, without blocking."""
         if self._pending is None and not self._socket.poll(0):
             return
         try:
@@ -274,6 +282,7 @@ class Responder:
 
 
 def ask(network: Network, endpoint: str, request: Request, timeout_s: float) -> Request:
+    """Send one request and wait for its answer."""
     with network.open(zmq.REQ, endpoint, False, {}) as line:
         line.send(json.dumps({"version": 1, **request}).encode())
         if not line.poll(int(timeout_s * 1000)):

@@ -21,6 +21,8 @@ _VALID, _LOCK_STEP = 1, 2
 
 
 class Kind(IntEnum):
+    """What a message carries."""
+
     FRAME = 1
     MODES = 2
     COMMAND = 3
@@ -28,6 +30,8 @@ class Kind(IntEnum):
 
 
 class LoopState(IntEnum):
+    """What the controller is doing with the mirror."""
+
     NONE = 0
     OPEN = 1
     CLOSED = 2
@@ -42,6 +46,8 @@ class ProtocolError(InputError):
 
 @dataclass(slots=True, eq=False)
 class Message:
+    """One message of the protocol; docs/protocol.md describes its fields."""
+
     kind: Kind
     data: Array
     """A frame [y, x], or a vector: modes in metres of OPD, or commands in metres of surface."""
@@ -135,9 +141,11 @@ class Order:
         self.missed = self.rejected = 0
 
     def is_repeat(self, message: Message) -> bool:
+        """Whether it is the last accepted one again."""
         return message.stream == self._stream and message.frame == self._frame
 
     def accept(self, message: Message) -> bool:
+        """Whether it is newer than the last accepted one, or starts a new stream."""
         if message.stream == self._stream and message.frame <= self._frame:
             self._behind += message.frame < self._frame
             # A run of old numbers means that the last one was wrong, or that the counter started again.

@@ -91,10 +91,12 @@ class Timings:
         self.add = self._seconds.append
 
     def summary(self) -> dict[str, float]:
+        """Percentiles of the latest, in microseconds."""
         return percentiles_us(self._seconds)
 
 
 def percentiles_us(seconds: Iterable[float]) -> dict[str, float]:
+    """The median and the tail; empty if there are no times."""
     values = np.fromiter(seconds, float) * 1e6
     if not len(values):
         return {}

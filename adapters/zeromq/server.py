@@ -34,6 +34,8 @@ def estimate_message(estimator: Estimator, frame: Message) -> Message:
 
 
 class SensorServer:
+    """Frames in, modes out, with requests answered in between."""
+
     def __init__(
         self,
         bench: Bench,
@@ -57,6 +59,7 @@ class SensorServer:
         self._last_frame: Message | None = None
 
     def run(self, stop: threading.Event) -> Request:
+        """Serve until `stop` is set."""
         worker = threading.Thread(target=self._camera.run, args=(stop,)) if self._camera else None
         if worker:
             worker.start()
@@ -137,11 +140,13 @@ class SlowCamera:
         self.used = 0
 
     def exchange(self, frame: Message, modes: Array) -> None:
+        """Remember a frame, and add to its modes what the camera has found since the last."""
         self._recent.append((frame, modes[self._petals].copy()))
         if self._news:
             modes[self._petals] += self._news.pop()
 
     def run(self, stop: threading.Event) -> None:
+        """Fit the camera's images as they come, until `stop` is set."""
         while not stop.is_set():
             image = self._images.receive(0.1)
             if image is None or not image.valid or not self._recent:

@@ -51,37 +51,45 @@ class Controller:
         )
 
     def set_mirror(self, mirror: MirrorModel) -> None:
+        """Use other matrices from now on."""
         self.mirror, self._control = mirror, mirror.control.astype(np.float32)
 
     def set_gains(self, gains: list[float] | Array) -> None:
+        """One gain for all modes or one for each, from 0 to 1."""
         if len(gains) not in (1, len(self.gains)) or not all(0 <= gain <= 1 for gain in gains):
             raise InputError(f"give one gain or {len(self.gains)}, each from 0 to 1")
         self.gains[:] = gains
 
     def set_leak(self, leak: float) -> None:
+        """The share of the command that is forgotten at each frame, from 0 to 1."""
         if not 0 <= leak <= 1:
             raise InputError(f"the leak must be from 0 to 1, not {leak}")
         self.leak = leak
 
     def set_offsets(self, offsets_m: list[float] | Array) -> None:
+        """The values to hold the first modes at, in metres."""
         if len(offsets_m) > len(self.gains) or not self._possible(np.asarray(offsets_m)):
             raise InputError(f"give at most {len(self.gains)} offsets, in metres")
         self.offsets_m = np.pad(np.asarray(offsets_m, float), (0, len(self.gains) - len(offsets_m)))
         self._usual_rad = None
 
     def close(self) -> None:
+        """Start correcting, and judge divergence afresh."""
         self._wanted_closed, self._usual_rad, self._growing, self._saturated = True, None, 0, 0
         self.state, self.reason = LoopState.CLOSED, ""
 
     def open(self) -> None:
+        """Stop correcting, and leave the mirror where it is."""
         self._wanted_closed, self.state, self.reason = False, LoopState.OPEN, "opened on request"
 
     def flatten(self, reason: str = "flattened on request") -> None:
+        """Stop correcting, and bring the mirror to flat over the next updates."""
         self._wanted_closed = False
         self._start_ramp(reason)
 
     @property
     def diverged(self) -> bool:
+        """Whether the loop was opened because it ran away."""
         return self.reason.startswith(_DIVERGED)
 
     def update(self, modes_m: Array | None, problem: str = "no estimate") -> Array:

@@ -34,6 +34,7 @@ class Relay(threading.Thread):
         self._last = Message(Kind.COMMAND, np.zeros(limits.count))
 
     def run(self) -> None:
+        """Pass messages on until `stop` is set."""
         with Network() as network:
             names = dict(zip(Kind, ("frames", "modes", "commands", "truth"), strict=True))
             inputs = {

@@ -47,6 +47,8 @@ def _wait_for(look: Callable[[], _Found | None], patience_s: float) -> _Found | 
 
 
 class Drill:
+    """A simulator, a sensor and a controller, with a relay between them that can break their messages."""
+
     def __init__(self, crew: Crew, bench: Bench, controller: str | None, rate_hz: float, patience_s: float) -> None:
         self._crew, self._patience_s, self._path = crew, patience_s, str(crew.folder / "bench.toml")
         bench.save(self._path)
@@ -89,6 +91,7 @@ class Drill:
         self._memory: dict[int, int] = {}
 
     def faults(self) -> dict[str, Callable[[], None]]:
+        """Each fault by name, as a function that causes it."""
         return {
             **{name: partial(self._tamper, tampers) for name, tampers in message_faults().items()},
             "stalled subscriber": self._stall,
@@ -97,6 +100,7 @@ class Drill:
         }
 
     def start(self) -> None:
+        """Close the loop, and learn the residual that it must return to."""
         self._crew.start("simulator", self._commands["simulator"])
         self._crew.start("sensor", self._commands["sensor"])
         if self._settled(np.inf, _START_S) is None:
@@ -142,6 +146,7 @@ class Drill:
         return growth
 
     def attempt(self, name: str, fault: Callable[[], None]) -> dict[str, Any]:
+        """Cause one fault, and judge how the loop bore it."""
         for role in _ROLES:
             if not self._crew.children[role].running:
                 self._crew.start(role, self._commands[role])
@@ -166,6 +171,7 @@ class Drill:
         return verdict | {"worst_rad2": worst, "memory_growth_mib": growth / 2**20, "problem": "; ".join(problems)}
 
     def summary(self) -> dict[str, float]:
+        """The residuals without any fault."""
         return {"open_rad2": self._open, "closed_rad2": self._former}
 
     def _tamper(self, tampers: dict[Kind, Tamper]) -> None:
@@ -230,6 +236,7 @@ def _filled_in(command: str, values: dict[str, str]) -> list[str]:
 def run_drill(
     bench: Bench, controller: str | None, only: list[str] | None, rate_hz: float, patience_s: float, progress: Progress
 ) -> dict[str, Any]:
+    """Try every fault, or `only` some, on lecao's controller or on the command `controller`."""
     with Crew() as crew:
         drill = Drill(crew, bench, controller, rate_hz, patience_s)
         faults = drill.faults()

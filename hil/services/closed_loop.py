@@ -19,6 +19,8 @@ _LONGEST_LOG = 1_000_000
 
 @dataclass
 class LoopLog:
+    """The truth of a simulated loop, frame by frame."""
+
     simulator: Simulator
     residual_rad2: list[float] = field(default_factory=list)
     strehl: list[float] = field(default_factory=list)
@@ -30,6 +32,7 @@ class LoopLog:
     missed_deadlines: int = 0
 
     def add(self, exposure: Exposure) -> None:
+        """Note one frame's residual."""
         self.last = exposure
         if len(self.residual_rad2) < _LONGEST_LOG:
             self.residual_rad2.append(exposure.residual_rad2)
@@ -38,11 +41,13 @@ class LoopLog:
                 self.recent_opd_m = [*self.recent_opd_m[-19:], exposure.opd_m]
 
     def timed(self, latency_s: float, estimate_s: float) -> None:
+        """Note how long one frame took."""
         if len(self.latency_s) < _LONGEST_LOG:
             self.latency_s.append(latency_s)
             self.estimate_s.append(estimate_s)
 
     def summary(self) -> dict[str, object]:
+        """Means after the loop has settled."""
         settled = slice(min(SETTLING_FRAMES, len(self.strehl) // 2), None)
         return {
             "frames": len(self.strehl),
@@ -54,6 +59,7 @@ class LoopLog:
         }
 
     def save(self, path: StrPath) -> None:
+        """Write its series and its last frame as an archive."""
         series = {
             name: getattr(self, name) for name in ("residual_rad2", "strehl", "latency_s", "estimate_s", "recent_opd_m")
         }

@@ -46,6 +46,7 @@ class CommandPort:
 
     @property
     def command_m(self) -> Array:
+        """[actuator]: the last command sent."""
         return self._memory[_HEADER:].copy()
 
     def send(
@@ -59,10 +60,12 @@ class CommandPort:
         self._publisher.send(message)
 
     def repeat(self) -> None:
+        """Send the last message again, for subscribers that joined since."""
         if self.last:
             self._publisher.send(self.last)
 
     def ramp_to_flat(self, text: str) -> None:
+        """Bring the mirror to flat within its limits."""
         left = RAMP_STEPS
         while (command := self.command_m).any():
             left = max(left - 1, 0)

@@ -30,6 +30,7 @@ class Freshness:
         self._timeout_s, self._stream, self._youngest_s, self._heard_at = timeout_s, -1, 0.0, time.monotonic()
 
     def on_time(self, message: Message) -> bool:
+        """Whether modes are new enough to act on."""
         now = time.monotonic()
         age = time.time() - message.frame_time_ns / 1e9 if message.frame_time_ns else 0.0
         # The allowance lets a drifting or stepped clock be followed, slowly.
@@ -39,10 +40,13 @@ class Freshness:
         return message.lock_step or age - self._youngest_s < self._timeout_s
 
     def silent(self) -> bool:
+        """Whether nothing has come for too long."""
         return time.monotonic() - self._heard_at > self._timeout_s
 
 
 class ControlService:
+    """Modes in, commands out, with requests answered in between."""
+
     def __init__(
         self,
         bench_path: Path,
@@ -68,6 +72,7 @@ class ControlService:
         self._record_arguments = [str(bench_path), *streams, *network_arguments(network)]
 
     def run(self, stop: threading.Event, hold_on_exit: bool) -> Request:
+        """Serve until `stop` is set; then flatten the mirror, unless it is to be held."""
         attend_at = idle_at = 0.0
         try:
             while not stop.is_set():

@@ -29,6 +29,7 @@ def stored_frames(source: str) -> Iterator[Images]:
 
 
 def camera_frames(camera: CameraDriver, stop: threading.Event) -> Iterator[Images]:
+    """A driver's frames as they come, until `stop` is set."""
     while not stop.is_set():
         if (frame := camera.read(0.2)) is not None:
             yield frame, None
@@ -37,6 +38,7 @@ def camera_frames(camera: CameraDriver, stop: threading.Event) -> Iterator[Image
 def publish_frames(
     frames: Iterable[Images], publisher: Publisher, rate_hz: float | None, stop: threading.Event
 ) -> dict[str, int]:
+    """Send frames as one stream, and count them."""
     pacer, stream, sent = Pacer(rate_hz) if rate_hz is not None else None, secrets.randbits(32), 0
     for frame, camera in frames:
         if pacer:

@@ -19,6 +19,7 @@ from .mirror_probe import Pattern, Probe, ZmqLink, patterns
 def measure(
     bench: Bench, probe: Probe, pattern: Pattern, amplitude_m: float | None, average: int, progress: Progress
 ) -> MirrorFit:
+    """Push the mirror through a pattern, and fit what the sensor saw."""
     # A lone actuator can be pushed harder than all at once.
     amplitude_m = amplitude_m or bench.sh.wavelength_m / (30 if pattern == "hadamard" else 12)
     with progress.task("Measuring the loop's delay"):
@@ -39,6 +40,7 @@ def calibrate_mirror(
     stop: threading.Event,
     progress: Progress,
 ) -> dict[str, Any]:
+    """Measure the mirror of a running bench, and write the files of `lecao calibrate-dm`."""
     bench, target = Bench.load(path), bench_beside(folder)
     limits = Limits(bench)
     link = ZmqLink(limits, network, endpoints, stop)

@@ -25,6 +25,8 @@ _MOST_INVALID = 100
 
 
 class Link(Protocol):
+    """A way to command a mirror and read the modes that follow."""
+
     def exchange(self, command_m: Array) -> tuple[int, int, Array | None]:
         """Answer the last frame. Returns its number, and the next one's number and modes, if they are valid."""
 
@@ -39,6 +41,7 @@ class ZmqLink:
         self._last: Message | None = None
 
     def exchange(self, command_m: Array) -> tuple[int, int, Array | None]:
+        """Send a command [actuator], and wait for the next modes."""
         answered = self._last or self._next()
         self.port.send(command_m, answered, LoopState.OPEN, "calibrating")
         self._last = self._next()
@@ -126,6 +129,7 @@ class Probe:
 
 
 def patterns(pattern: Pattern, actuators: int) -> Array:
+    """[shape, actuator], of ±1 and 0."""
     if pattern == "push-pull":
         return np.eye(actuators)
     # Random signs spread each pattern over all scales, so that none is a steep checkerboard or a plain piston.

@@ -43,10 +43,12 @@ class Child:
 
     @classmethod
     def lecao(cls, *arguments: str, label: str = "") -> Self:
+        """One that runs a command of lecao's."""
         return cls(lecao_command(*arguments), label or f"lecao {arguments[0]}")
 
     @property
     def running(self) -> bool:
+        """Whether it has not ended."""
         return self.process.poll() is None
 
     def describe(self) -> str:
@@ -59,10 +61,12 @@ class Child:
         return f"{self.label} ended with status {self.process.returncode}: {self._last_words}"
 
     def check(self) -> None:
+        """Raise `ChildFailed` if it has ended."""
         if not self.running:
             raise ChildFailed(self.describe())
 
     def stop(self) -> None:
+        """Ask it to end, and kill it if it does not."""
         self.process.terminate()
         try:
             self.process.wait(_GRACE_S)
@@ -76,15 +80,18 @@ class Child:
 
 
 def lecao_command(*arguments: str) -> list[str]:
+    """The words that run lecao with this interpreter."""
     # -P keeps a lab's own wfs.py or sim.py in the working folder from being imported.
     return [sys.executable, "-P", "-m", "lecao.cli", *arguments]
 
 
 def network_arguments(network: Network) -> list[str]:
+    """The flags that give a child the same security."""
     return (["--keys", str(network.keys)] if network.keys else []) + ["--insecure"] * network.insecure
 
 
 def endpoint_arguments(endpoints: Endpoints, *names: str) -> list[str]:
+    """The flags that give a child the named endpoints."""
     return [part for name in names for part in (f"--{name}", getattr(endpoints, name))]
 
 
@@ -108,11 +115,13 @@ class Crew:
         self._scratch.cleanup()
 
     def start(self, name: str, command: Sequence[str]) -> Child:
+        """Start a child, in place of any other of that name."""
         if name in self.children:
             self.children[name].stop()
         self.children[name] = Child(command, f"the {name}", {STATE_FOLDER: str(self.folder)})
         return self.children[name]
 
     def check(self) -> None:
+        """Raise `ChildFailed` if any child has ended."""
         for child in self.children.values():
             child.check()

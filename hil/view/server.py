@@ -69,6 +69,7 @@ class Watcher:
         return [fresh.get(kind) for kind in Kind]
 
     def refresh(self) -> None:
+        """Make the page's state from the newest messages."""
         frame, modes, command, truth = self._newest()
         state: dict[str, Any] = {"loop": "no signal", "message": "", "pictures": {}, "spectrum_nm": []}
         pictures = state["pictures"]
@@ -173,6 +174,7 @@ def serve_view(
     ready: Callable[[str], None],
     check: Callable[[], None] = lambda: None,
 ) -> None:
+    """Serve the page on loopback until `stop` is set. `ready` gets its address."""
     if hasattr(os, "nice"):
         os.nice(15)
     watcher = Watcher(bench, network, endpoints)

@@ -26,6 +26,8 @@ _STEP = 0.25
 
 
 class Conditions(Document):
+    """What `--set` can change of a demo."""
+
     seed: Annotated[int, Field(ge=0)] = 0
     frames: Annotated[int, Field(ge=1, le=1000)] | None = None
     rms_rad: Positive = 1.0
@@ -41,6 +43,8 @@ class Conditions(Document):
 
 @dataclass(frozen=True, eq=False)
 class Trial:
+    """A demo's scheme, its simulated files, and the truth."""
+
     scheme: Scheme
     files: dict[str, Array]
     truth_m: dict[tuple[int, int, int], Array]
@@ -52,10 +56,12 @@ class Trial:
 
     @property
     def cubes(self) -> list[Array]:
+        """The frames of each `[[images]]` table."""
         return [self.files[table.file.name] for table in self.scheme.images]
 
 
 def simulate(name: str, conditions: Conditions) -> Trial:
+    """The images of one of the demos in `NAMES`."""
     if name not in NAMES:
         raise InputError(f"there is no demo named {name}; choose one of {', '.join(NAMES)}")
     scheme = Scheme.load(FOLDER / f"{name}.toml")
@@ -132,6 +138,7 @@ def compare(trial: Trial, restoration: Restoration) -> tuple[Array, Array]:
 
 
 def rms(phases: Array, weight: Array) -> float:
+    """Of phases [..., y, x] over the pupil."""
     return float(np.sqrt(np.mean(np.nansum(weight * phases**2, axis=(-2, -1))) / weight.sum()))
 
 

@@ -23,6 +23,7 @@ _NOLL = 0.2944
 
 
 def run_case(bench: Bench, scenario: Scenario, run: Run, method: str) -> Metrics:
+    """The metrics of one case."""
     choice = ("centroid", "realtime") if method == "centroid" else ("lec", "realtime" if method == "lec" else method)
     if run.recorded:
         return _recorded(Estimator(bench, *choice), run)

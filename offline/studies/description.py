@@ -31,6 +31,8 @@ class Run(Document):
 
 
 class Case(NamedTuple):
+    """One point of a sweep, for one method and one seed."""
+
     settings: dict[str, Any]
     """The swept keys."""
     method: str
@@ -46,6 +48,8 @@ def flattened(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 class Study(Document):
+    """A study's file."""
+
     title: str = "Study"
     bench: File | None = None
     scenario: File | None = None
@@ -68,12 +72,14 @@ class Study(Document):
 
     @property
     def seed_list(self) -> list[int]:
+        """Each seed once."""
         return list(range(self.seeds) if isinstance(self.seeds, int) else dict.fromkeys(self.seeds))
 
     def __len__(self) -> int:
         return math.prod(len(next(iter(axis.values()))) for axis in self.axes) * len(self.methods) * len(self.seed_list)
 
     def cases(self) -> Iterator[Case]:
+        """Every combination of the axes, the methods and the seeds."""
         steps = [
             [dict(zip(axis, values, strict=True)) for values in zip(*axis.values(), strict=True)] for axis in self.axes
         ]

@@ -20,6 +20,8 @@ Crop = tuple[Place, Place, Side, Side]
 
 
 class Pupil(Table):
+    """The `[pupil]` table: the beam's outline at the lenslets."""
+
     diameter_m: Positive
     """Of the circle that holds the pupil, on which Zernikes are defined."""
     shape: Literal["ellipse", "rectangle"] = "ellipse"
@@ -65,6 +67,8 @@ class Pupil(Table):
 
 
 class Detector(Table):
+    """The keys that `[sh]` and `[camera]` share."""
+
     wavelength_m: Wavelength
     dark: File | None = None
     flat: File | None = None
@@ -77,6 +81,8 @@ class Detector(Table):
 
 
 class ShackHartmann(Detector):
+    """The `[sh]` table: the lenslet array and its detector."""
+
     pitch_m: Positive
     focal_length_m: Positive
     pixel_m: Positive
@@ -102,10 +108,12 @@ class ShackHartmann(Detector):
 
     @property
     def distance_m(self) -> float:
+        """From the lenslets to the detector."""
         return self.detector_distance_m or self.focal_length_m
 
     @property
     def pitch_px(self) -> float:
+        """The described pitch on the detector."""
         return self.pitch_m / self.pixel_m
 
     @property
@@ -134,6 +142,8 @@ class ShackHartmann(Detector):
 
 
 class Camera(Detector):
+    """The `[camera]` table: a high-resolution image through the whole pupil."""
+
     pixels_per_lambda_over_d: Annotated[float, Field(ge=0.5, le=32)]
     defocus_m: float = 0.0
     axis_px: Pair | None = None
@@ -142,10 +152,14 @@ class Camera(Detector):
 
 
 class Source(Table):
+    """The `[source]` table: whether the source is a point."""
+
     kind: Literal["point", "unknown"] = "point"
 
 
 class Modes(Table):
+    """The `[modes]` table: what estimates are published in."""
+
     basis: Literal["kl", "zernike", "dm"] | Path = "kl"
     count: Annotated[int, Field(ge=1, le=3000)] | None = None
     petals: Annotated[int, Field(ge=0, le=24)] = 0
@@ -161,11 +175,15 @@ class Modes(Table):
 
 
 class Prior(Table):
+    """The `[prior]` table: the turbulence to expect."""
+
     r0_m: Positive | None = None
     outer_scale_m: Positive | None = None
 
 
 class Mirror(Table):
+    """The `[dm]` table: the deformable mirror and its limits."""
+
     actuators: Annotated[int, Field(ge=2, le=64)]
     pitch_m: Positive | None = None
     coupling: Annotated[float, Field(gt=0, lt=0.8)] = 0.2
@@ -182,6 +200,8 @@ class Mirror(Table):
 
 
 class Calibration(Table):
+    """The `[calibration]` table: files of measurements that replace described values."""
+
     sensor: File | None = None
     mirror: File | None = None
 
@@ -200,6 +220,7 @@ class Bench(Document):
 
     @property
     def lenslets_across(self) -> float:
+        """The pupil's diameter in pitches."""
         return self.pupil.diameter_m / self.sh.pitch_m
 
     @model_validator(mode="after")

@@ -34,11 +34,13 @@ class Response:
 
     @classmethod
     def described(cls, table: Detector) -> "Response":
+        """As the bench file and its dark and flat give it."""
         offset = mean_frame(table.dark, table.crop_px) if table.dark else table.bias_adu
         response = cls(offset, table.gain_e_per_adu, table.read_noise_e, table.saturation_adu)
         return response.with_flat(mean_frame(table.flat, table.crop_px), table.flat) if table.flat else response
 
     def with_flat(self, flat_adu: Array, name: Path | str) -> "Response":
+        """With the sensitivities and the dead pixels that a flat [y, x] shows."""
         self.check_shape(flat_adu.shape, str(name))
         light = flat_adu - (self.offset_adu if self.offset_adu is not None else 0)
         if np.median(light) <= 0:
@@ -50,9 +52,11 @@ class Response:
 
     @property
     def complete(self) -> bool:
+        """Whether nothing is left to guess from a frame."""
         return not any(value is None for value in (self.offset_adu, self.gain_e_per_adu, self.read_noise_e))
 
     def check_shape(self, shape: tuple[int, ...], name: str) -> None:
+        """Refuse frames of another shape than the dark's or the flat's."""
         for kind, values in (("dark", self.offset_adu), ("flat", self.sensitivity)):
             if np.ndim(values) and np.shape(values) != shape:  # type: ignore[arg-type]
                 raise InputError(f"{name} has shape {shape}, but the {kind} has shape {np.shape(values)}")  # type: ignore[arg-type]
@@ -73,6 +77,7 @@ class Response:
         return replace(self, offset_adu=offset, gain_e_per_adu=gain, read_noise_e=read_noise)
 
     def with_background(self, background_e: Array, noise_e: float) -> "Response":
+        """With a background [y, x] taken into the offset, and its noise into the read noise."""
         assert self.offset_adu is not None and self.gain_e_per_adu
         return replace(
             self,
@@ -107,6 +112,7 @@ def dark_noise(image: Array) -> float:
 
 
 def as_frame(frame: object, name: str) -> Array:
+    """The input as an array [y, x] of real numbers, or an error that calls it `name`."""
     try:
         image = np.asarray(frame)
     except ValueError as error:
@@ -178,6 +184,8 @@ def _rows(values: Array | float, shape: tuple[int, int]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class CameraSetup:
+    """All that is known of the camera. Its own aberration is in Zernikes from Z2."""
+
     table: Camera
     response: Response
     aberration_m: Array

@@ -11,6 +11,8 @@ from ..coordinates import rotation, square_points
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
+    """The endless, regular grid that the lenslets' axes lie on, in pixels."""
+
     origin_px: Array
     """[x, y] of the lenslet with index (0, 0)."""
     vectors_px: Array
@@ -18,20 +20,24 @@ class Lattice:
 
     @classmethod
     def regular(cls, hexagonal: bool, pitch_px: float, rotation_deg: float, origin_px: Array) -> "Lattice":
+        """An exactly square or hexagonal one."""
         vectors = np.array([[1, 0], [0.5, np.sqrt(0.75)] if hexagonal else [0, 1]])
         return cls(origin_px, pitch_px * vectors @ rotation(rotation_deg).T)
 
     @cached_property
     def pitch_px(self) -> float:
+        """The mean distance between neighbours."""
         return float(np.linalg.norm(self.steps @ self.vectors_px, axis=1).mean())
 
     @cached_property
     def hexagonal(self) -> bool:
+        """Whether its vectors are nearer to 60° apart than to 90°."""
         first, second = self.vectors_px
         return bool(first @ second > 0.25 * (first @ first))
 
     @property
     def rotation_deg(self) -> float:
+        """Of its first vector, from x toward y."""
         return float(np.degrees(np.arctan2(self.vectors_px[0, 1], self.vectors_px[0, 0])))
 
     @property
@@ -59,6 +65,7 @@ class Lattice:
         return max(4, int(np.abs(self.steps @ self.vectors_px).max(axis=1).min() + 0.1))
 
     def positions_px(self, indices: Array) -> Array:
+        """From indices [..., 2] to [..., x or y]."""
         return self.origin_px + indices @ self.vectors_px
 
     def in_cell(self, offsets: Array) -> Array:

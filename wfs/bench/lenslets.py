@@ -24,6 +24,8 @@ _EDGE_POINTS = 5
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """The lenslets that exist: where each is on the lattice and in the pupil, and how much light it gets."""
+
     bench: Bench
     lattice: Lattice
     centre_px: Array
@@ -79,6 +81,7 @@ class Layout:
 
     @cached_property
     def key(self) -> str:
+        """Identifies all that a model of it depends on."""
         geometry = self.lattice.vectors_px, self.centres, self.overfilled
         return digest(fingerprint(self.bench.pupil), self.bench.sh, *geometry, self.light, self.static)
 
@@ -89,6 +92,7 @@ class Layout:
 
     @property
     def pitch_m(self) -> float:
+        """As the spots show it."""
         return self.lattice.pitch_px * self.bench.sh.pixel_m
 
     @property
@@ -136,6 +140,7 @@ class Layout:
 
     @property
     def drawing_axis(self) -> Array:
+        """The sample positions across a cell, in pitches, on which apertures are drawn."""
         return midpoints(_DRAWING, self.lattice.cell_width)
 
     def apertures(self) -> Array:

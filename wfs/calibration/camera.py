@@ -33,6 +33,8 @@ _MOST_MISFIT = 0.15
 
 
 class CameraCalibration:
+    """Fits the camera's geometry and its own aberration to images whose wavefronts the lenslets gave."""
+
     def __init__(
         self, model: LensletModel, camera: Camera, estimates: Sequence[Estimate], frames: Sequence[Array]
     ) -> None:

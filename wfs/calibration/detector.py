@@ -15,6 +15,8 @@ from .findings import Findings
 
 @dataclass(frozen=True, eq=False)
 class Stack:
+    """Each pixel's mean and variance [y, x] over a series of frames."""
+
     name: str
     mean: Array
     variance: Array | None
@@ -23,6 +25,7 @@ class Stack:
 
     @classmethod
     def read(cls, source: StrPath, crop_px: Crop | None = None) -> "Stack":
+        """One frame at a time, so that a long series needs little memory."""
         total, squares, previous, count = np.zeros(()), np.zeros(()), None, 0
         for frame in (cropped(one, crop_px, str(source)).astype(float) for one in Frames(source).matching()):
             total, count = total + frame, count + 1
@@ -33,6 +36,7 @@ class Stack:
 def measure_response(
     table: Detector, reference: Stack, darks: Stack | None, flats: Stack | None, findings: Findings
 ) -> Response:
+    """The offset, gain, noise and bad pixels that the frames show."""
     response = Response(table.bias_adu, table.gain_e_per_adu, table.read_noise_e, table.saturation_adu)
     noise_adu = None
     if darks:

@@ -81,6 +81,7 @@ def measure_pupil(bench: Bench, reference: Reference, pixels: Pixels, findings: 
 
 
 def describe_grid(reference: Reference, whole: Array, findings: Findings) -> None:
+    """Report the lattice, and how far the `whole` lenslets stray from it."""
     lattice = reference.lattice
     distortion = float(np.sqrt(((reference.axes_px - lattice.positions_px(reference.indices))[whole] ** 2).mean()))
     error_px = distortion / np.sqrt(whole.sum()) / (reference.indices[whole].std(axis=0).mean() + 1e-9)

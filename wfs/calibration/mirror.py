@@ -22,6 +22,8 @@ _LEAST_LIT = 0.25
 
 @dataclass(frozen=True, eq=False)
 class MirrorFit:
+    """A mirror as measured: its matrices, and each actuator's place, gain and influence."""
+
     model: MirrorModel
     summary: dict[str, Any]
     positions: Array

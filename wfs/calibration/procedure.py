@@ -34,6 +34,8 @@ STEPS = 4
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
+    """A measured sensor, with what its report shows."""
+
     sensor: Sensor
     findings: Findings
     layout: Layout

@@ -38,6 +38,7 @@ def digest(*inputs: object) -> str:
 
 
 def cached(key: str, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+    """The arrays stored under `key`, or else those that `compute` gives."""
     folder = Path(os.environ.get("LECAO_CACHE") or platformdirs.user_cache_dir("lecao"))
     path = folder / f"{key}.setup.npz"
     with suppress(InputError, OSError):

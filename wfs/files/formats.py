@@ -21,6 +21,8 @@ Shape = tuple[int, ...]
 
 
 class Stack(NamedTuple):
+    """The frames of one open file, read by number."""
+
     count: int  # type: ignore[assignment]
     frame: Callable[[int], Any]
     section: str = ""

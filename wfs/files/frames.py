@@ -59,6 +59,7 @@ class Frames:
             yield frame
 
     def mean(self) -> Array:
+        """The mean frame [y, x]."""
         total, count = np.zeros(()), 0
         for frame in self.matching():
             total, count = total + frame, count + 1

@@ -103,6 +103,7 @@ def path_in(document: Path, file: Path) -> str:
 
 
 def known_keys(annotation: Any, prefix: str = "") -> Iterator[str]:
+    """Every dotted key of a table and of the tables within it."""
     if isinstance(annotation, type) and issubclass(annotation, Table):
         for name, field in annotation.model_fields.items():
             yield prefix + name

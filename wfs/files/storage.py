@@ -73,6 +73,7 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
 
 
 def write_text(path: StrPath, text: str) -> None:
+    """Write UTF-8, atomically."""
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
 
@@ -105,5 +106,6 @@ def read_archive(path: StrPath, kind: str, newest: int = FORMAT_VERSION) -> dict
 
 
 def check_version(version: int, path: StrPath, newest: int = FORMAT_VERSION) -> None:
+    """Refuse a file from a later lecao."""
     if version > newest:
         raise InputError(f"{path} has format version {version}; this lecao reads up to {newest}: upgrade it")

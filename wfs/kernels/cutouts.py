@@ -22,6 +22,8 @@ _LONGEST_STEP = 0.2
 
 
 class Cutouts(NamedTuple):
+    """Windows of a scene, their spectra, and room to work on them."""
+
     to_rows: Matrix
     to_columns: Matrix
     row_frequencies: Array
@@ -50,6 +52,7 @@ class Cutouts(NamedTuple):
 
 
 def make_cutouts(groups: int, side: int, rows: Array, columns: Array, extended: bool) -> Cutouts:
+    """For windows of `side` pixels, and the frequencies `rows` and `columns` in cycles a pixel."""
     reach = _TAPER_REACH * side
     return Cutouts(
         pack(as_real(fourier_matrix(rows, centred(side)), complex_input=False)),

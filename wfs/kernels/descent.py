@@ -38,6 +38,7 @@ class Descent(NamedTuple):
 
 
 def make_descent(size: int) -> Descent:
+    """With no history, for states of `size` floats."""
     vector, pairs = (size,), (_MEMORY, size)
     return Descent(
         aligned((2, size)),
@@ -67,6 +68,7 @@ def _scale(target: Array, factor: float, source: Array) -> None:
 
 @kernel
 def start_from_tilts(descent: Descent, tilts: Array) -> None:
+    """Make the state flat but for the tilts [tip or tilt, lenslet]."""
     descent.point[0, :] = 0
     add_scaled(descent.point, tilts.shape[1], 1.0, tilts, 0, tilts.size)
 

@@ -16,6 +16,8 @@ from .simd import LANES, aligned, cos_sin, kernel, load, store
 
 
 class Imager(NamedTuple):
+    """The packed transforms of a set of channels, and room to work."""
+
     to_field: Matrix
     to_rows: Matrix
     to_columns: Matrix
@@ -48,6 +50,7 @@ def to_lanes(values: Array) -> Array:
 
 
 def from_lanes(values: Array, count: int) -> Array:
+    """[group, ..., lane] as [channel, ...], without the padding."""
     return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])[:count]
 
 
@@ -103,6 +106,7 @@ def turn(matrix: Matrix, source: Array, columns: int, target: Array, lanes: int,
 
 @kernel
 def render(imager: Imager, group: int, phase: Array, image: Array) -> None:
+    """One group's images from its phases."""
     slot = group % len(imager.pupil)
     pupil, field = imager.pupil[slot], imager.field[slot]
     amplitude, known = imager.amplitude[group], imager.known_phase[group]
@@ -127,6 +131,7 @@ def render(imager: Imager, group: int, phase: Array, image: Array) -> None:
 
 @kernel
 def pull_back(imager: Imager, group: int, image_gradient: Array, phase_gradient: Array) -> None:
+    """From the gradient by the pixels of the group's last `render` to that by its phases."""
     slot = group % len(imager.pupil)
     pupil, field = imager.pupil[slot], imager.field[slot]
     first, second, spare = imager.first, imager.second, imager.spare

@@ -13,6 +13,8 @@ from .simd import LANES, add_scaled, broadcast, inlined, kernel, lane_sum, load,
 
 
 class Expansion(NamedTuple):
+    """Between the lenslets' coefficients and their phases."""
+
     to_phase: Matrix
     to_modes: Matrix
     window_tilts: Array
@@ -54,6 +56,7 @@ def _contract(expansion: Expansion, gradient: Array) -> None:
 def point_metric(
     expansion: Expansion, imager: Imager, exposure: Exposure, coefficients: Array, gradient: Array
 ) -> float:
+    """The metric of all lenslets for a point source. Writes its gradient."""
     _expand(expansion, coefficients)
     value = 0.0
     for group in range(len(expansion.phase)):

@@ -21,6 +21,7 @@ class Matrix(NamedTuple):
 
 
 def pack(matrix: Array) -> Matrix:
+    """A matrix [row, column] in the tiles that `product` reads."""
     rows = len(matrix)
     if rows < _TILE_ROWS:
         raise ValueError(f"a packed matrix needs at least {_TILE_ROWS} rows")
@@ -114,6 +115,7 @@ def squeeze(matrix: Array, precise: int) -> tuple[Array, Array]:
 
 
 def unsqueeze(words: Array, scales: Array, columns: int) -> Array:
+    """The matrix [row, column] that `squeeze` stored, as `project` applies it."""
     matrix = _from_bytes(words, scales)
     matrix[:, : len(scales) - columns] += matrix[:, columns:]
     return matrix[:, :columns]

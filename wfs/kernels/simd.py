@@ -234,5 +234,6 @@ def dot(first: Array, first_start: int, second: Array, second_start: int, length
 
 @inlined
 def add_scaled(target: Array, target_start: int, scale: float, source: Array, source_start: int, length: int) -> None:
+    """target += scale × source, over runs whose length is a multiple of the lanes."""
     for at in range(0, length, LANES):
         store(target, target_start + at, load(target, target_start + at) + scale * load(source, source_start + at))

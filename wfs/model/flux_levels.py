@@ -13,6 +13,8 @@ _RATIO = 2.5
 
 
 class Level(NamedTuple):
+    """One rung: electrons in a whole lenslet, and the read noise."""
+
     flux: float
     photons: float
     """What the flux is worth, given model error."""
@@ -20,6 +22,8 @@ class Level(NamedTuple):
 
 
 class Ladder:
+    """The flux levels of one detector."""
+
     def __init__(self, noise_e: float, most_photons: float, peak_share: float) -> None:
         self._floor_share = MODEL_FLOOR * peak_share
         self._noise_e = noise_e
@@ -30,6 +34,7 @@ class Ladder:
         self.levels = [Level(flux, flux / (1 + flux / most_photons), typical_noise) for flux in fluxes]
 
     def nearest(self, flux: float) -> Level:
+        """The level to use at a flux."""
         return self.levels[min(max(round(math.log(flux / _LOWEST, _RATIO)), 0), len(self.levels) - 1)]
 
     def floor(self, flux: float, noise_e: float | None = None) -> float:

@@ -19,6 +19,8 @@ _BLURS_IN_WINDOW = 6
 
 @dataclass(frozen=True)
 class Fidelity:
+    """How finely an effort models the lenslets, and how long it fits them."""
+
     degree: int
     """Of each lenslet's polynomials."""
     window_widths: float
@@ -165,6 +167,7 @@ class LensletModel:
 
     @property
     def padded_count(self) -> int:
+        """The number of lenslets, rounded up to whole groups of lanes."""
         return round_up(len(self.layout), 8)
 
     def flatten(self, coefficients: Array) -> Array:
@@ -174,5 +177,6 @@ class LensletModel:
         return padded.reshape(*coefficients.shape[:-2], self.basis.count * self.padded_count)
 
     def unflatten(self, vector: Array) -> Array:
+        """A view of a state's coefficients as [lenslet, mode]."""
         size = self.basis.count * self.padded_count
         return vector[:size].reshape(self.basis.count, -1)[:, : len(self.layout)].T

@@ -21,6 +21,8 @@ DEFAULT_DELAY_FRAMES = 2.0
 
 @dataclass(frozen=True, eq=False)
 class MirrorModel:
+    """Between the published modes and the actuators."""
+
     control: Array
     """[actuator, mode]: the surface that makes a metre of each mode."""
     interaction: Array
@@ -49,10 +51,12 @@ class MirrorModel:
 
     @classmethod
     def from_matrices(cls, arrays: dict[str, Array], delay_frames: float = DEFAULT_DELAY_FRAMES) -> "MirrorModel":
+        """From named arrays, as `ModeFitter.matrices` gives them."""
         return cls(arrays["control"], arrays["interaction"], arrays["to_rms"], delay_frames)
 
     @classmethod
     def load(cls, bench: Bench, path: StrPath) -> "MirrorModel":
+        """Read a mirror's calibration, which must be for this bench's actuators and modes."""
         arrays, shape = read_archive(path, _KIND), (len(actuator_positions(bench)), ModeSet(bench).count)
         try:
             model = cls.from_matrices(arrays, float(arrays["delay_frames"]))
@@ -71,6 +75,7 @@ class MirrorModel:
         return model
 
     def save(self, bench: Bench, path: StrPath, measured: dict[str, Array]) -> None:
+        """Write it, with the `measured` arrays beside it."""
         write_archive(path, _KIND, {**vars(self), "basis": _basis_name(bench), **measured})
 
 
@@ -96,6 +101,7 @@ class ModeFitter:
         return np.pad(2 * self._to_modes @ influences.T, ((0, self._petals), (0, 0)))
 
     def matrices(self, influences: Array) -> dict[str, Array]:
+        """A mirror model's arrays, from influence functions [actuator, point]."""
         control = least_squares(2 * influences, self.weights, _DAMPING) @ self.shapes.T
         return {
             "control": control,

@@ -30,12 +30,15 @@ _OPTICS_RAD = 30.0
 
 @dataclass(frozen=True, eq=False)
 class WavefrontPrior:
+    """What turbulence of a given roughness says about the lenslets' coefficients, and how it ties them."""
+
     model: LensletModel
     roughness: float
     """pitch / r0."""
 
     @cached_property
     def key(self) -> str:
+        """Identifies all that it depends on."""
         bench = self.model.layout.bench
         return digest(self.model.key, self.roughness, bench.prior, bench.modes.petals)
 

@@ -65,6 +65,7 @@ class ShiftFinder:
         return np.stack([x, y], axis=-1)
 
     def moved(self, spectrum: Array, shift_px: Array) -> Array:
+        """The spectrum [v, u] of the image moved by [x, y]."""
         return spectrum * np.exp(-shift_px[1] * self._rows)[:, None] * np.exp(-shift_px[0] * self._columns)
 
 
@@ -81,6 +82,7 @@ class SceneTracker:
         self._memory: Array | None = None
 
     def shift_px(self, scene: Array) -> Array:
+        """How far a scene's spectrum [v, u] has moved from the remembered one, as [x, y]."""
         memory = np.abs(scene) if not self._extended else scene if self._memory is None else self._memory
         shift = self._find(self._weights * scene * memory.conj())
         self._memory = 0.998 * memory + 0.002 * self._find.moved(scene, -shift)

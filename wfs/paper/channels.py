@@ -10,6 +10,8 @@ from .optics import Optics, sandwich
 
 
 class Imaged(NamedTuple):
+    """The light of each channel in the pupil, at the focus and on the pixels; all [channel, y, x]."""
+
     pupil: Array
     field: Array
     images: Array
@@ -50,4 +52,5 @@ class Channels:
         return self.optics.detect(2 * (field.imag * change.real - field.real * change.imag))
 
     def select(self, which: Any) -> "Channels":
+        """Some of the channels."""
         return Channels(self.optics, self.amplitude[which], self.known_phase[which], self.basis)

@@ -50,6 +50,7 @@ class PointMetric:
         return 2 * (self._root(self.model(images)[0]) - np.sqrt(np.maximum(self.data + self.floor, 0))) * self.usable
 
     def evaluate(self, images: Array) -> tuple[float, Array]:
+        """The metric, and its gradient by the images [channel, y, x]."""
         model, scale, light = self.model(images)
         residuals = self.residuals(images)
         clipped = np.clip(residuals, -self.outlier, self.outlier)
@@ -59,6 +60,7 @@ class PointMetric:
         return float(value), (self.weights[:, None, None] * scale * slope).astype(images.dtype)
 
     def by_channel(self, images: Array) -> Array:
+        """Each channel's weighted χ² / 2."""
         return self.weights * (self.residuals(images) ** 2).sum(axis=_PIXELS) / 2
 
     def blocks(self, images: Array, jacobian: Array, channels: slice | Sequence[int] = slice(None)) -> Array:
@@ -71,6 +73,7 @@ class PointMetric:
         )
 
     def curvature_at(self, images: Array, stride: int = 1) -> Curvature:
+        """A function from Jacobians to their Gauss–Newton matrix at these images."""
         return lambda jacobians, channels: linalg.block_diag(*self.blocks(images, np.array(jacobians), channels))
 
     def _root(self, model: Array) -> Array:
@@ -96,6 +99,7 @@ class SceneMetric:
         return self._wiener(transfer)[0]
 
     def evaluate(self, transfer: Array) -> tuple[float, Array]:
+        """The metric, and its gradient by the transfer functions [channel, v, u]."""
         scene, total, gamma = self._wiener(transfer)
         residual = scene * transfer - self.data
         # Equal to the paper's Σ|D|² − |ΣD*S|²/Q, without its cancellation of large numbers.
@@ -108,6 +112,7 @@ class SceneMetric:
         return float(terms.sum(dtype=np.float64)), residual
 
     def by_channel(self, transfer: Array) -> Array:
+        """Each channel's part of the misfit."""
         misfit = _power(self.restore(transfer) * transfer - self.data)
         return self.weights * (self.frequency_weights * misfit).sum(axis=_PIXELS) / 2
 

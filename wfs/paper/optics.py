@@ -17,6 +17,8 @@ RESAMPLING_REACH = 6
 
 
 class Optics(NamedTuple):
+    """Separable transforms, from the pupil to the field and from its intensity to the data."""
+
     to_field: Array
     """E: [field sample, pupil sample], the same along both axes."""
     to_rows: Array
@@ -25,9 +27,11 @@ class Optics(NamedTuple):
     """T along x."""
 
     def field(self, pupil: Array) -> Array:
+        """From the complex pupil [..., y, x]."""
         return sandwich(self.to_field, pupil, self.to_field)
 
     def detect(self, intensity: Array) -> Array:
+        """Pixels, or spatial frequencies, from the intensity [..., y, x]."""
         return sandwich(self.to_rows, intensity, self.to_columns)
 
     def single(self) -> "Optics":

@@ -20,6 +20,8 @@ _COUPLED_CHANNELS = 6
 
 @dataclass(frozen=True, eq=False)
 class View:
+    """Channels, and the places in α [channel, mode] of their coefficients."""
+
     channels: Channels
     places: Array
     """[channel, mode]: where each coefficient is in α."""
@@ -35,6 +37,7 @@ class View:
 
     @cached_property
     def batches(self) -> list[slice]:
+        """Runs of channels that fit in the processor's cache."""
         size = max(1, _BATCH_SAMPLES // len(self.channels.optics.to_field) ** 2)
         return [slice(start, min(start + size, len(self.places))) for start in range(0, len(self.places), size)]
 
@@ -53,12 +56,14 @@ class Term:
         return few and isinstance(self.metric, SceneMetric)
 
     def image(self, alpha: Array) -> tuple[Array, list[Imaged]]:
+        """All its views' images [channel, y, x], and the light of each batch."""
         batches = [
             view.channels.select(part).image(alpha[view.places[part]]) for view in self.views for part in view.batches
         ]
         return np.concatenate([batch.images for batch in batches]), batches
 
     def add_gradient(self, alpha: Array, gradient: Array) -> float:
+        """Returns its value at α, and adds its gradient to the second argument."""
         images, batches = self.image(alpha)
         value, slopes = self.metric.evaluate(images)
         parts = [(view, part) for view in self.views for part in view.batches]
@@ -105,6 +110,8 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """Terms and a prior on α, where α = particular + null_basis · β meets the constraints."""
+
     terms: Sequence[Term]
     precision: sparse.csr_array
     """The prior's inverse covariance of α, times γ_wf."""
@@ -114,6 +121,7 @@ class Problem:
     """Q₂."""
 
     def alpha(self, beta: Array) -> Array:
+        """The coefficients for the free parameters β."""
         return self.particular + self.null_basis @ beta
 
     def evaluate(self, beta: Array) -> tuple[float, Array]:

@@ -21,6 +21,8 @@ _LONGEST_STEP_RAD = 0.4
 
 
 class Solution(NamedTuple):
+    """Where a minimisation ended."""
+
     beta: Array
     value: float
     evaluations: int

@@ -36,6 +36,8 @@ class Doubts(NamedTuple):
 
 
 class Posterior(NamedTuple):
+    """A fitted state with its covariance, from which errors and maps are computed on demand."""
+
     state: Array
     normal: Normal
     inflation: float
@@ -46,6 +48,7 @@ class Posterior(NamedTuple):
     doubts: Doubts
 
     def sigma_m(self, terms: ZernikeSet | None = None) -> Array:
+        """The standard errors of the published modes, or of Zernikes."""
         readout, doubts = self.readout, self.doubts
         sigma = self.inflation * readout.sigma_m(self.normal, terms)
         if self.unsettled_m2:
@@ -113,4 +116,5 @@ class Estimate:
 
 
 def invalid(mode_count: int, reason: str) -> Estimate:
+    """The estimate of a frame that holds no wavefront."""
     return Estimate(False, np.zeros(mode_count), reason)

@@ -76,6 +76,7 @@ class Readout:
         return self._metres * (pistons - pistons.mean())
 
     def coefficients_m(self, state: Array) -> Array:
+        """[mode]: the published modes, then the petals."""
         modes = np.empty(self._modes.count)
         if not self._project(state, modes) < np.inf:
             raise UnusableFrame("the fit diverged")
@@ -90,9 +91,11 @@ class Readout:
         return self._zernikes[terms]
 
     def zernikes_m(self, state: Array, terms: ZernikeSet) -> Array:
+        """[term]: a least-squares fit over the pupil."""
         return self._zernike_matrix(terms) @ state[: self._size]
 
     def opd_m(self, state: Array, size: int) -> Array:
+        """[y, x]: cell means without piston, NaN outside the pupil."""
         if not 1 <= size <= MAX_MAP_SIZE:
             raise InputError(f"the size of a map must be 1 to {MAX_MAP_SIZE}, not {size}")
         if size not in self._maps:

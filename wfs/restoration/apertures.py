@@ -41,6 +41,7 @@ class Aperture:
 
     @classmethod
     def of(cls, scheme: Scheme, unknowns: Unknowns, series: Series) -> "Aperture":
+        """Sampled finely enough for the series' modes and its known phase."""
         edge = np.array([[0.5, 0], [0.49, 0]])
         spread = abs(np.diff(_known_phase(series, edge))[0]) / 0.01 / np.pi
         least = 8 if series.table.lenslets else 16 + 6 * scheme.modes.rms_rad

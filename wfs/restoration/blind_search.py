@@ -35,6 +35,7 @@ class BlindSearch:
         self._spread = 1 / np.sqrt((problem.null_basis.T @ unknowns.precision @ problem.null_basis).diagonal())
 
     def run(self, start: Array, restarts: int) -> Array:
+        """The best β found from `start` and `restarts` shaken copies of it."""
         problem, times = self._problem, self._unknowns.column_times
         draws = [problem.alpha(self._shaken(start, 1.0, np.inf)) for _ in range(_DRAWS)]
         typical = [np.abs(np.mean([term.image(alpha)[0] for alpha in draws], axis=(0, 1))) for term in problem.terms]

@@ -126,6 +126,7 @@ class SceneData:
         ), signal / noise.min()
 
     def term(self, gamma_obj: float | None) -> Term:
+        """This object's part of the metric."""
         return Term(
             self._views(self.field),
             self._metric(self._cut([one.frames for one in self._series]), self.field, gamma_obj, _CUT_ERROR)[0],

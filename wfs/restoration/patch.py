@@ -60,6 +60,8 @@ def restore(scheme: Scheme, cubes: Sequence[Array] | None = None) -> Restoration
 
 
 class Patch:
+    """The problem of one isoplanatic patch."""
+
     def __init__(self, scheme: Scheme, series: Sequence[Series]) -> None:
         self._scheme = scheme
         self._series = sorted(series, key=lambda one: one.object)
@@ -133,6 +135,7 @@ class Patch:
         return replace(problem, precision=self.unknowns.precision * gamma_wf)
 
     def solve(self) -> Restoration:
+        """Fit the wavefronts, and restore the objects."""
         solver, beta, curve = self._scheme.solver, self.start(), np.empty((0, 3))
         gamma_wf = 1.0 if solver.gamma_wf == "l-curve" else solver.gamma_wf
         problem = self._weighted(self.problem, gamma_wf)
@@ -264,6 +267,8 @@ def _own_object(metric: Metric, which: Array) -> SceneMetric:
 
 @dataclass(frozen=True, eq=False)
 class Mosaic:
+    """Patches, their corners [patch, x or y], and the objects blended from them."""
+
     patches: list[Restoration]
     corners_px: Array
     """[patch, (x, y)]."""
@@ -271,4 +276,5 @@ class Mosaic:
 
     @property
     def middle(self) -> Restoration:
+        """The patch that stands for all in pictures."""
         return self.patches[len(self.patches) // 2]

@@ -15,10 +15,14 @@ Count = Annotated[int, Field(ge=3, le=400)]
 
 
 class SchemePupil(Pupil):
+    """A scheme's `[pupil]` table, whose diameter may be left out."""
+
     diameter_m: Positive = 1.0
 
 
 class Modes(Table):
+    """A scheme's `[modes]` table: what each wavefront is expanded in."""
+
     basis: Basis = "kl"
     count: Count = 65
     rms_rad: Positive = 1.0
@@ -40,6 +44,8 @@ class Stage(Table):
 
 
 class Images(Table):
+    """One `[[images]]` table: a file, and how it was taken."""
+
     file: File
     wavelength_m: Wavelength
     pixels_per_lambda_over_d: Annotated[float, Field(ge=0.9, le=32)]
@@ -71,6 +77,8 @@ class Images(Table):
 
 
 class Constraint(Table):
+    """One `[[constraints]]` table: a rule, and the coefficients that it ties."""
+
     rule: Literal["equal", "zero", "sum_to_zero", "constant_difference", "same_wavefront", "row"]
     along: Axis | tuple[Axis, ...] = "channel"
     over: Axis | tuple[Axis, ...] = "time"
@@ -101,6 +109,8 @@ class Constraint(Table):
 
 
 class Solver(Table):
+    """A scheme's `[solver]` table."""
+
     method: Literal["quasi-newton", "newton"] = "quasi-newton"
     steps: Annotated[int, Field(ge=1, le=10_000)] = 200
     stages: bool = True

@@ -30,6 +30,7 @@ class Series:
 
     @property
     def object(self) -> int:
+        """The number of the object that it shows."""
         return self.table.object
 
     @property
@@ -43,6 +44,7 @@ class Series:
         return 1 / (self.table.pixels_per_lambda_over_d * self.width)
 
     def cut(self, rows: slice, columns: slice) -> "Series":
+        """The same for a part of the field."""
         return replace(self, frames=self.frames[:, rows, columns].copy())
 
 

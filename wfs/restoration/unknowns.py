@@ -77,9 +77,11 @@ class Unknowns:
         self.particular, self.null_basis = self.constraints.solve()
 
     def basis_of(self, series: Series) -> tuple[str, int]:
+        """The name of its basis, and how many modes of it are fitted."""
         return series.table.basis or self._scheme.modes.basis, series.table.count or self._scheme.modes.count
 
     def modes_of(self, series: Series) -> list[int]:
+        """The numbers of all the modes that are fitted for it."""
         extras = (
             self.groups["focus"] * series.table.fit_defocus + self.groups["local_tilts"] * series.table.fit_local_tilts
         )

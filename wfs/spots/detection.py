@@ -16,10 +16,13 @@ _FAINTER_TWIN = 0.75
 
 
 class Spots(NamedTuple):
+    """The places [spot, x or y] and the fluxes of spots that have no lenslets yet."""
+
     positions_px: Array
     flux: Array
 
     def take(self, which: Array) -> "Spots":
+        """Some of them."""
         return Spots(self.positions_px[which], self.flux[which])
 
 

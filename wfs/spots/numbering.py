@@ -41,6 +41,7 @@ def number_spots(spots: Spots, lattice: Lattice) -> tuple[Spots, Array]:
 
 
 def fit_lattice(indices: Array, positions_px: Array, weights: Array) -> Lattice:
+    """The lattice that best puts indices [spot, 2] at their places."""
     origin, *ends = smooth_fit(indices, positions_px, weights, 1, np.array([[0, 0], [1, 0], [0, 1]]))
     return Lattice(origin, np.array(ends) - origin)
 

@@ -51,6 +51,7 @@ class Conditions:
 
 
 def nominal_layout(bench: Bench, reference: Reference | None, shape: tuple[int, int]) -> Layout:
+    """The lenslets as the reference, or else the bench file, has them."""
     if reference:
         return reference.layout(bench, reference.centre_px, reference.overfilled)
     layout = Layout.plain(bench, *described_lattice(bench, shape)).on_frame(shape)
@@ -62,6 +63,7 @@ def nominal_layout(bench: Bench, reference: Reference | None, shape: tuple[int, 
 
 
 def survey(nominal: Layout, reference: Reference | None, response: Response, frame: Array) -> Conditions:
+    """A thorough look at a raw frame: its background, its spots, its pupil and its roughness."""
     bench = nominal.bench
     if bench.source.kind == "unknown":
         pixels = Pixels(response.completed(frame), (frame.shape[0], frame.shape[1]), nominal.sampling_px)

@@ -34,6 +34,8 @@ _SLIVER = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Reference:
+    """What the frames of a flat wavefront showed of each lenslet."""
+
     lattice: Lattice
     shape: tuple[int, int]
     indices: Array
@@ -56,6 +58,7 @@ class Reference:
 
     @property
     def explained(self) -> bool:
+        """Whether the model fits its spots."""
         return not self.misfit > EXPLAINED_MISFIT
 
     def layout(self, bench: Bench, centre_px: Array, overfilled: bool) -> Layout:

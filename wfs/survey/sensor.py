@@ -23,6 +23,8 @@ _MEASURED_WITH = ("pitch_m", "pixel_m", "wavelength_m")
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
+    """A bench with all that its files say: the detector's response, the reference and the camera."""
+
     bench: Bench
     """With calibrated values in place of described ones."""
     response: Response
@@ -31,6 +33,7 @@ class Sensor:
 
     @classmethod
     def of(cls, bench: Bench) -> "Sensor":
+        """Read the bench's calibration, or else measure its reference."""
         if bench.calibration.sensor:
             return _calibrated(bench, bench.calibration.sensor)
         response, reference = Response.described(bench.sh), None

@@ -36,6 +36,7 @@ class Misfits(NamedTuple):
 
 
 def make_expansion(model: LensletModel, window_tilts: Array) -> Expansion:
+    """For windows whose own tilts [tip or tilt, lenslet] the caller keeps up to date."""
     basis, groups = model.channels.basis, model.padded_count // LANES
     phase = aligned((groups, basis.shape[1] * LANES))
     return Expansion(pack(basis.T), pack(basis), window_tilts, aligned(len(basis) * model.padded_count), phase)
@@ -71,6 +72,8 @@ class PointCurvature:
 
 
 class PointTerm:
+    """Compares each lenslet's window with the image of its wavefront."""
+
     def __init__(self, prior: WavefrontPrior, noise_e: float, flat: FlatSpots) -> None:
         self._prior, self._model = prior, prior.model
         model = self._model

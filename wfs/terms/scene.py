@@ -32,6 +32,8 @@ _PHOTONS = 1000.0
 
 
 class SceneTerm:
+    """Compares the lenslets' spectra with those of one unknown scene seen through their wavefronts."""
+
     noise_share = 1.0
     """A scene's errors do not shrink with the wavefront."""
 
@@ -77,6 +79,7 @@ class SceneTerm:
         return replace(channels, amplitude=(channels.amplitude * scale[:, None, None]).astype(np.float32))
 
     def load(self, finder: SpotFinder, flux: float) -> float:
+        """Take in the frame. Returns how much the sub-images' tilts changed, in rad²."""
         cutouts, placing, tilt_per_px = self._cutouts, self._windows.placing, self._model.tilt_per_px
         self._windows.cut(finder, cutouts.pixels)
         if self._extended:
@@ -123,6 +126,7 @@ class SceneTerm:
         self.level = np.round(weights * self._signal_spectrum, 2).tobytes()
 
     def evaluate(self, coefficients: Array, gradient: Array) -> float:
+        """The metric at some coefficients; the second argument receives its gradient."""
         self._value = self._metric(coefficients, gradient)
         gradient *= self._trust
         return self._value * self._trust
@@ -156,6 +160,7 @@ class SceneTerm:
             coefficients += shift @ self._model.planes
 
     def curvature(self, level: bytes) -> Array:
+        """[lenslet, mode, mode], for full trust."""
         channels, examples, kind = self._model.kinds
         layout = self._model.layout
         channels = self._normalised(channels, layout.areas[examples])
@@ -182,6 +187,7 @@ class SceneTerm:
         return blocks
 
     def general_form(self) -> tuple[SceneMetric, Array]:
+        """The loaded frame as the general solver's metric, and the windows' known tilts [lenslet, 2]."""
         count = len(self._model.layout)
         metric = SceneMetric(
             self._spectra(), self._shares[:count], self._scene.frequency_weights.astype(float), self._scene.gamma_obj

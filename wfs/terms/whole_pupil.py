@@ -88,6 +88,8 @@ class WholePupilTerm:
 
 
 class CameraTerm(WholePupilTerm):
+    """The high-resolution camera, as one more channel tied to the lenslets' modes."""
+
     def __init__(self, model: LensletModel, setup: CameraSetup, frame: Array) -> None:
         camera, response, shape = setup.table, setup.response, (frame.shape[0], frame.shape[1])
         response.check_shape(shape, "the camera's frame")
