@@ -19,6 +19,12 @@ _GROWTH_MARGIN_RAD = 0.7
 _DIVERGED_FRAMES = 25
 _SATURATED_FRAMES = 200
 _IMPOSSIBLE_WAVES = 1e3
+_SETTLING, _CREEPING = 0.1, 0.0005
+"""Rates at which the usual residual falls and rises. A runaway must outpace its rise."""
+_AT_STROKE = 0.98
+"""Of the stroke; the leak keeps a saturated actuator just short of it."""
+_MANY_AT_STROKE = 0.3
+"""Of the actuators: more than the rim of a working loop."""
 
 
 class Controller:
@@ -148,12 +154,12 @@ class Controller:
     def _watch(self, usual_rad: float) -> None:
         """Compare the residual with its usual level, since a sensor that is losing its spots reports too little."""
         growing = self.residual_rad > _GROWTH * usual_rad + _GROWTH_MARGIN_RAD
-        self._usual_rad = usual_rad + (0.1 if self.residual_rad < usual_rad else 0.0005) * (
+        self._usual_rad = usual_rad + (_SETTLING if self.residual_rad < usual_rad else _CREEPING) * (
             self.residual_rad - usual_rad
         )
         self._growing = self._growing + 1 if growing else max(0, self._growing - 1)
-        at_stroke = np.count_nonzero(np.abs(self.command_m) > 0.98 * self.limits.table.stroke_m)
-        self._saturated = self._saturated + 1 if at_stroke > 0.3 * self.limits.count else 0
+        at_stroke = np.count_nonzero(np.abs(self.command_m) > _AT_STROKE * self.limits.table.stroke_m)
+        self._saturated = self._saturated + 1 if at_stroke > _MANY_AT_STROKE * self.limits.count else 0
         if self._growing > _DIVERGED_FRAMES:
             self.flatten(f"{_DIVERGED}: the residual grew from {usual_rad:.2f} to {self.residual_rad:.2f} rad")
         elif self._saturated > _SATURATED_FRAMES:

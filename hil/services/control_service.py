@@ -21,6 +21,8 @@ from .command_port import CommandPort
 from .processes import Child, network_arguments
 
 _TICK_S = 0.01
+_CLOCK_DRIFT = 0.01
+"""Seconds a second: above any real clock's drift."""
 
 
 class Freshness:
@@ -34,7 +36,7 @@ class Freshness:
         now = time.monotonic()
         age = time.time() - message.frame_time_ns / 1e9 if message.frame_time_ns else 0.0
         # The allowance lets a drifting or stepped clock be followed, slowly.
-        allowed = self._youngest_s + 0.01 * (now - self._heard_at)
+        allowed = self._youngest_s + _CLOCK_DRIFT * (now - self._heard_at)
         self._youngest_s = min(age, allowed) if message.stream == self._stream else age
         self._stream, self._heard_at = message.stream, now
         return message.lock_step or age - self._youngest_s < self._timeout_s

@@ -22,6 +22,8 @@ _DELAY_TRIALS = 6
 _LONGEST_DELAY = 16
 _PATIENCE_S = 60.0
 _MOST_INVALID = 100
+_OF_SLEW = 0.45
+"""Below half, since the shape swings from plus to minus in one command."""
 
 
 class Link(Protocol):
@@ -96,7 +98,7 @@ class Probe:
     def delay_frames(self, amplitude_m: float) -> float:
         """From a frame to the one that shows the answer to it, by the mean response to a step."""
         axis = np.linspace(-1, 1, self._limits.table.actuators)
-        step = min(amplitude_m, (self._limits.table.slew_m or np.inf) * 0.45)
+        step = min(amplitude_m, (self._limits.table.slew_m or np.inf) * _OF_SLEW)
         shape = self._within_limits(np.outer(np.cos(3 * axis), np.sin(3 * axis + 0.5)).ravel(), step)
         curves, sign = np.full((_DELAY_TRIALS, _LONGEST_DELAY + 1, self._modes), np.nan), 1
         for curve in curves:

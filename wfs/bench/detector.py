@@ -18,6 +18,16 @@ _COMPILED_TYPES = (np.dtype(np.uint16), np.dtype(np.float32))
 LEAST_NOISE_E = 0.2
 """Rounding alone leaves about this much."""
 _ABSURD_E = 1e12
+_DEAD = 0.3
+"""Of the median sensitivity. Dividing by less would only amplify noise."""
+_LEAST_COUNTED_NOISE, _LEAST_COUNTED_SPAN, _GUESSED_NOISE_E, _GUESSED_WELL_E = 0.3, 100, 5, 3e4
+"""A frame with less noise and span than the first two was rescaled, and is given an ordinary camera's."""
+_DARKEST = 0.4
+"""The share of the frame that has so little light that its noise is the detector's."""
+_CLIPPED_AT = 2.2
+"""Of the 90th percentile: 3.6 sigma of Gaussian noise."""
+_SHARPEST_SAMPLED, _SHARPEST_COARSE = 6.0, 12.0
+"""Ratios to the neighbours beyond any spot's, where it is 2 pixels wide and 1 pixel wide."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +56,7 @@ class Response:
         if np.median(light) <= 0:
             raise InputError(f"{name} is no brighter than the dark, so it cannot be a flat")
         sensitivity = light / np.median(light)
-        dead = sensitivity < 0.3
+        dead = sensitivity < _DEAD
         bad = np.unique(np.concatenate([self.bad_pixels, np.argwhere(dead)]), axis=0)
         return replace(self, sensitivity=np.where(dead, 1, sensitivity), bad_pixels=bad)
 
@@ -72,7 +82,11 @@ class Response:
         if gain is None:
             # Counts are taken for electrons, unless they were scaled so that the noise is a small part of one.
             span = np.ptp(counts) + 1e-30
-            gain = 1.0 if noise >= 0.3 or span > 100 else min(5 / (noise + 1e-30), 3e4 / span)
+            gain = (
+                1.0
+                if noise >= _LEAST_COUNTED_NOISE or span > _LEAST_COUNTED_SPAN
+                else min(_GUESSED_NOISE_E / (noise + 1e-30), _GUESSED_WELL_E / span)
+            )
         read_noise = noise * gain if self.read_noise_e is None else self.read_noise_e
         return replace(self, offset_adu=offset, gain_e_per_adu=gain, read_noise_e=read_noise)
 
@@ -106,9 +120,9 @@ def mean_frame(source: Path | str, crop_px: Crop | None) -> Array:
 def dark_noise(image: Array) -> float:
     """The standard deviation of the pixels in the image's dimmer parts."""
     level = ndimage.uniform_filter(image, 7)[1:, 1:]
-    twist = np.diff(np.diff(image, axis=0), axis=1)[level <= np.quantile(level, 0.4)] / 2
+    twist = np.diff(np.diff(image, axis=0), axis=1)[level <= np.quantile(level, _DARKEST)] / 2
     # Clipping, unlike a median, also works when the noise is about one count.
-    return float(np.sqrt(np.mean(twist[np.abs(twist) <= 2.2 * np.quantile(np.abs(twist), 0.9)] ** 2)))
+    return float(np.sqrt(np.mean(twist[np.abs(twist) <= _CLIPPED_AT * np.quantile(np.abs(twist), 0.9)] ** 2)))
 
 
 def as_frame(frame: object, name: str) -> Array:
@@ -137,7 +151,7 @@ class Pixels:
         self._gain = _rows(response.gain_e_per_adu / response.sensitivity, shape)
         self._converted = aligned(shape)
         # Diffraction alone cannot make a pixel stand out more than this; undersampled optics can make anything.
-        limit = 6.0 if sampling_px >= 1.8 else 12.0 if sampling_px >= 0.95 else np.inf
+        limit = _SHARPEST_SAMPLED if sampling_px >= 1.8 else _SHARPEST_COARSE if sampling_px >= 0.95 else np.inf
         self._spike_ratio = min(limit, sharpest, 1e9)
         self._spike_margin = 4 * self.noise_e if sharpest < limit else 50 + 8 * self.noise_e if limit < np.inf else 1e30
         self.plane = aligned((shape[0] + 2 * MARGIN, shape[1] + 2 * MARGIN))

@@ -20,6 +20,14 @@ IN_FOCUS = 1.5
 """The largest `Layout.defocus` that counts as focus: 0.16 rad RMS."""
 _DRAWING = 48
 _EDGE_POINTS = 5
+_LEAST_ON_FRAME = 0.3
+"""Of a box: a spot nearer than this to the frame's edge is cut by it."""
+_LEAST_SHARE = 0.03
+"""A sliver with less light shows mostly its neighbours'."""
+_DIM = 0.3
+"""Of the usual light. A dimmer spot is much changed by its neighbours' light."""
+_WHOLE = 0.7
+"""Of the area. Such a lenslet's spot has nearly the shape of a fully lit one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +67,7 @@ class Layout:
 
     def on_frame(self, shape: tuple[int, int]) -> "Layout":
         """With no light for lenslets whose spots fall off the detector, or that the bench's mask leaves out."""
-        margin = 0.3 * self.lattice.box_px - 0.5
+        margin = _LEAST_ON_FRAME * self.lattice.box_px - 0.5
         seen = ((self.axes_px >= margin) & (self.axes_px <= np.array(shape[::-1]) - 1 - margin)).all(axis=1)
         return replace(self, light=self.light * (seen & self._unmasked(shape)))
 
@@ -158,12 +166,17 @@ class Layout:
     def shares(self) -> Array:
         """The light that each lenslet should get; one for a whole lenslet of ordinary brightness."""
         shares = self.light * self.areas / self.areas.max()
-        return np.where(shares > 0.03, shares, 0)
+        return np.where(shares > _LEAST_SHARE, shares, 0)
 
     @cached_property
     def whole(self) -> Array:
         """Whether a lenslet gives data, and has most of its area lit."""
-        return (self.areas > 0.7 * self.areas.max()) & (self.shares > 0)
+        return (self.areas > _WHOLE * self.areas.max()) & (self.shares > 0)
+
+    @property
+    def typical(self) -> Array:
+        """Whether a lenslet is whole, and bright enough to stand for the others."""
+        return self.whole & (self.light > _DIM)
 
     def edge_steps(self, basis: LocalBasis) -> sparse.csr_array:
         """[point, lenslet × mode]: the step of the phase from each lenslet to the next, along their edge."""

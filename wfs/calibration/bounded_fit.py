@@ -10,6 +10,8 @@ from ..arrays import Array
 _NUDGE = 0.05
 _SETTLED = 3e-3
 """Steps end when one lowers the sum of squares by less than this share."""
+_FIRST_DAMPING = 1e-3
+"""Marquardt's usual start."""
 
 
 def bounded_fit(
@@ -19,7 +21,7 @@ def bounded_fit(
 
     SciPy's own methods stall here when several values lie on their bounds.
     """
-    values, damping = start.clip(lower, upper), 1e-3
+    values, damping = start.clip(lower, upper), _FIRST_DAMPING
     left, identity = residuals(values), np.eye(len(start))
     for _ in range(steps):
         nudges = np.where(values + _NUDGE > upper, -_NUDGE, _NUDGE)

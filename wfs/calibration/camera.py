@@ -30,6 +30,12 @@ _LEAST_MOTION = 0.1
 """In λ/D, RMS along the quieter axis."""
 _MAP_SIZE = 96
 _MOST_MISFIT = 0.15
+_CENTROID_THRESHOLD = 0.02
+"""Of the peak: low, since the halo of a speckled image carries its tilt too."""
+_LOOSE_TILT_RAD, _LOOSE_RAD = 30.0, 2.0
+"""Priors on the camera's own aberration, wide enough to leave it to the data."""
+_LEAST_DIVERSITY_WAVES = 0.02
+"""A camera in focus needs wavefronts that change by this much to show the signs of its even modes."""
 
 
 class CameraCalibration:
@@ -58,7 +64,10 @@ class CameraCalibration:
 
     def _first_guess(self, findings: Findings) -> tuple[Camera, bool]:
         """The image's motion against the wavefront's tilt gives the scale, the rotation and the flip."""
-        centres = thresholded_centroids(self._images, 0.02, 3 * self._noise) + (np.array(self._shape[::-1]) - 1) / 2
+        centres = (
+            thresholded_centroids(self._images, _CENTROID_THRESHOLD, 3 * self._noise)
+            + (np.array(self._shape[::-1]) - 1) / 2
+        )
         camera, motion = self._camera, self._tilts - self._tilts.mean(axis=0)
         moving = len(motion) >= 4 and np.linalg.svd(motion, compute_uv=False)[1] / np.sqrt(len(motion)) > _LEAST_MOTION
         if moving:
@@ -113,7 +122,7 @@ class CameraCalibration:
         particular, basis = constraints.constant_difference("channel", over="time").solve()
         places = np.arange(len(particular)).reshape(times, 2, _MODES)
         orders = np.array([noll_orders(noll)[0] for noll in range(2, _MODES + 2)])
-        loose = np.where(orders == 1, 30.0, 2.0 / orders) * np.sqrt(times)
+        loose = np.where(orders == 1, _LOOSE_TILT_RAD, _LOOSE_RAD / orders) * np.sqrt(times)
         precision = sparse.diags_array(
             np.tile(np.concatenate([np.full(_MODES, _SENSOR_ERROR_RAD), loose]) ** -2.0, times), format="csr"
         )
@@ -167,7 +176,7 @@ class CameraCalibration:
         findings.add("camera_axis_y_px", axis[1])
         findings.values |= {"camera.flip": camera.flip, "camera.axis_px": axis.tolist()}
         findings.add("camera_aberration_rad", float(np.linalg.norm(aberration)))
-        if not camera.defocus_m and self._maps.std(axis=0).mean() < 0.02 * camera.wavelength_m:
+        if not camera.defocus_m and self._maps.std(axis=0).mean() < _LEAST_DIVERSITY_WAVES * camera.wavelength_m:
             findings.notes.append(
                 "The camera is in focus and the wavefront hardly changes, "
                 "so the signs of its even aberrations are a guess. Defocus it, or vary the wavefront."

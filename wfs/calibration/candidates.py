@@ -23,6 +23,10 @@ _CLEARLY_BETTER = 0.93
 _SETTLED_SIDE = 2e-3
 """rad². By this much the other side of focus must explain the spots worse."""
 _LEAST_STRAY_LIGHT = 0.02
+_CLEARLY_WORSE = 1.15
+"""Ratios of misfits below this come from what neither side of focus models."""
+_EDGE_SIGMAS, _EDGE_SHARE = 4, 0.3
+"""Partly lit lenslets decide the side only if they lean beyond noise, and by a fair share of the defocus."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +65,11 @@ class Candidates:
             return [(trial, "")]
         mirrored = self.spots.mirrored(trial)
         trial, mirrored = sorted((trial, mirrored), key=self.spots.cost)
-        if mirrored.misfit > 1.15 * trial.misfit + _SETTLED_SIDE:
+        if mirrored.misfit > _CLEARLY_WORSE * trial.misfit + _SETTLED_SIDE:
             return [(trial, "the spots' shape")]
         layout = self._grid.own_layout(self._bench.changed(self._changes(trial)[0]))
         leaning, error = defocus_from_edges(layout, self._grid.spots_px)
-        if abs(leaning) > max(4 * error, 0.3 * abs(trial.optics.defocus)):
+        if abs(leaning) > max(_EDGE_SIGMAS * error, _EDGE_SHARE * abs(trial.optics.defocus)):
             return [(trial if leaning * trial.optics.defocus > 0 else mirrored, "partly lit lenslets")]
         if trial.focus is Focus.BOTH:
             likelier = sorted((trial, mirrored), key=self._focal_length_change)

@@ -21,6 +21,8 @@ _FAINT_E = 700
 _SMOOTH = 0.1
 """Of the turbulence at pitch = r0. Less leaves a lenslet little shape to see."""
 _FEWEST_FOR_SCATTER = 4
+_COARSE_PX = 1.5
+"""The pixels hide the shape of a narrower spot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +99,7 @@ def _limits(sensor: Sensor, layout: Layout, flux: float, turbulence: float, vali
         "The source or its blur is unknown, which hides most of each lenslet's shape.": unknown,
         "The wavefront is smooth across each lenslet, so centroids miss little of it.": turbulence < _SMOOTH,
         f"A lenslet gets only {flux:.0f} electrons; shapes show from about 1000 on.": flux < _FAINT_E,
-        f"A spot is {layout.sampling_px:.1f} pixels wide; its shape needs 2.": layout.sampling_px < 1.5,
+        f"A spot is {layout.sampling_px:.1f} pixels wide; its shape needs 2.": layout.sampling_px < _COARSE_PX,
         "The spots are blurred by more than half their width.": max(sh.blur_xy_px) > layout.sampling_px / 2,
         "The detector is in focus, where a spot hides the sign of its curvature.": layout.in_focus,
         "With no reference, tilt and the array's own errors pass for wavefront.": not sensor.reference,

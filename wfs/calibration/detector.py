@@ -12,6 +12,15 @@ from ..files.frames import Frames
 from ..files.storage import StrPath
 from .findings import Findings
 
+_UNLIT = 0.1
+"""The share of a reference's pixels that is surely between spots."""
+_WILD = 8
+"""Of the upper quartile: a larger variance is a cosmic ray's or a blinking pixel's."""
+_STRUCTURED = 1.2
+"""Of what noise alone would spread the mean dark by."""
+_STEADY = 0.8
+"""The brightest pixels are left out, since jitter and saturation change their variance."""
+
 
 @dataclass(frozen=True, eq=False)
 class Stack:
@@ -47,7 +56,7 @@ def measure_response(
         response.check_shape(reference.mean.shape, reference.name)
     lit = flats if flats and flats.variance is not None else reference
     if noise_adu is None and reference.variance is not None:
-        noise_adu = _typical_deviation(reference.variance[reference.mean <= np.quantile(reference.mean, 0.1)])
+        noise_adu = _typical_deviation(reference.variance[reference.mean <= np.quantile(reference.mean, _UNLIT)])
     gain = _gain(lit, response.offset_adu, noise_adu or 0.0)
     if gain:
         response = replace(response, gain_e_per_adu=gain[0])
@@ -65,7 +74,7 @@ def measure_response(
 
 
 def _typical_deviation(variances: Array) -> float:
-    return float(np.sqrt(variances[variances <= 8 * np.quantile(variances, 0.75) + 1e-30].mean()))
+    return float(np.sqrt(variances[variances <= _WILD * np.quantile(variances, 0.75) + 1e-30].mean()))
 
 
 def _from_darks(response: Response, darks: Stack, findings: Findings) -> tuple[Response, float]:
@@ -77,7 +86,7 @@ def _from_darks(response: Response, darks: Stack, findings: Findings) -> tuple[R
     bias, spread = float(darks.mean[~bad].mean()), float(darks.mean[~bad].std())
     findings.add("bias_adu", bias, spread / np.sqrt(bad.size))
     # A map that holds nothing but its own noise would only add that noise to every frame.
-    offset = darks.mean if spread > 1.2 * noise / np.sqrt(darks.count) else np.full(bad.shape, bias)
+    offset = darks.mean if spread > _STRUCTURED * noise / np.sqrt(darks.count) else np.full(bad.shape, bias)
     return replace(response, offset_adu=offset, bad_pixels=np.argwhere(bad)), noise
 
 
@@ -89,9 +98,9 @@ def _gain(lit: Stack, offset_adu: Array | float | None, noise_adu: float) -> tup
     used = signal > 8 * noise_adu + 1e-12
     if used.sum() < 200:
         return None
-    used &= signal <= np.quantile(signal[used], 0.8)
+    used &= signal <= np.quantile(signal[used], _STEADY)
     ratios = (lit.variance[used] - noise_adu**2) / signal[used]
-    ratios = ratios[ratios <= 8 * np.quantile(ratios, 0.75)]
+    ratios = ratios[ratios <= _WILD * np.quantile(ratios, 0.75)]
     if not len(ratios) or ratios.mean() <= 0:
         return None
     return 1 / ratios.mean(), ratios.std() / np.sqrt(len(ratios)) / ratios.mean() ** 2

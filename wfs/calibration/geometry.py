@@ -24,6 +24,12 @@ _SAME_PUPIL = 0.02
 _ROUGHEST_BEAM = 0.2
 _BRIGHTEST_SLIVER = 0.15
 """Of a typical cell's light. With more, its spot would have been found."""
+_MOST_CUT = 0.2
+"""Of a pitch: a box that the frame's edge moves farther holds a neighbour's light."""
+_FINEST_PUPIL = 0.1
+"""Of a pitch: the lenslets' fluxes cannot place an edge better."""
+_FULLY_LIT, _LEAST_PARTIAL, _MOST_PARTIAL = 0.97, 0.25, 0.85
+"""Shares of the light: spots that do not lean, and those that lean but are still bright."""
 
 
 def fit_beam(reference: Reference, pixels: Pixels, shape: str = "round") -> Beam:
@@ -31,7 +37,7 @@ def fit_beam(reference: Reference, pixels: Pixels, shape: str = "round") -> Beam
     lattice, middle = reference.lattice, reference.spots_px.mean(axis=0)
     indices = lattice.within(middle, np.linalg.norm(reference.spots_px - middle, axis=1).max() + 2 * lattice.pitch_px)
     windows, centres = cut_out(pixels.image, lattice.positions_px(indices), lattice.box_px)
-    on_frame = np.abs(centres - lattice.positions_px(indices)).max(axis=1) < 0.2 * lattice.pitch_px
+    on_frame = np.abs(centres - lattice.positions_px(indices)).max(axis=1) < _MOST_CUT * lattice.pitch_px
     rows = look_up(reference.indices, indices)
     # A dark with light of its own leaves hollows, so no cell has less light than its spot.
     flux = np.maximum(windows.sum(axis=(1, 2)), np.where(rows >= 0, reference.flux[rows], 0))
@@ -58,7 +64,7 @@ def measure_pupil(bench: Bench, reference: Reference, pixels: Pixels, findings: 
             "does not show the described pupil's edge, so the pupil is kept as described."
         )
         return reference
-    doubt_px = max(_SAME_PUPIL * described_px, 0.1 * pitch_px)
+    doubt_px = max(_SAME_PUPIL * described_px, _FINEST_PUPIL * pitch_px)
     diameter_m = (
         described.diameter_m if abs(diameter_px - described_px) < doubt_px + 2 * errors[2] else diameter_px * pixel_m
     )
@@ -95,7 +101,7 @@ def describe_grid(reference: Reference, whole: Array, findings: Findings) -> Non
 
 def defocus_from_edges(layout: Layout, spots_px: Array) -> tuple[float, float]:
     """The signed defocus and its error. Out of focus, a partly lit lenslet's spot leans to one side of its axis."""
-    whole, partial = layout.shares > 0.97, (layout.shares > 0.25) & (layout.shares < 0.85)
+    whole, partial = layout.shares > _FULLY_LIT, (layout.shares > _LEAST_PARTIAL) & (layout.shares < _MOST_PARTIAL)
     if whole.sum() < 4 or partial.sum() < 4:
         return 0.0, np.inf
     apertures = layout.apertures()[partial].reshape(partial.sum(), -1)

@@ -27,6 +27,8 @@ _ENOUGH_LENSLETS = 150
 _FEWEST_LENSLETS = 4
 _FINEST_PX = 1e-3
 """Predictions this good are equally good."""
+_HEARD_NEIGHBOUR = 0.2
+"""The least share of light in every neighbour, without which a prediction is an extrapolation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ class TrialEstimator(Estimator):
     def _hide_in_turn(self, frame: Array) -> list[Array]:
         pipeline, layout = self.pipeline, self.pipeline.conditions.layout
         others = look_up(layout.indices, layout.indices[:, None] + layout.lattice.steps)
-        inner = layout.whole & ((others >= 0) & (layout.shares[others] > 0.2)).all(axis=1)
+        inner = layout.whole & ((others >= 0) & (layout.shares[others] > _HEARD_NEIGHBOUR)).all(axis=1)
         folds = [inner & (layout.indices @ [1, 2] % _FOLDS == fold) for fold in range(_FOLDS)]
         parts: list[Array] = []
         for hidden in (fold for fold in folds if fold.any()):

@@ -17,6 +17,8 @@ _RIPPLE_PITCHES = 0.33
 _PUPIL_SAMPLES = 48
 _COLOURS = np.array([-1, 0, 1]) / np.sqrt(8)
 """Three wavelengths with the variance of an even band of unit width."""
+_OPAQUE = 0.1
+"""The transmission below which gaps leave no fringes."""
 
 
 class SpotOptics(NamedTuple):
@@ -47,7 +49,7 @@ class SpotOptics(NamedTuple):
     @property
     def dark_gaps(self) -> bool:
         """Whether too little passes the gaps to show them. The fill is then known only from the spots' size."""
-        return self.gap_real**2 + self.gap_imaginary**2 < 0.1
+        return self.gap_real**2 + self.gap_imaginary**2 < _OPAQUE
 
 
 class PeriodicSpots:

@@ -18,6 +18,10 @@ _DEAD = 0.3
 _WEAKEST_GAIN = 0.03
 _GAUSSIAN_ENOUGH = 0.8
 _LEAST_LIT = 0.25
+_TYPICAL = 0.8
+"""The quantile of the responses that is a sound actuator's, even if many are dead or outside the pupil."""
+_LEAST_COUPLING, _MOST_COUPLING = 0.005, 0.85
+"""Beyond any real mirror's, and short of where a Gaussian's width is undefined."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +47,11 @@ def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
     seen = interaction.T @ fitter.shapes / 2
     seen -= (seen @ fitter.weights)[:, None]
     heights = np.abs(seen).max(axis=1)
-    inner = (heights > 0.5 * np.quantile(heights, 0.8)) & (
+    inner = (heights > 0.5 * np.quantile(heights, _TYPICAL)) & (
         np.hypot(*fitter.points[np.abs(seen).argmax(axis=1)].T) < 0.5 - 0.5 * pitch
     )
     if inner.sum() < 3:
-        inner = heights > 0.5 * np.quantile(heights, 0.8)
+        inner = heights > 0.5 * np.quantile(heights, _TYPICAL)
     polarity = np.sign(np.median(seen[np.arange(len(seen)), np.abs(seen).argmax(axis=1)][inner]))
     peaks = fitter.points[(polarity * seen[inner]).argmax(axis=1)]
     origin, *ends = smooth_fit(nominal[inner], peaks, np.ones(len(peaks)), 1, np.array([[0, 0], [1, 0], [0, 1]]))
@@ -67,7 +71,7 @@ def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
         return gains, seen[which] * root - gains[:, None] * model
 
     start = np.array([*origin, *(np.array(ends) - origin).ravel(), bench.dm.coupling])
-    bounds = [-np.inf] * 6 + [0.005], [np.inf] * 6 + [0.85]
+    bounds = [-np.inf] * 6 + [_LEAST_COUPLING], [np.inf] * 6 + [_MOST_COUPLING]
     values = optimize.least_squares(
         lambda values: scaled(as_sensed(bumps(values, some)), some)[1].ravel(), start, bounds=bounds, max_nfev=15
     ).x

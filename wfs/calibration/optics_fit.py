@@ -35,6 +35,30 @@ UNEXPLAINED = 0.05
 """rad². A model that leaves this much says nothing of the spots' size or defocus."""
 _WASHED_OUT = 0.5
 """A blur of this many spot widths leaves no fringes to fit."""
+_MOST_RECENTRING_PX = 0.3
+"""A step that is linear in the spot's slope holds only this far."""
+_FULLY_LIT = 0.97
+"""The share of the light at which a spot has the whole lenslet's shape."""
+_LIT_NEIGHBOUR = 0.8
+"""The model of a mean spot has all its neighbours lit."""
+_COARSE_PX = 1.5
+"""The centroid of a narrower spot is pulled by the pixels."""
+_OTHER_DISTANCE, _FIRST_DISTANCE, _OTHER_FOCAL_LENGTH, _OTHER_BOTH = 3e-3, 1e-3, 2e-3, 4e-3
+"""The misfit that each departure from the datasheet must remove to be believed."""
+_FIRST_GHOST = 0.04
+"""What an uncoated surface reflects."""
+_GHOST_APART = 1.2
+"""In spot widths. A nearer ghost cannot be told from coma."""
+_GHOST_GAIN = 0.93
+"""Of the misfit: any four more numbers remove a few percent."""
+_SIZE_STARTS = (1.08, 1.04, 1, 0.96, 0.92, 0.86)
+"""Of the loosest fit's spot size. Fringes put a minimum every few percent."""
+_SHAPE_MARGIN = 1.5
+"""A lenslet shape whose loosest fit is worse by this ratio cannot catch up."""
+_ROOM = 1.15
+"""Ratios of costs below this come from what no trial models."""
+_MOST_STRAY = 0.7
+"""Of the light. With more, the spots would not have been found."""
 
 
 class _Range(NamedTuple):
@@ -107,7 +131,9 @@ class _Cells:
     def recentre(self, spots: PeriodicSpots, optics: SpotOptics) -> None:
         """On where the model puts the axes; the pixels pull the centroid of a narrow spot."""
         amounts = self.solve(spots, spots.draw(optics))[1]
-        self._offsets_px += (amounts[:, 1:3] / amounts[:, :1].clip(1e-9)).clip(-0.3, 0.3)[:, None]
+        self._offsets_px += (amounts[:, 1:3] / amounts[:, :1].clip(1e-9)).clip(
+            -_MOST_RECENTRING_PX, _MOST_RECENTRING_PX
+        )[:, None]
 
     def misfit(self, spots: PeriodicSpots, optics: SpotOptics) -> float:
         """In rad², beyond noise."""
@@ -119,9 +145,9 @@ class SpotModel:
 
     def __init__(self, layout: Layout, reference: Reference, pixels: Pixels) -> None:
         self._layout, sh = layout, layout.bench.sh
-        whole = (layout.shares > 0.97) & (reference.flux > 0.5 * np.median(reference.flux))
+        whole = (layout.shares > _FULLY_LIT) & (reference.flux > 0.5 * np.median(reference.flux))
         others = look_up(layout.indices, layout.indices[:, None] + layout.lattice.steps)
-        inner = whole & ((others >= 0) & (layout.shares[others] > 0.8)).all(axis=1)
+        inner = whole & ((others >= 0) & (layout.shares[others] > _LIT_NEIGHBOUR)).all(axis=1)
         chosen = np.flatnonzero(next((some for some in (inner, whole) if some.sum() >= 4), layout.shares > 0.5))
         chosen = chosen[np.linspace(0, len(chosen) - 1, max(2, min(len(chosen), 2 * _LENSLETS))).astype(int)]
         radius, places = max(2, layout.lattice.box_px / 2), np.empty((2, len(chosen)))
@@ -131,7 +157,7 @@ class SpotModel:
         blurs = sh.blur_px**2, sh.elongation_px**2 * turn.real, sh.elongation_px**2 * turn.imag
         optics = SpotOptics(layout.sampling_px, layout.defocus, sh.fill, *blurs, sh.bandwidth**2, gap.real, gap.imag)
         spots = self._spots(sh.lenslet_shape == "round", sh.coherent)
-        if layout.sampling_px < 1.5:
+        if layout.sampling_px < _COARSE_PX:
             self._fitted.recentre(spots, optics)
             self._spared.recentre(spots, optics)
         self.described = Trial(spots, optics, Focus.NEITHER, (), self._spared.misfit(spots, optics), {})
@@ -191,7 +217,11 @@ class SpotModel:
         """The misfit, and the price of every departure from the datasheet."""
         sh, usual = self._layout.bench.sh, self.described.spots
         # A bench that states no distance only assumes that the detector is in focus.
-        focus = {Focus.DISTANCE: 3e-3 if sh.detector_distance_m else 1e-3, Focus.FOCAL_LENGTH: 2e-3, Focus.BOTH: 4e-3}
+        focus = {
+            Focus.DISTANCE: _OTHER_DISTANCE if sh.detector_distance_m else _FIRST_DISTANCE,
+            Focus.FOCAL_LENGTH: _OTHER_FOCAL_LENGTH,
+            Focus.BOTH: _OTHER_BOTH,
+        }
         price = focus.get(trial.focus, 0) + sum(cost for names, cost in _DEPARTURES.items() if names[0] in trial.free)
         price += _WIDE_BAND * (trial.optics.bandwidth2 - self.described.optics.bandwidth2) ** 2
         if trial.spots.coherent > usual.coherent and "fill" in trial.free and trial.optics.dark_gaps:
@@ -218,20 +248,22 @@ class SpotModel:
         if trial.misfit < _OTHER_SHAPE:
             return trial
         places = square_points(midpoints(8, self._layout.lattice.pitch_px))
-        ghost = trial.optics._replace(ghost=0.04, ghost_blur2_px=start.sampling_px**2 / 3)
+        ghost = trial.optics._replace(ghost=_FIRST_GHOST, ghost_blur2_px=start.sampling_px**2 / 3)
         ghosts = (
-            ghost._replace(ghost_x_px=x, ghost_y_px=y) for x, y in places if np.hypot(x, y) > 1.2 * start.sampling_px
+            ghost._replace(ghost_x_px=x, ghost_y_px=y)
+            for x, y in places
+            if np.hypot(x, y) > _GHOST_APART * start.sampling_px
         )
         likeliest = min(ghosts, key=lambda one: self._fitted.misfit(spots, one), default=ghost)
         haunted = self._fit(spots, likeliest, Focus.BOTH, trial.free + _GHOST)
-        return haunted if haunted.misfit < 0.93 * trial.misfit else trial
+        return haunted if haunted.misfit < _GHOST_GAIN * trial.misfit else trial
 
     def _starts(self, loosest: Trial, coherent: bool, focus: Focus) -> list[SpotOptics]:
         """A smaller lens and a farther detector make the same spot. Fringes tell them apart, but have many minima."""
         optics, round_lenses = loosest.optics._replace(bandwidth2=0), loosest.spots.round_lenses
         sizes_px = [self.described.optics.sampling_px]
         if "sampling_px" in focus.value:
-            sizes_px += [optics.sampling_px * share for share in (1.08, 1.04, 1, 0.96, 0.92, 0.86)]
+            sizes_px += [optics.sampling_px * share for share in _SIZE_STARTS]
             sizes_px += [self._size_for(side * optics.defocus * more) for side in (-1, 1) for more in (0.9, 1, 1.15)]
         lenses = [(optics.fill, 0j)]
         if coherent:
@@ -286,7 +318,7 @@ class SpotModel:
     def measure(self) -> list[Trial]:
         """The best explanation first. The best in the other kind of light follows, if the reference allows it."""
         shapes = sorted(map(self._loosest, (False, True)), key=self.cost)
-        shapes = [trial for trial in shapes if trial.misfit < 1.5 * shapes[0].misfit + _OTHER_SHAPE / 2]
+        shapes = [trial for trial in shapes if trial.misfit < _SHAPE_MARGIN * shapes[0].misfit + _OTHER_SHAPE / 2]
         sharp = shapes[0].optics.blur2_px < (_WASHED_OUT * shapes[0].optics.sampling_px) ** 2
         best = []
         for coherent in (False, True) if sharp else (self.described.spots.coherent,):
@@ -299,7 +331,7 @@ class SpotModel:
 
     def allows(self, trial: Trial, best: Trial) -> bool:
         """Whether the reference leaves room for a trial beside the best one."""
-        return self.cost(trial) < 1.15 * self.cost(best) + 1.5 * _OTHER_COHERENCE
+        return self.cost(trial) < _ROOM * self.cost(best) + 1.5 * _OTHER_COHERENCE
 
     def mirrored(self, trial: Trial) -> Trial:
         """The best explanation on the other side of focus."""
@@ -320,4 +352,4 @@ class SpotModel:
     def stray_share(self, trial: Trial) -> float:
         """The share of the light that lies evenly under the spots."""
         amounts = self._fitted.solve(trial.spots, trial.spots.draw(trial.optics))[1].sum(axis=0)
-        return float(np.clip(amounts[3] / (amounts[0] + amounts[3]), 0, 0.7))
+        return float(np.clip(amounts[3] / (amounts[0] + amounts[3]), 0, _MOST_STRAY))

@@ -30,6 +30,8 @@ _SERIES_FRAMES = 24
 _TRIAL_FRAMES = 8
 _NOTABLE_SCALE = 0.03
 STEPS = 4
+_NEARLY_WHOLE = 0.9
+"""Of the light: such a spot does not lean."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,7 @@ def _describe_optics(best: Candidate, findings: Findings) -> None:
             "which is nearer to the bench file. To settle it, give --frames of a rough wavefront, "
             "or stop down the beam so that some lenslets are partly lit."
         )
-    whole = layout.shares > 0.9 * layout.shares.max()
+    whole = layout.shares > _NEARLY_WHOLE * layout.shares.max()
     describe_grid(reference, whole, findings)
     findings.add("static_aberration_rad", np.sqrt((reference.static[whole] ** 2).sum(axis=1).mean()))
     findings.add("misfit_rad2", reference.misfit)

@@ -8,6 +8,10 @@ from ..arrays import Array
 from .simd import LANES, inlined, kernel, lane_max, lane_sum, larger, load, smaller, splat, store, transposed
 
 MARGIN = 8
+INERTIA = 1.5
+"""The light that a centroid's anchor counts for, in noise thresholds."""
+_STRAYED = 0.27
+"""Of a box, from its middle: the box cuts off a spot that is farther out."""
 
 
 class Boxes(NamedTuple):
@@ -125,7 +129,7 @@ def find_spots(plane: Array, boxes: Boxes, share_of_peak: float, least: float) -
             along_x += running * load(boxes.box_x, column)
             along_y += moment * load(boxes.in_box, column)
         # One noise spike cannot pull a dark box's centroid far from its anchor.
-        inertia = 1.5 * least + 1e-6
+        inertia = INERTIA * least + 1e-6
         light = lane_sum(mass) + inertia
         x = (lane_sum(along_x) + inertia * (boxes.anchors[0, lenslet] - boxes.corners[0, lenslet])) / light
         y = (lane_sum(along_y) + inertia * (boxes.anchors[1, lenslet] - boxes.corners[1, lenslet])) / light
@@ -133,7 +137,7 @@ def find_spots(plane: Array, boxes: Boxes, share_of_peak: float, least: float) -
         boxes.centroids[1, lenslet] = y + boxes.corners[1, lenslet]
         boxes.flux[lenslet] = lane_sum(flux)
         total += boxes.flux[lenslet]
-        if max(abs(x - (side - 1) / 2), abs(y - (side - 1) / 2)) > 0.27 * side:
+        if max(abs(x - (side - 1) / 2), abs(y - (side - 1) / 2)) > _STRAYED * side:
             strayed += boxes.shares[lenslet]
         start += _inside(y - (core - 1) / 2, side - core) * stride + _inside(x - (core - 1) / 2, side - core)
         flux = splat(0)

@@ -13,6 +13,8 @@ LEAST_STIFFNESS = 0.15
 """Of the light under the taper. A fainter pull is noise, and must not be amplified into a long step."""
 LONGEST_STEP = 0.25
 """Of the taper's radius."""
+_MOST_COUPLING = 0.7
+"""Between x and y in a Newton step, so that noise cannot make its matrix singular."""
 
 
 class Taper(NamedTuple):
@@ -79,7 +81,7 @@ def balance(plane: Array, taper: Taper, starts: Array, places: Array) -> None:
                 xy, yx = xy + slope * lever, yx + moment * load(along_x, 2 * side + column)
             least = LEAST_STIFFNESS * abs(lane_sum(light)) + 1e-9
             a, d = max(lane_sum(xx), least), max(lane_sum(yy), least)
-            most = 0.7 * (a * d) ** 0.5
+            most = _MOST_COUPLING * (a * d) ** 0.5
             b, c = min(max(lane_sum(xy), -most), most), min(max(lane_sum(yx), -most), most)
             to_x, to_y, determinant = lane_sum(pull_x), lane_sum(pull_y), a * d - b * c
             x += min(max((d * to_x - b * to_y) / determinant, -limit), limit)

@@ -12,6 +12,8 @@ from ..coordinates import midpoints, square_points
 from ..paper.turbulence import phase_covariance
 
 OUTER_SCALE_DIAMETERS = 10.0
+_SAMPLES_PER_MODE = 2.2
+"""Across the pupil for each root of a mode: just above Nyquist."""
 
 
 def noll_orders(index: int) -> tuple[int, int]:
@@ -52,7 +54,7 @@ def karhunen_loeve(pupil: Pupil, count: int, points: Array) -> Array:
 
 @lru_cache(maxsize=4)
 def _karhunen_loeve(pupil: Pupil, count: int, key: object) -> tuple[Array, Array]:
-    size = max(32, int(2.2 * np.sqrt(count / filled_share(pupil))))
+    size = max(32, int(_SAMPLES_PER_MODE * np.sqrt(count / filled_share(pupil))))
     grid = square_points(midpoints(size))
     weight = transmission(pupil, size).ravel()
     lit = grid[weight > 0]

@@ -15,6 +15,10 @@ from ..paper.channels import Channels
 
 _LARGEST_SCENE_PX = 64
 _BLURS_IN_WINDOW = 6
+_FEW_LENSLETS = 6.5
+"""Across the pupil. A smaller sensor has time for a finer model."""
+_WINDOW_SLACK_PX = 0.9
+"""A window may fall this far short before it grows by two pixels, which costs time."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,7 @@ WHOLE_SPOTS = replace(EFFORTS["converged"], degree=4, samples=8, steps=1)
 def fidelity_for(effort: str, layout: Layout) -> Fidelity:
     """A few large lenslets leave time for more modes in each."""
     fidelity = EFFORTS[effort]
-    if layout.across > 6.5 or fidelity.steps == 1:
+    if layout.across > _FEW_LENSLETS or fidelity.steps == 1:
         return fidelity
     return replace(
         fidelity,
@@ -97,7 +101,9 @@ class LensletModel:
         widths = fidelity.window_widths + 2 * max(0, abs(layout.defocus) / (2 * np.pi) - 1)
         blurs_px = layout.bench.sh.blur_xy_px
         span_px = np.hypot(widths * sampling, _BLURS_IN_WINDOW * max(blurs_px))
-        self.window = window or min(box, _LARGEST_SCENE_PX if scene else max(4, round_up(span_px - 0.9, 2)))
+        self.window = window or min(
+            box, _LARGEST_SCENE_PX if scene else max(4, round_up(span_px - _WINDOW_SLACK_PX, 2))
+        )
         self.tilt_per_px = self.basis.slopes[:, 1:3].T * 2 * np.pi / sampling
         """[tip or tilt, x or y]."""
         if scene:

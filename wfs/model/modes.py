@@ -13,6 +13,8 @@ from ..files.frames import Frames
 from .bases import karhunen_loeve, sample_images, zernikes
 
 _MOST_BY_DEFAULT = 300
+_ACTUATOR_DAMPING = 1e-3
+"""Small beside the response of any actuator within the pupil."""
 
 
 class ModeSet:
@@ -29,7 +31,7 @@ class ModeSet:
         if available and self.smooth_count > available:
             raise InputError(f"modes.count is {self.smooth_count}, but the basis has only {available} modes")
         self.count = self.smooth_count + bench.modes.petals
-        self.damping = 1e-3 if basis == "dm" else 0.0
+        self.damping = _ACTUATOR_DAMPING if basis == "dm" else 0.0
         """Actuators outside the pupil are hardly seen, and would otherwise be driven hard to fit its edge."""
         self.grid_size = int(np.clip(max(8 * round(bench.lenslets_across), 3 * np.sqrt(self.smooth_count)), 64, 256))
         """A grid this fine resolves both the modes and the lenslets."""

@@ -5,6 +5,15 @@ import numpy as np
 from ..arrays import Array
 from ..coordinates import midpoints
 
+_NOISE_BAND = 0.37
+"""Cycles a pixel. The spectrum's corners beyond this lie outside a sampled aperture's cut-off."""
+_WIENER_FLOOR = 1e-3
+"""Of the peak transfer, below which a picture would show only amplified noise."""
+_LONGEST_STEP_PX = 0.7
+"""A correlation peak is a parabola only this near its top."""
+_FORGETTING = 0.002
+"""For each frame: fast enough to follow an evolving scene, and far slower than a loop."""
+
 
 def taper(positions: Array, reach: float, flanks: float) -> Array:
     """A Tukey window that ends `reach` from zero, and whose cosine flanks take the share `flanks` of it."""
@@ -16,7 +25,7 @@ def pixel_noise(images: Array) -> Array:
     rows, columns = images.shape[-2:]
     window = np.outer(taper(midpoints(rows), 0.5, 0.5), taper(midpoints(columns), 0.5, 0.5))
     power = np.abs(np.fft.rfft2((images - images.mean(axis=(-2, -1), keepdims=True)) * window)) ** 2
-    corners = (np.abs(np.fft.fftfreq(rows))[:, None] >= 0.37) & (np.fft.rfftfreq(columns) >= 0.37)
+    corners = (np.abs(np.fft.fftfreq(rows))[:, None] >= _NOISE_BAND) & (np.fft.rfftfreq(columns) >= _NOISE_BAND)
     return np.sqrt(np.median(power[..., corners], axis=-1) / np.log(2) / (window**2).sum())
 
 
@@ -33,7 +42,7 @@ def through_shared_scene(psfs: Array, images: Array) -> Array:
     brightness = images.sum(axis=(1, 2), keepdims=True)
     transfer = np.fft.rfft2(psfs / psfs.sum(axis=(1, 2), keepdims=True)) * brightness
     power = (np.abs(transfer) ** 2).sum(axis=0)
-    scene = (transfer.conj() * np.fft.rfft2(images)).sum(axis=0) / (power + 1e-3 * power.max())
+    scene = (transfer.conj() * np.fft.rfft2(images)).sum(axis=0) / (power + _WIENER_FLOOR * power.max())
     return np.fft.irfft2(scene * transfer, images.shape[1:])
 
 
@@ -60,8 +69,8 @@ class ShiftFinder:
             d = (down @ cross @ across).real  # [order in y, order in x] of the derivative
             xx, yy, xy = d[..., 0, 2], d[..., 2, 0], d[..., 1, 1]
             determinant = np.maximum(xx * yy - xy**2, 1e-30)
-            x = x - np.clip((yy * d[..., 0, 1] - xy * d[..., 1, 0]) / determinant, -0.7, 0.7)
-            y = y - np.clip((xx * d[..., 1, 0] - xy * d[..., 0, 1]) / determinant, -0.7, 0.7)
+            x = x - np.clip((yy * d[..., 0, 1] - xy * d[..., 1, 0]) / determinant, -_LONGEST_STEP_PX, _LONGEST_STEP_PX)
+            y = y - np.clip((xx * d[..., 1, 0] - xy * d[..., 0, 1]) / determinant, -_LONGEST_STEP_PX, _LONGEST_STEP_PX)
         return np.stack([x, y], axis=-1)
 
     def moved(self, spectrum: Array, shift_px: Array) -> Array:
@@ -85,5 +94,5 @@ class SceneTracker:
         """How far a scene's spectrum [v, u] has moved from the remembered one, as [x, y]."""
         memory = np.abs(scene) if not self._extended else scene if self._memory is None else self._memory
         shift = self._find(self._weights * scene * memory.conj())
-        self._memory = 0.998 * memory + 0.002 * self._find.moved(scene, -shift)
+        self._memory = (1 - _FORGETTING) * memory + _FORGETTING * self._find.moved(scene, -shift)
         return shift

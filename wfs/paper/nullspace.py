@@ -18,6 +18,8 @@ _PIVOT_SHARE = 0.5
 _DENSE_ROW = 60
 _DENSE_LIMIT = 4e7
 Row = dict[int, float]
+_SPARSE_PIVOT_SHARE = 1e-4
+"""A smaller pivot is accepted only where it saves much fill-in."""
 
 
 def null_space(constraints: Any, orthonormal: bool = False) -> sparse.csr_array:
@@ -146,7 +148,7 @@ def _pivot(row: Row, largest: float, uses: Callable[[int], int]) -> int:
         return min((column for column in row if abs(row[column]) >= share * largest), key=lambda c: (uses(c), -c))
 
     stable = least_used(_PIVOT_SHARE)
-    if uses(stable) * len(row) > 1000 and 10 * uses(sparser := least_used(1e-4)) < uses(stable):
+    if uses(stable) * len(row) > 1000 and 10 * uses(sparser := least_used(_SPARSE_PIVOT_SHARE)) < uses(stable):
         return sparser
     return stable
 

@@ -14,6 +14,10 @@ from ..coordinates import centred, round_up
 
 RESAMPLING_REACH = 6
 """Interpolating between samples takes more of them than filtering on their own grid does."""
+_FIELD_SAMPLES = 2.2
+"""For each λ/d: a little above Nyquist, so that short kernels can interpolate."""
+_BLUR_REACH = 2.5
+"""In sigmas, which hold all but 1% of a blur."""
 
 
 class Optics(NamedTuple):
@@ -89,7 +93,7 @@ def intensity_positions(pixels: int, sampling_px: float, multiple: int = 2) -> A
     """Where to compute the intensity, in pixels, so that it is just Nyquist sampled; `sampling_px` is λ/d."""
     if 1.9 <= sampling_px <= 2.6 and pixels % multiple == 0:
         return centred(pixels)
-    step = sampling_px / 2.2
+    step = sampling_px / _FIELD_SAMPLES
     return centred(round_up(pixels / step + 1, multiple)) * step
 
 
@@ -112,7 +116,7 @@ def pixel_matrix(
     matrix = np.zeros((pixels, len(positions)))
     for row, centre in enumerate(centred(pixels)):
         smear = bandwidth * abs(centre)
-        near = np.abs(positions - centre) <= (reach - 0.99) * step + max(step, 0.5) + 2.5 * blur_px + smear / 2
+        near = np.abs(positions - centre) <= (reach - 0.99) * step + max(step, 0.5) + _BLUR_REACH * blur_px + smear / 2
         target = transfer * np.sinc(smear * frequencies)
         matrix[row, near] = _interpolator(positions[near] - centre, frequencies, power, target[:, None])[0].real
     return matrix / matrix.sum(axis=1, keepdims=True)

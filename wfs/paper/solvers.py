@@ -18,6 +18,10 @@ _REFRESH = 6
 """A Hessian with its coupling is nearly exact, and worth more fresh than corrected."""
 _LONGEST_STEP_RAD = 0.4
 """Beyond this the images are far from linear in a coefficient, and a step may land in another valley."""
+_ARMIJO = 1e-4
+"""The usual share of the promised decrease that a step must deliver."""
+_SHORTEST_RETREAT = 0.1
+"""The usual guard against a parabola that fits badly."""
 
 
 class Solution(NamedTuple):
@@ -50,9 +54,9 @@ def minimise(
             new_value, new_gradient = problem.evaluate(beta + step)
             evaluations += 1
             slope = gradient @ step
-            if new_value <= value + 1e-4 * slope:
+            if new_value <= value + _ARMIJO * slope:
                 break
-            step *= np.clip(np.nan_to_num(-slope / (2 * (new_value - value - slope))), 0.1, 0.5)
+            step *= np.clip(np.nan_to_num(-slope / (2 * (new_value - value - slope))), _SHORTEST_RETREAT, 0.5)
         else:
             return Solution(beta, value, evaluations, True)  # rounding hides any further gain
         change = new_gradient - gradient

@@ -55,6 +55,22 @@ _FIRST_PATIENCE, _LONGEST_PATIENCE = 16, 4096
 """Frames before more trust is tried."""
 _IN_PART, _BADLY = 1.3e-3, 0.04
 """Errors at which users are told."""
+_MOST_MISFIT, _MISFIT_OF_TURBULENCE = 0.1, 0.04
+"""In rad², and for each unit of the prior's variance: what finer modes leave even under a right model."""
+_MOST_COMMON, _COMMON_OF_TURBULENCE, _COMMON_BY_CHANCE = 0.012, 0.004, 0.6
+"""The shape that all lenslets may share in rad², with what turbulence adds, and chance among few lenslets."""
+_CHANCE_SIGMAS = 1.6
+"""Of a correlation over few lenslets."""
+_RESOLVED_PX = 1.35
+"""Spots at least this wide suffer nothing from the pixels."""
+_HARMLESS_BLUR2 = 0.1
+"""In squared spot widths."""
+_SMOOTHING_POWER = 0.2
+"""How slowly the strain falls with the pixels' weight."""
+_FAR_BEYOND = 1.25
+"""Of a limit: one rung would not be enough, and each costs a fit."""
+_LEAST_TELLING = 0.1
+"""With less weight than this, the pixels no longer show that a wavefront is smooth."""
 
 
 class Evidence(NamedTuple):
@@ -78,12 +94,12 @@ class Trust:
         model, variance = prior.model, prior.roughness ** (5 / 3)
         layout, self._prior, self._remembers = model.layout, prior, remembers
         lenslets = float(layout.shares.sum())
-        self._most_misfit = 0.1 + 0.04 * variance
+        self._most_misfit = _MOST_MISFIT + _MISFIT_OF_TURBULENCE * variance
         self._usual_strain, self._most_strain = model.fidelity.usual_strain, _MOST_STRAIN + 1 / lenslets**0.5
-        self._most_common = 0.012 + variance * (0.004 + 0.6 / lenslets)
+        self._most_common = _MOST_COMMON + variance * (_COMMON_OF_TURBULENCE + _COMMON_BY_CHANCE / lenslets)
         members, kriging = prior.curvature_kriging(QUADRATIC)
         self._least_guessed = _LEAST_CURVATURE * variance * len(members)
-        self._most_opposed = _OPPOSED - 1.6 / max(len(members), 1) ** 0.5
+        self._most_opposed = _OPPOSED - _CHANCE_SIGMAS / max(len(members), 1) ** 0.5
         near = Neighbourhoods(members, kriging, model.padded_count, aligned(prior.common_modes[: len(kriging)]))
         self._symptoms = bind(symptoms, near, later=(aligned(1),) * 2)
         self._weights = layout.shares / lenslets
@@ -94,8 +110,8 @@ class Trust:
         self._flat_error = float(self._weights @ flat_errors)
         self._can_judge_smoothness = len(members) > 0 and _SMOOTH_PER_ERROR * self._flat_error > _SMOOTHEST
         blur = max(layout.bench.sh.blur_xy_px) / layout.sampling_px
-        inherent = _ERROR_OF_COARSE_PIXELS * max(0, 1.35 - layout.sampling_px) ** 2 + _ERROR_OF_BLUR * max(
-            0, blur**2 - 0.1
+        inherent = _ERROR_OF_COARSE_PIXELS * max(0, _RESOLVED_PX - layout.sampling_px) ** 2 + _ERROR_OF_BLUR * max(
+            0, blur**2 - _HARMLESS_BLUR2
         )
         unfitted = max(0, variance - 1) / model.fidelity.most_photons
         self._known = model.fidelity.caution * (_ERROR_OF_FLAT * flat_errors + inherent) + unfitted
@@ -172,7 +188,7 @@ class Trust:
     def _found_strained(self, evidence: Evidence) -> bool:
         strain, common, guessed, crossed, added = self._symptoms(*evidence.point)
         # Pixels that count for less than they could leave the wavefront smoother than the prior expects.
-        smoothing = max(evidence.share**0.2, _LEAST_STRAIN) if self.rung < LAST_RUNG else 1
+        smoothing = max(evidence.share**_SMOOTHING_POWER, _LEAST_STRAIN) if self.rung < LAST_RUNG else 1
         self._strain, self._share = strain / (evidence.freedom * self._usual_strain * smoothing), evidence.share
         if self.rung == LAST_RUNG:
             return False
@@ -188,7 +204,7 @@ class Trust:
         ) or evidence.misfit > self._most_misfit:
             self.rung = LAST_RUNG
         elif excess > 1:
-            self.rung = min(self.rung + (2 if excess > 1.25 else 1), LAST_RUNG)
+            self.rung = min(self.rung + (2 if excess > _FAR_BEYOND else 1), LAST_RUNG)
         elif (needed := self._rung_for_smoothness(evidence.tilts)) > self.rung:
             self.rung = needed
         else:
@@ -214,7 +230,7 @@ class Trust:
         What the model misses is shared by many pixels, and does not average away.
         """
         least = max(_LEAST_ROUGHNESS, noise_share)
-        roughness = max(self._strain, 1 - (1 - least) * min(1.0, self._share / 0.1))
+        roughness = max(self._strain, 1 - (1 - least) * min(1.0, self._share / _LEAST_TELLING))
         return float(roughness * (1 + self._flat_error / (_DOUBLING_ERROR + self._flat_error))) ** 0.5
 
     @property

@@ -23,6 +23,10 @@ from .unknowns import Unknowns
 _DRAWING = 6
 _POINT_FLOOR = 3e-3
 _POINT_PHOTONS = 3e4
+_SAMPLES_PER_MODE = 2.4
+"""Across the pupil for each root of a mode: just above Nyquist."""
+_CORE_THRESHOLD = 0.3
+"""Of the peak, so that a first guess of tilt follows the core and not the halo."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,12 @@ class Aperture:
         spread = abs(np.diff(_known_phase(series, edge))[0]) / 0.01 / np.pi
         least = 8 if series.table.lenslets else 16 + 6 * scheme.modes.rms_rad
         size = round_up(
-            max(least, 2.4 * np.sqrt(unknowns.basis_of(series)[1]) * series.width, 1.25 * spread + least / 2), 2
+            max(
+                least,
+                _SAMPLES_PER_MODE * np.sqrt(unknowns.basis_of(series)[1]) * series.width,
+                1.25 * spread + least / 2,
+            ),
+            2,
         )
         if size > 256:
             raise InputError(
@@ -114,7 +123,7 @@ def point_term(apertures: Sequence[Aperture], unknowns: Unknowns) -> tuple[Term,
         frames = aperture.series.frames
         rim = np.concatenate([frames[:, [0, 1, -2, -1]], frames[:, :, [0, 1, -2, -1]].swapaxes(1, 2)], axis=2)
         data.append(frames - np.median(rim, axis=(1, 2), keepdims=True) * (aperture.series.table.bias_adu is None))
-        shifts.append(thresholded_centroids(data[-1], 0.3, 0) * aperture.series.pixel)
+        shifts.append(thresholded_centroids(data[-1], _CORE_THRESHOLD, 0) * aperture.series.pixel)
         views.append(View(aperture.on_pixels(frames.shape[1:], 0 * shifts[-1]), unknowns.places(aperture.series)))
     images = np.concatenate(data)
     floor = dark_noise(images[0]) ** 2 + _POINT_FLOOR * images.max(axis=(1, 2), keepdims=True) + 1e-12

@@ -18,6 +18,8 @@ _GAMMA_OBJ = 0.02
 _ROUND = 4
 """Restarts between updates of the object."""
 _DRAWS = 4
+_SHAKE = 0.6
+"""Of the prior's amplitude: enough to leave a minimum without landing among speckles."""
 
 
 class BlindSearch:
@@ -48,7 +50,7 @@ class BlindSearch:
                 held = replace(
                     problem, terms=[_held(*parts) for parts in zip(problem.terms, transfers, typical, strict=True)]
                 )
-            trial = np.where(self._own, self._shaken(start, 0.6, _STAGES[1]), beta)
+            trial = np.where(self._own, self._shaken(start, _SHAKE, _STAGES[1]), beta)
             for modes in _STAGES:
                 trial = self._descend(held, trial, modes, _LOOSENESS, self._own)
             better = self._by_time(held, trial) < self._by_time(held, beta)

@@ -23,6 +23,12 @@ _CUT_ERROR = 0.03
 """What the edges of a cut-out leave wrong in its spectrum, as a share of it."""
 _FLANKS = 0.25
 _GUARD = 1.5
+_ALIGNING_BAND = 0.15
+"""Of the cut-off. Lower frequencies keep their phase under aberration, and so show a shift."""
+_MOST_IMAGES = 0.8
+"""The field is cut to suit this share of the shifts; a few large ones must not shrink it for all."""
+_NOISE_SCATTER = 0.6
+"""Of the noise's power, in one image."""
 
 
 class SceneData:
@@ -72,7 +78,7 @@ class SceneData:
     def _register(self) -> None:
         """Low frequencies alone are used, where defocus has not yet reversed the contrast."""
         rows, columns = self._frequencies(self.field)
-        band = 0.15 * min(1.0, 2.5 * min(one.width for one in self._series))
+        band = _ALIGNING_BAND * min(1.0, 2.5 * min(one.width for one in self._series))
         radius = np.hypot(rows[:, None], columns)
         weights = half_plane(rows, columns) * radius * np.exp(-((radius / band) ** 2))
         step = 0.1 / band
@@ -134,7 +140,7 @@ class SceneData:
 
     @cached_property
     def _reach(self) -> Array:
-        margin = np.quantile(np.abs(np.concatenate(self.shifts)), 0.8, axis=0)
+        margin = np.quantile(np.abs(np.concatenate(self.shifts)), _MOST_IMAGES, axis=0)
         return np.maximum(self.field / 2 - 0.5 * margin, self.field / 3)
 
     def _cut(self, cubes: Sequence[Array]) -> list[tuple[Array, Array]]:
@@ -162,7 +168,7 @@ class SceneData:
         transfer, weights = term.image(alpha)[0], (term.metric.weights * kept).astype(np.float32)
         passed = ndimage.gaussian_filter(np.average(np.abs(transfer) ** 2, axis=0, weights=weights), 1.0, mode="mirror")
         # Power that is within the scatter of the noise's own must not be taken for the object's.
-        trusted = (signal_to_noise - 0.6 / np.sqrt(weights.sum())).clip(1e-9)
+        trusted = (signal_to_noise - _NOISE_SCATTER / np.sqrt(weights.sum())).clip(1e-9)
         scene = replace(term.metric, weights=weights, gamma_obj=(passed + 1e-4) / trusted).restore(transfer)
         return (scene * (term.metric.frequency_weights > 0)).astype(np.complex64), transfer
 

@@ -28,6 +28,10 @@ _TOLERANCE = 0.01
 _ROUGH = 300
 """How much looser the tolerance is before the last stage."""
 _BLIND_RESTARTS = 12
+_STAGE_RATIO = 1.5
+"""A stage with nearly all the modes saves nothing."""
+_BAD_DEVIATIONS, _BAD_EXCESS = 8, 1.5
+"""A bad set stands out from the others' scatter, and by more than a typical set's whole misfit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +144,7 @@ class Patch:
         gamma_wf = 1.0 if solver.gamma_wf == "l-curve" else solver.gamma_wf
         problem = self._weighted(self.problem, gamma_wf)
         count = self.unknowns.groups["focus"][0]
-        stages = [modes for modes in _FIRST_STAGES if 1.5 * modes < count and solver.stages]
+        stages = [modes for modes in _FIRST_STAGES if _STAGE_RATIO * modes < count and solver.stages]
         if restarts := self._restarts():
             beta = BlindSearch(problem, self.unknowns, self._times, self._descend).run(beta, restarts)
         else:
@@ -230,7 +234,9 @@ class Patch:
         own, shared = (np.where(present, values, np.nan) / images.clip(1) for values in (own, shared))
         for values in (own, shared) if present.sum() > 3 else ():
             usual = np.nanmedian(values)
-            bad |= values > usual + max(8 * np.nanmedian(np.abs(values - usual)), 1.5 * np.nanmedian(shared))
+            bad |= values > usual + max(
+                _BAD_DEVIATIONS * np.nanmedian(np.abs(values - usual)), _BAD_EXCESS * np.nanmedian(shared)
+            )
         return own, np.flatnonzero(bad).tolist()
 
     def _per_image(self, alpha: Array) -> tuple[Array, Array, Array, Array]:

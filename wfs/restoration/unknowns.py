@@ -20,6 +20,8 @@ from .scheme import Constraint, Scheme
 from .series import Series
 
 _LOOSE_RAD = 30.0
+_SAMPLES_PER_MODE = 2.6
+"""Across the pupil for each root of a mode, so that the sampled modes stay independent."""
 
 
 def smooth_modes(pupil: Pupil, basis: str, count: int, points: Array) -> Array:
@@ -50,7 +52,7 @@ def _shape_precision(pupil: Pupil, basis: str, count: int) -> Array:
 
 
 def _grid_for(count: int) -> int:
-    return max(24, int(2.6 * np.sqrt(count)))
+    return max(24, int(_SAMPLES_PER_MODE * np.sqrt(count)))
 
 
 class Unknowns:

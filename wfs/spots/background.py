@@ -13,14 +13,26 @@ LEARNT_HALO = 0.03
 """Of the peak. Less than this in a reference is left in it, and is learnt as part of the spots."""
 _LEAST_STRIPES = 0.003
 """Of the peak, RMS. The wings of a row of spots make fainter ridges."""
+_TILE_PITCHES = 1.2
+"""A tile wider than a pitch always holds some ground between spots."""
+_GROUND = 0.2
+"""The quantile of a tile that is between spots, even for wide ones."""
+_SHORTEST_PERIOD, _LONGEST_PERIOD = 0.78, 1.1
+"""In pitches: the rows of a square or hexagonal grid, with room for error."""
+_PERIODIC = 0.4
+"""The autocorrelation at which a profile is the spots' own, and no stripes."""
+_LEAST_STRIPE_SIGMAS = 1.5
+"""Weaker stripes cost less than measuring them does."""
+_PEAK_PIXELS = 0.3
+"""For each cell of the frame: few enough to be spots' peaks, and more than hot pixels."""
 
 
 def smooth_sky(image: Array, pitch_px: float, noise: float) -> Array:
     """A smooth map of the light between the spots."""
-    tile = max(6, round(1.2 * pitch_px))
+    tile = max(6, round(_TILE_PITCHES * pitch_px))
     smooth = ndimage.uniform_filter(image, 3)
     splits = [np.array_split(np.arange(side), max(1, side // tile)) for side in image.shape]
-    tiles = [[np.quantile(smooth[y[0] : y[-1] + 1, x[0] : x[-1] + 1], 0.2) for x in splits[1]] for y in splits[0]]
+    tiles = [[np.quantile(smooth[y[0] : y[-1] + 1, x[0] : x[-1] + 1], _GROUND) for x in splits[1]] for y in splits[0]]
     # The quantile lies 0.84 sigma below the mean of the smoothed noise.
     levels = ndimage.median_filter(np.array(tiles), 3, mode="nearest") + 0.84 * noise / 3
     return ndimage.zoom(levels, np.divide(image.shape, levels.shape), order=1, mode="nearest", grid_mode=True)
@@ -34,20 +46,20 @@ def _row_offsets(image: Array, pitch_px: float, least: float) -> Array:
     profile = np.cumsum([0, *steps])
     profile -= ndimage.gaussian_filter1d(profile, pitch_px, mode="reflect")
     power = profile @ profile
-    lags = range(int(0.78 * pitch_px), min(int(1.1 * pitch_px) + 2, len(profile) - 1))
-    periodic = max((profile[lag:] @ profile[:-lag] for lag in lags), default=0) > 0.4 * power
+    lags = range(int(_SHORTEST_PERIOD * pitch_px), min(int(_LONGEST_PERIOD * pitch_px) + 2, len(profile) - 1))
+    periodic = max((profile[lag:] @ profile[:-lag] for lag in lags), default=0) > _PERIODIC * power
     rough = steps @ steps > power
     return profile[:, None] * (steps.std() > least and (rough or not periodic))
 
 
 def stripes(image: Array, pitch_px: float, noise: float) -> Array:
     """The offsets of rows and columns, as a map."""
-    least = max(1.5 * noise, _LEAST_STRIPES * _peak(image - np.median(image), pitch_px))
+    least = max(_LEAST_STRIPE_SIGMAS * noise, _LEAST_STRIPES * _peak(image - np.median(image), pitch_px))
     return _row_offsets(image, pitch_px, least) + _row_offsets(image.T, pitch_px, least).T
 
 
 def _peak(image: Array, pitch_px: float) -> float:
-    return float(np.quantile(image, 1 - 0.3 / pitch_px**2))
+    return float(np.quantile(image, 1 - _PEAK_PIXELS / pitch_px**2))
 
 
 def clear_image(

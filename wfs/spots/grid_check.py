@@ -21,6 +21,8 @@ _LEAST_MOVE_PITCHES = 0.08
 _MOST_STRETCH = 0.2
 """Defocus could stretch the spots this much, but a wrong pitch or pixel size is likelier."""
 _LONG_TILT_PITCHES = 0.3
+_MISMATCH_FLOOR = 0.1
+"""The mismatch that noise alone can leave."""
 
 
 def _angle_deg(stretch: Array) -> float:
@@ -83,7 +85,7 @@ def check_grid(
     light, centre = Illumination(lattice, indices, spots.flux, shape), nominal.centre_px
     found = light.centre(bench)
     overfilled, move_px = light.overfills(bench, found), found - centre
-    shown = not overfilled and light.mismatch(bench, found) + 0.1 < 0.5 * light.mismatch(bench, centre)
+    shown = not overfilled and light.mismatch(bench, found) + _MISMATCH_FLOOR < 0.5 * light.mismatch(bench, centre)
     free_pupil = bench.sh.grid_origin_px and not bench.pupil.center_px
     centre = found if free_pupil and overfilled else centre
     changes = [] if lattice is nominal.lattice else [f"sh.rotation_deg = {lattice.rotation_deg:.2f}"]

@@ -19,6 +19,36 @@ _WIDER = 1.08
 _FEWEST_FOR_PROFILE = 30
 _BRIGHTEST_FLOOR = 0.4
 """Of a typical spot: how bright the spots of stray light outside the beam may be."""
+_LEAST_ON_FRAME = 0.4
+"""Of a box: nearer to the frame's edge, a missing spot says nothing of the pupil."""
+_PLAINLY_LIT = 0.7
+"""Of the median flux. Such a spot counts wherever it is."""
+_DIMMEST_BEAM = 0.15
+"""Of the typical flux: a Gaussian beam's rim still has more."""
+_MOST_COVERAGE = 1.1
+"""Above one, so that noise is not cut off on one side only."""
+_SHADOW_SCALE = 0.1
+"""Missing light may be a shadow, so beyond this squared share it counts ever less."""
+_OVERFILLED = 0.3
+"""The share of a lenslet's light that most of those outside the pupil then get."""
+_PULL = 0.02
+"""For each squared pitch: far below any real mismatch."""
+_OUTLINE_STARTS = ((0.5, 0.02), (0.5, 0.3), (0.15, 0.02), (0.15, 0.5))
+"""The brightness of the edge and the size of the shadow, for flat and for Gaussian beams."""
+_OBLONG = 1.05
+"""Below this ratio of its sides, the light's own axes are noise."""
+_LEAST_SHADOW, _SHADOW_SIGMAS = 0.15, 6
+"""A shadow must take this much of one lenslet's light, and stand out from the scatter."""
+_OUTSIDE = 0.3
+"""The lit share of a lenslet that counts as beyond the edge."""
+_LEAST_EDGE = 0.2
+"""Dark lenslets for each pitch of width and height; fewer do not fix an outline."""
+_LARGE = 0.4
+"""Of the area: a smaller lenslet's flux depends on exactly where the pupil is."""
+_FLICKER, _LEAKAGE = 0.25, 0.05
+"""Shares of its own light and of a whole lenslet's by which turbulence changes a flux."""
+_DARK = 0.12
+"""Of the expected light: what neighbours spill into a blocked lenslet."""
 
 
 class Beam(NamedTuple):
@@ -47,21 +77,25 @@ class Illumination:
         self.middle_px = np.average(positions, axis=0, weights=np.minimum(flux, np.median(flux)))
         reach = np.linalg.norm(positions - self.middle_px, axis=1).max() + 2 * lattice.pitch_px
         every = lattice.within(self.middle_px, reach)
-        rows, places, margin = look_up(indices, every), lattice.positions_px(every), 0.4 * lattice.box_px - 0.5
+        rows, places, margin = (
+            look_up(indices, every),
+            lattice.positions_px(every),
+            _LEAST_ON_FRAME * lattice.box_px - 0.5,
+        )
         seen = ((places >= margin) & (places <= np.array(shape[::-1]) - 1 - margin)).all(axis=1)
-        seen |= (rows >= 0) & (flux[rows] > 0.7 * np.median(flux))
+        seen |= (rows >= 0) & (flux[rows] > _PLAINLY_LIT * np.median(flux))
         self.indices, self.positions_px, self.flux = every[seen], places[seen], np.where(rows >= 0, flux[rows], 0)[seen]
         # Lenslets with lit neighbours all round are whole, so they show the beam's profile.
         neighbours = look_up(self.indices, self.indices[:, None] + lattice.steps)
         typical = np.quantile(flux, 0.75)
-        inner = np.where(neighbours >= 0, self.flux[neighbours], 0).min(axis=1) > 0.15 * typical
-        inner &= self.flux > 0.15 * typical
+        inner = np.where(neighbours >= 0, self.flux[neighbours], 0).min(axis=1) > _DIMMEST_BEAM * typical
+        inner &= self.flux > _DIMMEST_BEAM * typical
         profile = np.full(len(self.flux), np.quantile(flux, 0.9))
         if inner.sum() >= _FEWEST_FOR_PROFILE:
             logs = np.log(self.flux[inner])[:, None]
             fitted = smooth_fit(self.positions_px[inner], logs, np.ones(len(logs)), 2, self.positions_px)[:, 0]
             profile = np.exp(fitted.clip(logs.min() - 0.7, logs.max()))
-        self.coverage = (self.flux / profile).clip(0, 1.1)
+        self.coverage = (self.flux / profile).clip(0, _MOST_COVERAGE)
         """The share of each lenslet that seems lit."""
         cell = square_points(midpoints(10 if len(self.flux) < 1000 else 5, lattice.cell_width))
         self._cell_px = cell[lattice.in_cell(cell)] * lattice.pitch_px
@@ -93,14 +127,14 @@ class Illumination:
     def mismatch(self, bench: Bench, centre_px: Array) -> float:
         """Light where there should be none counts more than missing light, which vignetting explains."""
         excess = self.coverage - self.expected(bench, centre_px)
-        return float(np.where(excess > 0, excess**2, 0.1 * np.log1p(excess**2 / 0.1)).sum())
+        return float(np.where(excess > 0, excess**2, _SHADOW_SCALE * np.log1p(excess**2 / _SHADOW_SCALE)).sum())
 
     def overfills(self, bench: Bench, centre_px: Array) -> bool:
         """Whether the lenslets on the described pupil's edge get much more light than it would let through."""
         expected = self.expected(bench, centre_px, shadow=False)
         edge = expected < 0.5
         edge &= (expected[look_up(self.indices, self.indices[:, None] + self.lattice.steps)] > 0.5).any(axis=1)
-        return bool(edge.sum() >= 4 and np.quantile((self.coverage - expected)[edge], 0.6) > 0.3)
+        return bool(edge.sum() >= 4 and np.quantile((self.coverage - expected)[edge], 0.6) > _OVERFILLED)
 
     def centre(self, bench: Bench) -> Array:
         """Where the described pupil best explains the light, or the middle of a wider beam."""
@@ -109,7 +143,7 @@ class Illumination:
         while step > self.lattice.pitch_px / 200:
             trials = best + step * square_points(np.arange(-2, 3))
             # Among equally good places the middle of the light wins.
-            pull = 0.02 * ((trials - self.middle_px) ** 2).sum(axis=1) / self.lattice.pitch_px**2
+            pull = _PULL * ((trials - self.middle_px) ** 2).sum(axis=1) / self.lattice.pitch_px**2
             best = trials[np.argmin(pull + [self.mismatch(bench, trial) for trial in trials])]
             step /= 3
         if not self.overfills(bench, best):
@@ -147,14 +181,14 @@ class Illumination:
             return self._misses(self._share(*parts(values), shape == "rectangle"))
 
         starts = []
-        for level, hole in ((0.5, 0.02), (0.5, 0.3), (0.15, 0.02), (0.15, 0.5)):
+        for level, hole in _OUTLINE_STARTS:
             bright = self.positions_px[self.flux > level * self._typical]
             diameter = 2 * np.sqrt(len(bright) * cell_area / np.pi / (1 - hole**2))
             spreads, axes = np.linalg.eigh(np.cov(bright.T, ddof=0) + np.eye(2) * pitch**2 / 12)
             sides = np.sqrt(spreads * (12 if shape == "rectangle" else 16))
             turn = (
                 np.degrees(np.arctan2(axes[1, 1], axes[0, 1]))
-                if sides[1] > 1.05 * sides[0]
+                if sides[1] > _OBLONG * sides[0]
                 else self.lattice.rotation_deg
             )
             outer = [diameter, hole * diameter] if shape == "round" else [sides[1], hole * sides[0], sides[0], turn]
@@ -169,9 +203,11 @@ class Illumination:
         # A hole that takes less light than the lenslets differ by is no evidence of one.
         shaded = outer_share - self._share(centre, size, angle, shadow, shape == "rectangle")
         missing = shaded.sum() - shaded @ self.flux / self._typical
-        shadow *= min(shaded.sum(), 2 * missing) > max(0.15, 6 * scatter)
-        dark = outer_share < 0.3
-        shows_edge = bool(dark.sum() >= 0.2 * size.sum() / pitch and np.median(self.flux[dark]) < 0.5 * self._typical)
+        shadow *= min(shaded.sum(), 2 * missing) > max(_LEAST_SHADOW, _SHADOW_SIGMAS * scatter)
+        dark = outer_share < _OUTSIDE
+        shows_edge = bool(
+            dark.sum() >= _LEAST_EDGE * size.sum() / pitch and np.median(self.flux[dark]) < 0.5 * self._typical
+        )
         if abs((angle + 90) % 180 - 90) > 45 and shape != "round":
             size, angle = size[::-1], angle + 90
         return Beam(centre, size, float((angle + 90) % 180 - 90), float(shadow), errors, scatter, shows_edge)
@@ -185,11 +221,13 @@ def pupil_centre(bench: Bench, light: Illumination) -> Array:
 def with_measured_light(layout: Layout, flux: Array, noise: float) -> Layout:
     """Mark the lenslets that are clearly dimmer or brighter than their areas explain. `noise` is that of one flux."""
     areas = layout.areas / layout.areas.max()
-    large = (areas > 0.4) & (layout.light > 0)
+    large = (areas > _LARGE) & (layout.light > 0)
     usual = np.quantile(flux[large] / areas[large], 0.7)
     expected = np.maximum(usual * areas, 1e-9)
     ratio = flux / expected
-    clear = np.abs(flux - expected) > np.maximum(0.25 * expected + 0.05 * usual, 4 * np.sqrt(noise**2 + expected))
+    clear = np.abs(flux - expected) > np.maximum(
+        _FLICKER * expected + _LEAKAGE * usual, 4 * np.sqrt(noise**2 + expected)
+    )
     # Coarse steps keep the pattern, and so the factorisation, the same from frame to frame.
-    stepped = np.where(ratio < 0.12, 0, 2 ** (np.round(2 * np.log2(ratio.clip(0.1, 2))) / 2))
+    stepped = np.where(ratio < _DARK, 0, 2 ** (np.round(2 * np.log2(ratio.clip(0.1, 2))) / 2))
     return replace(layout, light=np.where(clear, stepped, 1) * (layout.light > 0))

@@ -9,7 +9,16 @@ from ..arrays import Array
 from ..bench.lattice import Lattice
 from ..coordinates import smooth_fit
 from ..errors import UnusableFrame
-from .detection import Spots
+from .detection import BRIGHT, TYPICAL, Spots
+
+_LINK_REACH = 0.33
+"""In pitches, from where a neighbour should be. Less than half, so that no spot has two places."""
+_LEAST_SPACING, _MOST_SPACING = 0.75, 1.33
+"""Of the described pitch. No defocus that keeps spots in their cells explains more."""
+_NEIGHBOURS_WITHIN = 1.25
+"""Of the spacing: short of a square grid's diagonal."""
+_LEAST_ORDER, _LEAST_NUMBERED = 0.6, 0.6
+"""The bonds' symmetry, and the share of the bright spots that link up; scattered dots reach neither."""
 
 
 def number_spots(spots: Spots, lattice: Lattice) -> tuple[Spots, Array]:
@@ -20,7 +29,7 @@ def number_spots(spots: Spots, lattice: Lattice) -> tuple[Spots, Array]:
     positions = spots.positions_px
     tree, steps = spatial.KDTree(positions), lattice.steps
     distances, neighbours = tree.query(positions[:, None] + steps @ lattice.vectors_px)
-    linked = distances < 0.33 * lattice.pitch_px
+    linked = distances < _LINK_REACH * lattice.pitch_px
     unvisited, largest = set(range(len(positions))), dict[tuple[int, int], int]()
     for seed in np.argsort(-linked.sum(axis=1), kind="stable"):
         if seed not in unvisited:
@@ -47,7 +56,7 @@ def fit_lattice(indices: Array, positions_px: Array, weights: Array) -> Lattice:
 
 
 def _bright(spots: Spots) -> Array:
-    bright = spots.positions_px[spots.flux > 0.3 * np.quantile(spots.flux, 0.8)]
+    bright = spots.positions_px[spots.flux > BRIGHT * np.quantile(spots.flux, TYPICAL)]
     if len(bright) < 4:
         raise UnusableFrame(f"only {len(bright)} spots were found, too few to show a grid")
     return bright
@@ -62,15 +71,19 @@ def spacing_px(spots: Spots) -> float:
 def find_lattice(spots: Spots, pitch_px: float) -> tuple[Lattice, Spots, Array]:
     """The square or hexagonal grid that the spots lie on, those spots, and their indices."""
     bright, spacing = _bright(spots), spacing_px(spots)
-    if not 0.75 < spacing / pitch_px < 1.33:
+    if not _LEAST_SPACING < spacing / pitch_px < _MOST_SPACING:
         raise UnusableFrame(f"the spots are {spacing:.1f} pixels apart, but pitch_m / pixel_m is {pitch_px:.1f}")
-    pairs = spatial.KDTree(bright).query_pairs(1.25 * spacing, output_type="ndarray")
+    pairs = spatial.KDTree(bright).query_pairs(_NEIGHBOURS_WITHIN * spacing, output_type="ndarray")
     bonds = (bright[pairs[:, 1]] - bright[pairs[:, 0]]) @ [1, 1j]
     order = {fold: np.mean((bonds / np.abs(bonds)) ** fold) for fold in (4, 6)}
     fold = max(order, key=lambda fold: abs(order[fold]))
     angle = float(np.degrees(np.angle(order[fold])) / fold)
     guess = Lattice.regular(fold == 6, float(np.median(np.abs(bonds))), angle, np.zeros(2))
     spots, indices = number_spots(spots, guess)
-    if abs(order[fold]) < 0.6 or len(indices) < 0.6 * len(bright) or np.ptp(indices, axis=0).min() == 0:
+    if (
+        abs(order[fold]) < _LEAST_ORDER
+        or len(indices) < _LEAST_NUMBERED * len(bright)
+        or np.ptp(indices, axis=0).min() == 0
+    ):
         raise UnusableFrame("the spots do not lie on a square or hexagonal grid")
     return fit_lattice(indices, spots.positions_px, spots.flux.clip(0) ** 2), spots, indices

@@ -29,7 +29,7 @@ def measure_roughness(layout: Layout, pixels: Pixels, starts_px: Array) -> tuple
 
     One frame tells it roughly, so it goes in steps of √2. The prior's is never so low as to resist later frames.
     """
-    whole = layout.whole & (layout.light > 0.3)
+    whole = layout.typical
     if layout.bench.prior.r0_m or whole.sum() < _FEWEST_LENSLETS:
         return (described_roughness(layout),) * 2
     radius, places = max(2.0, min(layout.lattice.box_px / 2, 3 * layout.sampling_px + 1)), np.empty((2, whole.sum()))

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..coordinates import centred
+from ..kernels.pixels import INERTIA
 
 
 def thresholded_centroids(images: Array, share_of_peak: float, least: float) -> Array:
@@ -11,7 +12,7 @@ def thresholded_centroids(images: Array, share_of_peak: float, least: float) -> 
     threshold = np.maximum(share_of_peak * images.max(axis=(-2, -1), keepdims=True), least)
     mass = np.maximum(images - threshold, 0)
     moments = mass.sum(axis=-2) @ centred(images.shape[-1]), mass.sum(axis=-1) @ centred(images.shape[-2])
-    return np.stack(moments, axis=-1) / (mass.sum(axis=(-2, -1))[..., None] + 1.5 * least + 1e-6)
+    return np.stack(moments, axis=-1) / (mass.sum(axis=(-2, -1))[..., None] + INERTIA * least + 1e-6)
 
 
 def cut_out(image: Array, centres_px: Array, side: int) -> tuple[Array, Array]:

@@ -23,6 +23,14 @@ _LEAST_LIT = 0.6
 _SLIVER = 0.3
 FAINT_FLUX = 200
 """Below this, in units of the read noise, single lenslets say too little to be judged."""
+_CENTROID_THRESHOLD = 0.2
+"""Of the peak: high, since these spots may be anywhere in their windows."""
+_WELL_LIT = 0.9
+"""The share of the pupil with spots that needs no warning."""
+_BLUNT = 0.75
+"""A peak over the sum of two neighbours. Below it, the spots are wide enough to tell from hot pixels."""
+_SPIKE_MARGIN = 1.6
+"""Of the typical spot's sharpness, which the sharpest real one stays within."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +99,14 @@ def survey(nominal: Layout, reference: Reference | None, response: Response, fra
     lit = layout.areas[whole] @ (layout.light[whole] > 0) / (layout.areas[whole].sum() + 1e-9)
     if lit < _LEAST_LIT:
         raise UnusableFrame(f"only {lit:.0%} of the pupil has spots; it is vignetted or blocked", decisive=True)
-    starts = centres + thresholded_centroids(windows, 0.2, 2 * pixels.noise_e)
+    starts = centres + thresholded_centroids(windows, _CENTROID_THRESHOLD, 2 * pixels.noise_e)
     roughness, seen_roughness = measure_roughness(layout, pixels, starts)
     spill = bool(reference) or bench.source.kind == "unknown" or wings_spill(layout, pixels.image, pixels.noise_e)
     tilt_error_px = PLACE_ERROR_PITCHES * layout.lattice.pitch_px if warning else 0.0
     conditions = Conditions(
         layout, pixels, anchors, roughness, False, warning, tilt_error_px, spill, like_reference, seen_roughness
     )
-    if lit >= 0.9:
+    if lit >= _WELL_LIT:
         return conditions
     warning = f"{1 - lit:.0%} of the pupil is dark, and the wavefront there is extrapolated"
     return replace(conditions, warning=warning, inflation=float(1 / lit**2))
@@ -129,7 +137,7 @@ def _without_spikes(pixels: Pixels, layout: Layout, frame: Array) -> Pixels:
     tops = cut_out(pixels.image, spots.positions_px[spots.flux >= np.median(spots.flux)], 3)[0]
     pairs = np.minimum(tops[:, 0, 1] + tops[:, 2, 1], tops[:, 1, 0] + tops[:, 1, 2])
     sharpness = float(np.median(tops[:, 1, 1] / pairs.clip(1e-6)))
-    if sharpness < 0.75:
-        pixels = Pixels(pixels.response, pixels.shape, layout.sampling_px, 1.6 * sharpness)
+    if sharpness < _BLUNT:
+        pixels = Pixels(pixels.response, pixels.shape, layout.sampling_px, _SPIKE_MARGIN * sharpness)
         pixels.load(frame)
     return pixels

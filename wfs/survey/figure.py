@@ -29,6 +29,12 @@ _FIGURE_RAD = 0.6
 _JOINED_RAD = 0.04
 """The step between neighbours, at one point of their edge, that a smooth surface may seem to have."""
 _STEPS = 60
+_OWN_REACH = 0.75
+"""In pitches: to the corners of a lenslet's cell."""
+_SLIVER = 0.02
+"""Of a whole lenslet's light. One with less cannot show its own brightness."""
+_WELL_LIT = 0.3
+"""Of the area: from here on a lenslet is tied fully to its neighbours."""
 
 
 def array_data(layout: Layout, model: LensletModel, pixels: Pixels) -> DataTerm:
@@ -40,7 +46,9 @@ def array_data(layout: Layout, model: LensletModel, pixels: Pixels) -> DataTerm:
     x, y = np.meshgrid(*(corner[:, None] + np.arange(side)))
     distances, owners = spatial.KDTree(layout.axes_px).query(np.stack([x, y], axis=-1))
     at = y.clip(0, pixels.shape[0] - 1), x.clip(0, pixels.shape[1] - 1)
-    usable = (at[0] == y) & (at[1] == x) & (distances < 0.75 * layout.lattice.pitch_px) & (pixels.usable()[at] > 0)
+    usable = (
+        (at[0] == y) & (at[1] == x) & (distances < _OWN_REACH * layout.lattice.pitch_px) & (pixels.usable()[at] > 0)
+    )
     usable &= layout.shares[owners] > 0
     data = pixels.image[at] * usable
     flux = np.bincount(owners.ravel(), data.ravel(), len(layout)).clip(0)
@@ -51,7 +59,7 @@ def array_data(layout: Layout, model: LensletModel, pixels: Pixels) -> DataTerm:
     flat = channel.image(np.zeros((1, ties.shape[0]))).images[0]
     drawn = np.bincount(owners.ravel(), (flat * usable).ravel(), len(layout))
     # Each lenslet keeps its own brightness, and a sliver takes after the rest.
-    evening = ((drawn + 0.02 * drawn.max()) / (flux / flux.sum() * drawn.sum() + 0.02 * drawn.max()))[owners]
+    evening = ((drawn + _SLIVER * drawn.max()) / (flux / flux.sum() * drawn.sum() + _SLIVER * drawn.max()))[owners]
     metric = PointMetric(
         ((data - level) * evening)[None],
         floor + level[None],
@@ -73,7 +81,7 @@ def fit_figure(layout: Layout, basis: LocalBasis, data: DataTerm, start: Array) 
     steps = layout.edge_steps(basis)
     degrees = np.repeat(np.arange(basis.degree + 1), np.arange(basis.degree + 1) + 1)
     stiffness = np.where(degrees < 2, 1e-4, (degrees**2 / _FIGURE_RAD) ** 2)
-    lit = sparse.diags_array(np.repeat(np.minimum(layout.areas / layout.areas.max() / 0.3, 1), basis.count))
+    lit = sparse.diags_array(np.repeat(np.minimum(layout.areas / layout.areas.max() / _WELL_LIT, 1), basis.count))
     start = layout.joined(basis, start)
     weights = ((abs(steps) @ (1 - lit.diagonal())) < 1e-9) * 0.99 + 0.01
 

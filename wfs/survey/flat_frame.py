@@ -18,6 +18,8 @@ _WIDEST_WINGS = 28
 """Spot widths across. Beyond them a spot is 2000 times fainter than its peak."""
 _LEAST_SPILL = 0.5
 """Of the wings that the model draws."""
+_SPILL_CELLS = 3.2
+"""A spot's window then covers its neighbours' cells."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ def _draw(layout: Layout, shape: tuple[int, int], spill: bool) -> Array:
         channel, _, corner = array_optics(layout)
         field = channel.optics.field(channel.amplitude * np.exp(1j * channel.known_phase))
         return add_windows(channel.optics.detect(np.abs(field) ** 2), corner[None], shape)
-    model = wide_model(layout, cells=3.2 if spill else 1)
+    model = wide_model(layout, cells=_SPILL_CELLS if spill else 1)
     corners = np.round(layout.axes_px - (model.window - 1) / 2).astype(int)
     spots = model.spots(np.zeros((len(layout), 1)), corners + (model.window - 1) / 2)
     return add_windows(spots * (layout.light / layout.sampling_px**2)[:, None, None], corners, shape)

@@ -22,6 +22,8 @@ _SIMILAR_LIGHT, _SAME_LIGHT = 0.985, 0.995
 _LEAST_MOVE_PITCHES = 0.15
 _FAR_BOXES = 0.12
 """Smaller shifts are left to the per-frame path, so that its boxes stay on the cells."""
+_TIE_BREAK = 1e-3
+"""Among equal matches the nearest wins."""
 
 
 class Followed(NamedTuple):
@@ -51,7 +53,7 @@ def follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) -
     offsets = square_points(np.arange(-3, 4))
     patterns = [reference.indices, reference.flux] if reference else [nominal.indices, nominal.shares]
     likeness = np.array([_likeness(indices + offset, spots.flux, *patterns) for offset in offsets])
-    likeness -= 1e-3 * np.abs(offsets).sum(axis=1)
+    likeness -= _TIE_BREAK * np.abs(offsets).sum(axis=1)
     layout, warning, alike = nominal, "", bool(reference and likeness.max() > _SAME_LIGHT)
     if likeness.max() > _SIMILAR_LIGHT or not (reference or bench.sh.grid_origin_px):
         indices = indices + offsets[likeness.argmax()]

@@ -11,6 +11,10 @@ from ..spots.windows import cut_out
 _STATIC_RAD = 0.15
 PHOTONS = 3000
 """The most that a lenslet of a reference is worth, given model error."""
+_FIRST_DAMPING = 0.01
+"""Marquardt's start, for a fit that begins near its end."""
+_AFTER_GAIN, _AFTER_LOSS = 0.3, 8
+"""Factors on the damping. It rises faster than it falls, since there are few steps."""
 
 
 class SpotProblem:
@@ -65,7 +69,7 @@ class SpotProblem:
         """[lenslet, mode], by Levenberg–Marquardt for the `free` modes."""
         channels, metric = self._channels, self._metric
         coefficients = self.start.copy()
-        cost, damping = (self.residuals(coefficients) ** 2).sum(axis=1), np.full(len(coefficients), 0.01)
+        cost, damping = (self.residuals(coefficients) ** 2).sum(axis=1), np.full(len(coefficients), _FIRST_DAMPING)
         for _ in range(steps):
             imaged = channels.image(coefficients - self._window_tilts)
             gradient = channels.gradient(imaged, metric.evaluate(imaged.images)[1]) + self._stiffness * coefficients
@@ -78,5 +82,5 @@ class SpotProblem:
             trial_cost = (self.residuals(trial) ** 2).sum(axis=1)
             better = trial_cost < cost
             coefficients[better], cost[better] = trial[better], trial_cost[better]
-            damping *= np.where(better, 0.3, 8)
+            damping *= np.where(better, _AFTER_GAIN, _AFTER_LOSS)
         return coefficients

@@ -30,6 +30,12 @@ _SAME_APERTURE = 0.05
 """Of a whole lenslet's area."""
 _SLIVER = 0.3
 """A lenslet with less of its area lit may be too dim to be found."""
+_ROUNDNESS, _RIM_PITCHES = 1.05, 0.4
+"""How far the outermost spot may lie beyond a disc of the same area: a ratio, and the grid's own raggedness."""
+_CENTROID_THRESHOLD = 0.15
+"""Of the peak, as when the spots were detected."""
+_DIMMEST, _BRIGHTEST = 0.05, 3
+"""Of the median light, so that one odd lenslet neither vanishes nor rules the fit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +107,7 @@ class Reference:
         """Whether the light ends at a round edge, and not at that of the array or the chip."""
         radii = np.linalg.norm(self.spots_px - self.centre_px, axis=1)
         area = len(radii) * abs(np.linalg.det(self.lattice.vectors_px)) + np.pi * radii.min() ** 2
-        return bool(radii.max() < 1.05 * np.sqrt(area / np.pi) + 0.4 * self.lattice.pitch_px)
+        return bool(radii.max() < _ROUNDNESS * np.sqrt(area / np.pi) + _RIM_PITCHES * self.lattice.pitch_px)
 
     def own_layout(self, bench: Bench) -> Layout:
         """The lenslets of the reference itself, which may have been taken without the telescope's obscuration."""
@@ -118,7 +124,7 @@ class Reference:
         static[:, :3] = 0
         if misfit > EXPLAINED_MISFIT:
             static[:] = 0
-            axes = self.spots_px - thresholded_centroids(model.channels.image(static).images, 0.15, 0)
+            axes = self.spots_px - thresholded_centroids(model.channels.image(static).images, _CENTROID_THRESHOLD, 0)
         whole = (layout.shares > 0.25)[:, None]
         static = np.where(whole, static, np.average(static, axis=0, weights=layout.shares**2))
         axes = np.where(whole, axes, replace(self, axes_px=axes).smooth_axes(self.indices))
@@ -151,7 +157,10 @@ def fit_lenslets(bench: Bench, grid: Reference, pixels: Pixels) -> Reference:
     grid = replace(grid, lattice=fit_lattice(grid.indices, first.axes_px, model.layout.shares**4 + 1e-9))
     layout = grid.own_layout(bench)
     layout = replace(
-        layout, light=(grid.flux / layout.areas.clip(0.3 * layout.areas.max()) / np.median(grid.flux)).clip(0.05, 3)
+        layout,
+        light=(grid.flux / layout.areas.clip(0.3 * layout.areas.max()) / np.median(grid.flux)).clip(
+            _DIMMEST, _BRIGHTEST
+        ),
     )
     model = LensletModel(layout, FIGURE)
     neighbours = _neighbours_light(replace(layout, axes_px=first.axes_px), pixels, grid.spots_px, model.window)

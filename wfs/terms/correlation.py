@@ -9,6 +9,11 @@ from ..paper.optics import fourier_matrix, window_frequencies
 from ..spots.windows import cut_out
 from ..survey.conditions import Conditions
 
+_TAPER_REACH, _FLANK = 0.47, 0.6
+"""Shares of the side and of the reach: the taper ends inside the window, and gently."""
+_SPOT_SIGMA = 0.7
+"""In λ/d: the spot whose centroid would be as noisy, which turns a variance into a flux."""
+
 
 class Correlator:
     """Shifts of an extended scene against the mean sub-image, to a small part of a pixel."""
@@ -30,7 +35,7 @@ class Correlator:
         shifts = np.zeros((len(windows), 2))
         for _ in range(3):
             # Moving the taper with the scene removes the pull of its edges toward zero shift.
-            flanks = taper(centred(self._side) - shifts[..., None], 0.47 * self._side, 0.6)
+            flanks = taper(centred(self._side) - shifts[..., None], _TAPER_REACH * self._side, _FLANK)
             tapers = flanks[:, 1, :, None] * flanks[:, 0, None]
             mean = (windows * tapers).sum(axis=(1, 2), keepdims=True) / tapers.sum(axis=(1, 2), keepdims=True)
             spectra = self._transforms[0] @ ((windows / np.maximum(mean, 1e-6) - 1) * tapers) @ self._transforms[1]
@@ -43,5 +48,5 @@ class Correlator:
         noise = (pixel_noise(windows[whole]) / mean[whole].item()) ** 2 * (tapers[whole] ** 2).sum()
         variance = noise / ((self._counted * self._squared * np.abs(scene) ** 2).sum() + 1e-30) + 1e-9
         return centres + shifts + self._tracker.shift_px(scene) - self._flat, float(
-            (0.7 * self._sampling) ** 2 / variance
+            (_SPOT_SIGMA * self._sampling) ** 2 / variance
         )

@@ -23,6 +23,12 @@ from .spot_finder import FlatSpots, SpotFinder, Windows
 CURVATURE_DRAWS = 8
 _DEAD_ZONE = 0.15
 """Of its side: how far a spot may be off centre before its window leaves the box to follow it."""
+_OFF_CENTRE_PX = 0.3
+"""How far spots typically lie from the middles of their windows."""
+NOISE_MARGIN = 1.1
+"""On the noise's χ², so that a slightly wrong gain does not read as misfit."""
+MOST_WEIGHT = 1.3
+"""Of a typical lenslet's weight for each electron. A dim one must not be weighed up without limit."""
 
 
 class Misfits(NamedTuple):
@@ -52,7 +58,9 @@ class PointCurvature:
     @cached_property
     def _typical(self) -> list[tuple[Array, Array]]:
         channels, strength = self._model.kinds[0], self._model.fidelity.linearised_at
-        draws = [channels.image(draw[None]) for draw in self._prior.draw_local(CURVATURE_DRAWS, 0.3, strength)]
+        draws = [
+            channels.image(draw[None]) for draw in self._prior.draw_local(CURVATURE_DRAWS, _OFF_CENTRE_PX, strength)
+        ]
         return [(imaged.images, channels.jacobian(imaged)) for imaged in draws]
 
     def at(self, level: Level) -> Array:
@@ -91,7 +99,7 @@ class PointTerm:
         self.levels = self._ladder.levels
         self.level = self.levels[-1]
         self._flux = 0.0
-        self._noise_excess = {level: 1.1 * self._ladder.noise_excess(level) for level in self.levels}
+        self._noise_excess = {level: NOISE_MARGIN * self._ladder.noise_excess(level) for level in self.levels}
         self._windows.cut(flat.finder, self._exposure.data)
         centres, reach = self._windows.placing.corners.T + (model.window - 1) / 2, int(_DEAD_ZONE * model.window) + 2
         self._remainder = WindowRemainder(model, flat, centres, reach)
@@ -118,7 +126,7 @@ class PointTerm:
             exposure.floors.fill(0)
         exposure.outlier[0] = 5 + 2 * OUTLIER_SHARE * (flux * self._peak_share) ** 0.5
         photons = self.level.photons
-        self._condition(photons, 1.3 * photons / flux, noise**2, self._ladder.floor(flux, noise))
+        self._condition(photons, MOST_WEIGHT * photons / flux, noise**2, self._ladder.floor(flux, noise))
         return change
 
     @staticmethod

@@ -27,6 +27,8 @@ _WRONG_CORE = 0.02
 _FADES = 3
 """Each keeps half the detail of the one before."""
 _LEAST_CHI2 = 2.0
+_LEAST_OWNED = 0.2
+"""Of a window's light: the model keeps at least this, however badly it fits."""
 
 
 class WindowRemainder:
@@ -104,7 +106,7 @@ def _split_light(seen: Array, spots: Array, flat: FlatSpots, model: LensletModel
 
     shape, structure = without_level(spots), without_level(seen)
     amounts = (weights * shape * structure).sum(axis=_PIXELS) / ((weights * shape**2).sum(axis=_PIXELS) + 1e-30)
-    amounts = np.maximum(amounts, 0.2 * flux / (spots.sum(axis=_PIXELS) + 1e-30))[:, None, None]
+    amounts = np.maximum(amounts, _LEAST_OWNED * flux / (spots.sum(axis=_PIXELS) + 1e-30))[:, None, None]
     noise = (seen.clip(0) + noise_e**2) * flat.frame.measured[:, None, None] / flat.frame.count
     chi2 = (weights * (misleading(structure - amounts * shape, layout.sampling_px) ** 2 - noise)).sum(axis=_PIXELS)
     return seen - amounts * spots, pooled_errors(chi2, flux, flat, layout.shares)

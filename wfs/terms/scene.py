@@ -29,6 +29,12 @@ _REWEIGH_RATIO = 2.5
 _NEGLIGIBLE_TRUST = 1e-3
 _PHOTONS = 1000.0
 """The errors above make a scene worth about as much as a point source of this flux."""
+_FIRST_BAND = 0.07
+"""Of the cut-off: low enough that a shift of several pixels does not wrap its phase."""
+_NEARLY_WHOLE = 0.7
+"""Of a typical lenslet's light."""
+_NOISE_MARGIN = 1.3
+"""On the noise's power, so that its scatter is not taken for the scene's."""
 
 
 class SceneTerm:
@@ -85,7 +91,7 @@ class SceneTerm:
         if self._extended:
             cutouts.shifts.fill(0)
             transform(cutouts, LANES)
-            align(cutouts, self._scene.weights, 0.07 / self._model.layout.sampling_px)
+            align(cutouts, self._scene.weights, _FIRST_BAND / self._model.layout.sampling_px)
         else:
             cutouts.shifts[:] = self._px_per_tilt @ (placing.spot_tilts - placing.window_tilts)
         transform(cutouts, LANES)
@@ -99,7 +105,7 @@ class SceneTerm:
     def _measure_noise(self) -> float:
         """The variance of one frequency of a whole lenslet's spectrum."""
         side, shares = self._model.window, self._model.layout.shares
-        whole = shares > 0.7 * np.quantile(shares, 0.8)
+        whole = shares > _NEARLY_WHOLE * np.quantile(shares, 0.8)
         windows = from_lanes(self._cutouts.pixels.reshape(-1, side, side, LANES), len(shares))[whole]
         gains = self._cutouts.noise_gain[: len(shares)][whole]
         return float(np.median(pixel_noise(windows) ** 2 * gains)) + 1e-12
@@ -114,7 +120,7 @@ class SceneTerm:
         shares = self._shares[: len(self._model.layout)]
         power = np.average(np.abs(self._spectra()) ** 2, axis=0, weights=shares**2)
         counted = half_plane(*self._frequencies)
-        signal = ndimage.uniform_filter(np.maximum(power - 1.3 * noise, 0), 3, mode="mirror")
+        signal = ndimage.uniform_filter(np.maximum(power - _NOISE_MARGIN * noise, 0), 3, mode="mirror")
         if (counted * signal).max() < 3 * noise:
             raise UnusableFrame("the scene has too little contrast")
         error = _CUT_ERROR**2 * signal if self._extended else _BLUR_ERROR**2 * (counted * signal).max()

@@ -37,6 +37,16 @@ _FLICKER = 0.7
 """How much the rim's light leans from side to side at pitch = r0, RMS."""
 _WIENER_FLOOR = 0.02
 """Where the model's spot has less contrast than this, the real spot says nothing of the blur."""
+_TILT_RAD2 = 0.3
+"""About a lenslet's tilt variance at pitch = r0, on one axis."""
+_GROUND = 0.05
+"""The quantile of a box that is background."""
+_LEAST_RADIUS_PX, _LEAST_RADIUS_WIDTHS = 1.6, 1.1
+"""A narrower taper would follow single pixels, or cut into the spot's core."""
+_WIDEST, _NARROWING = 0.55, 0.8
+"""The widest taper in boxes, which just reaches the neighbours; and the step to the next."""
+_FLANKS = (0.35, 1.0)
+"""Of the radius: a flat top, which measures the mean slope, and a bell, which has less noise."""
 
 
 class Tuning(NamedTuple):
@@ -119,7 +129,7 @@ class ShiftTuner:
     def _draws(self) -> Array:
         """[draw, mode]. The tilts cover every place within a pixel."""
         layout, per_px = self._model.layout, self._model.tilt_per_px
-        tilt_px = np.sqrt(0.3 * self._prior.roughness ** (5 / 3)) / per_px[0, 0]
+        tilt_px = np.sqrt(_TILT_RAD2 * self._prior.roughness ** (5 / 3)) / per_px[0, 0]
         draws = self._prior.draw_local(_DRAWS, min(tilt_px, layout.lattice.box_px / 14))
         draws[:, 1:3] += np.random.default_rng(1).uniform(-0.5, 0.5, (_DRAWS, 2)) @ per_px.T
         return draws
@@ -138,7 +148,7 @@ class ShiftTuner:
         if self._real is None:
             return None
         spot = _middle(self._real.windows.mean(axis=0)[None], self._model.layout.lattice.box_px)
-        real = self._padded(spot - np.quantile(spot, 0.05))
+        real = self._padded(spot - np.quantile(spot, _GROUND))
         model, real = (fft.rfft2(one[0] / one.sum()) for one in (self._flat, real))
         return (1 + (real - model) * model.conj() / (np.abs(model) ** 2 + _WIENER_FLOOR**2)).astype(np.complex64)
 
@@ -222,9 +232,9 @@ class ShiftTuner:
     def _tapers_px(self) -> list[Array]:
         """From a plain centre of gravity over the cell down to a matched filter."""
         layout = self._model.layout
-        box, least = layout.lattice.box_px, max(1.6, 1.1 * layout.sampling_px)
-        radii = [radius for radius in 0.55 * box * 0.8 ** np.arange(12) if radius >= least] or [0.55 * box]
-        return [np.array([radius, max(1.5, share * radius)]) for radius in radii for share in (0.35, 1.0)]
+        box, least = layout.lattice.box_px, max(_LEAST_RADIUS_PX, _LEAST_RADIUS_WIDTHS * layout.sampling_px)
+        radii = [radius for radius in _WIDEST * box * _NARROWING ** np.arange(12) if radius >= least] or [_WIDEST * box]
+        return [np.array([radius, max(1.5, share * radius)]) for radius in radii for share in _FLANKS]
 
     def best_taper(self, level: Level) -> Array:
         """The radius and the flank that leave the least doubt."""

@@ -166,7 +166,7 @@ class ShiftTerm:
 
 def _real_spots(conditions: Conditions, flat: FlatSpots) -> RealSpots | None:
     """A point source's spots are the reference's. An unknown blur, or spots unlike the model's, show only in frames."""
-    layout, whole = conditions.layout, conditions.layout.whole & (conditions.layout.light > 0.3)
+    layout, whole = conditions.layout, conditions.layout.typical
     unknown = layout.bench.source.kind == "unknown"
     if not unknown and flat.frame.measured.any():
         finder, changeable, whole = flat.finder, _CHANGEABLE, whole & flat.frame.measured

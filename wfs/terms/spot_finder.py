@@ -31,6 +31,8 @@ _MOST_STRAYED = 0.02
 """The share of spots at the edges of their boxes that turbulence alone puts there."""
 _MOST_SATURATED = 0.25
 """Of the cores' pixels."""
+_WASHED_OUT_COST = 1.3
+"""Error bars jump by its square at the limit, since such spots also bias the fit."""
 
 
 class Spots(NamedTuple):
@@ -114,7 +116,7 @@ class SpotFinder:
         if unevenness > _UNEVEN:
             return Spots(self, flux, "the pupil is unevenly lit")
         if peaked < self._sharp * total:
-            return Spots(self, flux, "the spots are washed out", (1.3 * self._sharp * total / peaked) ** 2)
+            return Spots(self, flux, "the spots are washed out", (_WASHED_OUT_COST * self._sharp * total / peaked) ** 2)
         return Spots(
             self, flux, "spots are leaving their boxes" if strayed > _MOST_STRAYED and not self.extended else ""
         )

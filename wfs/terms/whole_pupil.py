@@ -16,6 +16,12 @@ from ..model.lenslet_channels import LensletModel
 from ..model.ties import Sampling, cell_points, sample_points
 from ..paper.channels import Channels
 from ..paper.metrics import OUTLIER_SHARE
+from .point import MOST_WEIGHT, NOISE_MARGIN
+
+_LIT_SIGMAS = 8
+"""Of the window's summed noise."""
+_PEAK_SHARE = 0.05
+"""Of the light, in the brightest λ/D of a partly corrected image."""
 
 
 class WholePupilTerm:
@@ -70,12 +76,12 @@ class WholePupilTerm:
         exposure = self._exposure
         exposure.data[0], exposure.usable[0], exposure.floors[0] = data.ravel(), usable.ravel(), remainder
         self._flux = flux = float(data.sum())
-        if flux < 8 * noise_e * self._side:
+        if flux < _LIT_SIGMAS * noise_e * self._side:
             raise UnusableFrame("it is dark")
         self.level = self._ladder.nearest(flux)
         exposure.outlier[0] = 5 + 2 * OUTLIER_SHARE * float(data.max()) ** 0.5
         noise = noise_e**2, self._ladder.floor(flux, noise_e)
-        condition(exposure, 1, self._ones, self.level.photons, 1.3 * self.level.photons / flux, *noise)
+        condition(exposure, 1, self._ones, self.level.photons, MOST_WEIGHT * self.level.photons / flux, *noise)
 
     def load(self, pixels: Pixels) -> None:
         """Take in the frame."""
@@ -83,7 +89,7 @@ class WholePupilTerm:
 
     def misfit(self) -> float:
         """Of the last evaluation, in rad²."""
-        noise_chi2 = 1.1 * self._ladder.noise_excess(self.level) * float(self._exposure.noise_chi2[0])
+        noise_chi2 = NOISE_MARGIN * self._ladder.noise_excess(self.level) * float(self._exposure.noise_chi2[0])
         return max(0.0, float(self._exposure.chi2[0]) - noise_chi2) / (2 * self._flux)
 
 
@@ -99,7 +105,7 @@ class CameraTerm(WholePupilTerm):
         self.wavelength_m = camera.wavelength_m
         self._model, self._ratio = model, model.layout.bench.sh.spot_wavelength_m / camera.wavelength_m
         most = model.fidelity.most_photons * model.layout.shares.sum()
-        ladder = Ladder(self.pixels.noise_e, most, 0.05 / camera.pixels_per_lambda_over_d**2)
+        ladder = Ladder(self.pixels.noise_e, most, _PEAK_SHARE / camera.pixels_per_lambda_over_d**2)
         channel, corner = camera_channel(model, camera, shape, setup.aberration_m)
         points = cell_points(channel.amplitude.shape[-1], 4) @ camera_axes(camera).T * model.layout.across
         sampling = sample_points(model, points, channel.amplitude[0] > 0)
