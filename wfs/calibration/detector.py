@@ -23,7 +23,7 @@ _STEADY = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
+class PixelMoments:
     """Each pixel's mean and variance [y, x] over a series of frames."""
 
     name: str
@@ -33,7 +33,7 @@ class Stack:
     count: int
 
     @classmethod
-    def read(cls, source: StrPath, crop_px: Crop | None = None) -> "Stack":
+    def read(cls, source: StrPath, crop_px: Crop | None = None) -> "PixelMoments":
         """One frame at a time, so that a long series needs little memory."""
         total, squares, previous, count = np.zeros(()), np.zeros(()), None, 0
         for frame in (cropped(one, crop_px, str(source)).astype(float) for one in Frames(source).matching()):
@@ -43,7 +43,7 @@ class Stack:
 
 
 def measure_response(
-    table: Detector, reference: Stack, darks: Stack | None, flats: Stack | None, findings: Findings
+    table: Detector, reference: PixelMoments, darks: PixelMoments | None, flats: PixelMoments | None, findings: Findings
 ) -> Response:
     """The offset, gain, noise and bad pixels that the frames show."""
     response = Response(table.bias_adu, table.gain_e_per_adu, table.read_noise_e, table.saturation_adu)
@@ -77,7 +77,7 @@ def _typical_deviation(variances: Array) -> float:
     return float(np.sqrt(variances[variances <= _WILD * np.quantile(variances, 0.75) + 1e-30].mean()))
 
 
-def _from_darks(response: Response, darks: Stack, findings: Findings) -> tuple[Response, float]:
+def _from_darks(response: Response, darks: PixelMoments, findings: Findings) -> tuple[Response, float]:
     noise = dark_noise(darks.mean) if darks.variance is None else _typical_deviation(darks.variance)
     excess = darks.mean - ndimage.median_filter(darks.mean, 5)
     bad = np.abs(excess) > 8 * max(noise, stats.median_abs_deviation(excess, axis=None, scale="normal")) + 1e-12
@@ -90,7 +90,7 @@ def _from_darks(response: Response, darks: Stack, findings: Findings) -> tuple[R
     return replace(response, offset_adu=offset, bad_pixels=np.argwhere(bad)), noise
 
 
-def _gain(lit: Stack, offset_adu: Array | float | None, noise_adu: float) -> tuple[float, float] | None:
+def _gain(lit: PixelMoments, offset_adu: Array | float | None, noise_adu: float) -> tuple[float, float] | None:
     """Photon noise has a variance equal to its mean. Bright pixels are left out, where jitter and saturation are."""
     if lit.variance is None:
         return None

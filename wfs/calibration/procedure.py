@@ -19,7 +19,7 @@ from ..survey.reference import find_grid
 from ..survey.sensor import Sensor
 from .camera import CameraCalibration
 from .candidates import Candidate, Candidates
-from .detector import Stack, measure_response
+from .detector import PixelMoments, measure_response
 from .findings import Findings
 from .geometry import describe_grid, measure_pupil
 from .holdout import TrialEstimator
@@ -72,8 +72,8 @@ def calibrate_sensor(
     if camera and frames and len(Frames(camera)) != len(Frames(frames)):
         raise InputError(f"{frames} has {len(Frames(frames))} frames, but {camera} has {len(Frames(camera))}")
     bench, findings, crop_px = bench.changed({"calibration.sensor": None}), Findings(), bench.sh.crop_px
-    stack = Stack.read(reference, crop_px)
-    others = (Stack.read(source, crop_px) if source else None for source in (darks, flats))
+    stack = PixelMoments.read(reference, crop_px)
+    others = (PixelMoments.read(source, crop_px) if source else None for source in (darks, flats))
     response = measure_response(bench.sh, stack, next(others), next(others), findings)
     try:
         grid, pixels = find_grid(bench.changed({"sh.stray_light": None}), response, stack.mean, stack.count)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..arrays import Array
 from .imaging import Imager, pull_back, render
-from .point import Exposure, compare
+from .point import PointData, compare
 from .products import Matrix, product
 from .simd import LANES, add_scaled, broadcast, inlined, kernel, lane_sum, load, splat, store
 
@@ -54,7 +54,7 @@ def _contract(expansion: Expansion, gradient: Array) -> None:
 
 @kernel
 def point_metric(
-    expansion: Expansion, imager: Imager, exposure: Exposure, coefficients: Array, gradient: Array
+    expansion: Expansion, imager: Imager, exposure: PointData, coefficients: Array, gradient: Array
 ) -> float:
     """The metric of all lenslets for a point source. Writes its gradient."""
     _expand(expansion, coefficients)

@@ -11,7 +11,7 @@ REMAINDER_ERROR = 0.3
 """The remainder changes with the wavefront, by about this share of itself."""
 
 
-class Exposure(NamedTuple):
+class PointData(NamedTuple):
     """One frame's pixels, [group, pixel × lane], and what is known of each channel, [group × lane]."""
 
     data: Array
@@ -33,12 +33,12 @@ class Exposure(NamedTuple):
     """[1]: residuals beyond this many sigma count linearly."""
 
 
-def make_exposure(groups: int, floats: int) -> Exposure:
+def make_point_data(groups: int, floats: int) -> PointData:
     """Empty, with every pixel usable and every channel trusted."""
     data, floors, usable = (aligned((groups, floats)) for _ in range(3))
     flux, weights, trust, chi2, noise_chi2 = (aligned(groups * LANES) for _ in range(5))
     usable[:] = trust[:] = 1
-    return Exposure(data, floors, usable, flux, weights, trust, chi2, noise_chi2, aligned(floats), aligned(1))
+    return PointData(data, floors, usable, flux, weights, trust, chi2, noise_chi2, aligned(floats), aligned(1))
 
 
 @inlined
@@ -48,7 +48,7 @@ def _per_channel(sums: Vector, lanes: int) -> Vector:
 
 @kernel
 def condition(
-    exposure: Exposure,
+    exposure: PointData,
     lanes: int,
     photons: Array,
     photon_scale: float,
@@ -79,7 +79,7 @@ def condition(
 
 
 @kernel
-def compare(exposure: Exposure, group: int, lanes: int) -> float:
+def compare(exposure: PointData, group: int, lanes: int) -> float:
     """The metric for one group. Its gradient replaces `exposure.image`."""
     data, usable, floors, image = exposure.data[group], exposure.usable[group], exposure.floors[group], exposure.image
     outlier = splat(exposure.outlier[0])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..arrays import Array
 from .imaging import Imager, pull_back, render
-from .point import Exposure, compare
+from .point import PointData, compare
 from .simd import add_scaled, dot, kernel
 
 
@@ -35,7 +35,7 @@ def render_whole_pupil(ties: Ties, imager: Imager, coefficients: Array, image: A
 
 @kernel
 def add_whole_pupil_metric(
-    ties: Ties, imager: Imager, exposure: Exposure, coefficients: Array, gradient: Array
+    ties: Ties, imager: Imager, exposure: PointData, coefficients: Array, gradient: Array
 ) -> float:
     """Adds its gradient to `gradient`."""
     render_whole_pupil(ties, imager, coefficients, exposure.image)

@@ -31,7 +31,7 @@ _NOISE_SCATTER = 0.6
 """Of the noise's power, in one image."""
 
 
-class SceneData:
+class ObservedObject:
     """The images of one unknown object, on one grid of frequencies in cycles for each λ/D."""
 
     def __init__(self, apertures: Sequence[Aperture], unknowns: Unknowns) -> None:

@@ -14,7 +14,7 @@ from ..paper.problem import Problem
 from ..paper.solvers import minimise
 from .apertures import Aperture, point_term
 from .blind_search import BlindSearch
-from .observed_object import SceneData
+from .observed_object import ObservedObject
 from .scheme import Scheme
 from .series import Series, read_series
 from .unknowns import Unknowns
@@ -71,7 +71,7 @@ class Patch:
         self._series = sorted(series, key=lambda one: one.object)
         self.unknowns = unknowns = Unknowns(scheme, self._series)
         self._apertures = [Aperture.of(scheme, unknowns, one) for one in self._series]
-        self._scenes: list[SceneData] = []
+        self._scenes: list[ObservedObject] = []
         self._shifts: list[Array] = []
         terms = []
         for number in range(len(unknowns.wavelengths)):
@@ -79,7 +79,7 @@ class Patch:
             if scheme.source == "point":
                 term, shifts = point_term(own, unknowns)
             else:
-                self._scenes.append(SceneData(own, unknowns))
+                self._scenes.append(ObservedObject(own, unknowns))
                 term, shifts = self._scenes[-1].term(scheme.solver.gamma_obj), self._scenes[-1].shifts
             terms.append(term)
             self._shifts += shifts

@@ -35,15 +35,15 @@ _CENTROID_THRESHOLD = 0.15
 """Of the peak: above the rings."""
 
 
-class Spots(NamedTuple):
+class Detections(NamedTuple):
     """The places [spot, x or y] and the fluxes of spots that have no lenslets yet."""
 
     positions_px: Array
     flux: Array
 
-    def take(self, which: Array) -> "Spots":
+    def take(self, which: Array) -> "Detections":
         """Some of them."""
-        return Spots(self.positions_px[which], self.flux[which])
+        return Detections(self.positions_px[which], self.flux[which])
 
 
 def _peaks(image: Array, pitch_px: float, noise: float, width: float) -> tuple[Array, Array]:
@@ -69,7 +69,7 @@ def _doubled(places: Array, heights: Array, pitch_px: float) -> bool:
     return bool((spatial.KDTree(bright).query(bright, k=2)[0][:, 1] < _TWINS_APART * pitch_px).mean() > _MANY_TWINS)
 
 
-def detect(image: Array, pitch_px: float, noise: float) -> Spots:
+def detect(image: Array, pitch_px: float, noise: float) -> Detections:
     """The spots in an image without background. A doubled spot is one, in the middle of its parts."""
     positions, heights = _peaks(image, pitch_px, noise, max(0.8, _SPOT_SIGMA * pitch_px))
     if not len(heights):
@@ -84,4 +84,4 @@ def detect(image: Array, pitch_px: float, noise: float) -> Spots:
         positions = centres + thresholded_centroids(windows, _CENTROID_THRESHOLD, 2 * noise)
     # A dark with light of its own leaves hollows, so a spot's flux is at least its core's.
     cores = (windows - windows.max(axis=(1, 2), keepdims=True) / 4).clip(0).sum(axis=(1, 2))
-    return Spots(positions, np.maximum(windows.sum(axis=(1, 2)), cores) + 1e-9)
+    return Detections(positions, np.maximum(windows.sum(axis=(1, 2)), cores) + 1e-9)

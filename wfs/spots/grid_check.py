@@ -9,7 +9,7 @@ from ..bench.lattice import Lattice
 from ..bench.lenslets import Layout
 from ..coordinates import rotation, smooth_fit
 from ..errors import UnusableFrame, WrongGrid
-from .detection import Spots
+from .detection import Detections
 from .illumination import Illumination
 from .numbering import find_lattice, spacing_px
 
@@ -35,7 +35,7 @@ def clear_turn_deg(stretch: Array, layout: Layout) -> float:
     return turn_deg * bool(np.radians(abs(turn_deg)) * radius_px > _LEAST_TURN_WIDTHS * max(layout.sampling_px, 1))
 
 
-def turned_to_spots(layout: Layout, spots: Spots) -> Lattice:
+def turned_to_spots(layout: Layout, spots: Detections) -> Lattice:
     """The described grid, turned as the spots are. Another kind of grid is refused."""
     described, sh = layout.lattice, layout.bench.sh
     try:
@@ -67,7 +67,7 @@ def _snapped(move_px: Array, lattice: Lattice) -> Array:
 
 
 def check_grid(
-    nominal: Layout, lattice: Lattice, spots: Spots, indices: Array, shape: tuple[int, int]
+    nominal: Layout, lattice: Lattice, spots: Detections, indices: Array, shape: tuple[int, int]
 ) -> tuple[Layout, Array, str]:
     """The layout that the spots show, their indices in it, and a warning if it is not the described one.
 

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..bench.lattice import Lattice
 from ..coordinates import smooth_fit
 from ..errors import UnusableFrame
-from .detection import BRIGHT, TYPICAL, Spots
+from .detection import BRIGHT, TYPICAL, Detections
 
 _LINK_REACH = 0.33
 """In pitches, from where a neighbour should be. Less than half, so that no spot has two places."""
@@ -21,7 +21,7 @@ _LEAST_ORDER, _LEAST_NUMBERED = 0.6, 0.6
 """The bonds' symmetry, and the share of the bright spots that link up; scattered dots reach neither."""
 
 
-def number_spots(spots: Spots, lattice: Lattice) -> tuple[Spots, Array]:
+def number_spots(spots: Detections, lattice: Lattice) -> tuple[Detections, Array]:
     """Walk from spot to spot, so that indices stay right however far a smooth aberration has moved the spots.
 
     Returns the largest connected group, with indices that are right up to a common offset.
@@ -55,20 +55,20 @@ def fit_lattice(indices: Array, positions_px: Array, weights: Array) -> Lattice:
     return Lattice(origin, np.array(ends) - origin)
 
 
-def _bright(spots: Spots) -> Array:
+def _bright(spots: Detections) -> Array:
     bright = spots.positions_px[spots.flux > BRIGHT * np.quantile(spots.flux, TYPICAL)]
     if len(bright) < 4:
         raise UnusableFrame(f"only {len(bright)} spots were found, too few to show a grid")
     return bright
 
 
-def spacing_px(spots: Spots) -> float:
+def spacing_px(spots: Detections) -> float:
     """The usual distance from a spot to the next."""
     bright = _bright(spots)
     return float(np.median(spatial.KDTree(bright).query(bright, k=2)[0][:, 1]))
 
 
-def find_lattice(spots: Spots, pitch_px: float) -> tuple[Lattice, Spots, Array]:
+def find_lattice(spots: Detections, pitch_px: float) -> tuple[Lattice, Detections, Array]:
     """The square or hexagonal grid that the spots lie on, those spots, and their indices."""
     bright, spacing = _bright(spots), spacing_px(spots)
     if not _LEAST_SPACING < spacing / pitch_px < _MOST_SPACING:

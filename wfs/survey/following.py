@@ -11,7 +11,7 @@ from ..bench.lattice import look_up
 from ..bench.lenslets import Layout
 from ..coordinates import rotation, smooth_fit, square_points
 from ..errors import UnusableFrame
-from ..spots.detection import Spots, detect
+from ..spots.detection import Detections, detect
 from ..spots.grid_check import check_grid, clear_turn_deg, turned_to_spots
 from ..spots.illumination import Illumination, pupil_centre
 from ..spots.numbering import number_spots
@@ -80,7 +80,7 @@ def follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) -
     return Followed(layout, layout.axes_px + drift * far, look_up(indices, layout.indices) >= 0, warning, alike)
 
 
-def _turn_deg(layout: Layout, lenslets: Array, spots: Spots) -> float:
+def _turn_deg(layout: Layout, lenslets: Array, spots: Detections) -> float:
     """Of the `spots` of those lenslets against their axes, as when the camera has turned since the reference."""
     if len(lenslets) < 12:
         return 0.0

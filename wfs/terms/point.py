@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..kernels.imaging import from_lanes, make_imager
 from ..kernels.lenslets import Expansion, point_metric
 from ..kernels.pixels import cut_windows
-from ..kernels.point import condition, make_exposure
+from ..kernels.point import condition, make_point_data
 from ..kernels.products import pack
 from ..kernels.simd import LANES, aligned, bind
 from ..kernels.symptoms import follow_misfits
@@ -90,7 +90,7 @@ class PointTerm:
         self.spot_tilts, self.tilt_changes = self._windows.placing.spot_tilts, self._windows.placing.tilt_changes
         self._expansion = make_expansion(model, self._windows.placing.window_tilts)
         self._imager = make_imager(model.channels, LANES)
-        self._exposure = make_exposure(model.padded_count // LANES, model.window**2 * LANES)
+        self._exposure = make_point_data(model.padded_count // LANES, model.window**2 * LANES)
         self._count = len(model.layout)
         self._shares = aligned(np.pad(model.layout.shares, (0, model.padded_count - self._count)))
         self._heard_shares, self._peak_share = aligned(self._shares), model.peak_share

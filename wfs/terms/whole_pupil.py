@@ -7,7 +7,7 @@ from ..bench.detector import CameraSetup, Pixels, camera_response
 from ..errors import InputError, UnusableFrame
 from ..kernels.imaging import make_imager
 from ..kernels.pixels import MARGIN
-from ..kernels.point import condition, make_exposure
+from ..kernels.point import condition, make_point_data
 from ..kernels.simd import LANES, aligned, bind
 from ..kernels.whole_pupil import Ties, add_whole_pupil_metric
 from ..model.camera_channel import camera_axes, camera_channel
@@ -38,7 +38,7 @@ class WholePupilTerm:
     ) -> None:
         self._imager = make_imager(channel, lanes=1)
         self._side, self._ladder = len(channel.optics.to_rows), ladder
-        self._exposure = make_exposure(1, self._side**2)
+        self._exposure = make_point_data(1, self._side**2)
         corner = corner_px[::-1]
         spans = np.column_stack([np.maximum(corner, 0), np.minimum(corner + self._side, shape)])
         self._overlap = [
