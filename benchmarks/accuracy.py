@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from lecao.report.drawing import COLOURS, figure, save, tidy
 from lecao.wfs import Bench, Estimator, Frames, ModeSet
-from lecao.wfs.bench.lenslets import grid_shape
+from lecao.wfs.bench.lenslet_layout import grid_shape
 from lecao.wfs.model.lenslet_channels import EFFORTS, LensletModel
 from lecao.wfs.model.modes import least_squares
 from lecao.wfs.model.prior import WavefrontPrior

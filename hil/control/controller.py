@@ -5,7 +5,7 @@ import numpy as np
 from ...adapters import LoopState
 from ...wfs import Bench, InputError, ModeSet
 from ...wfs.arrays import Array
-from ...wfs.bench.lenslets import IN_FOCUS
+from ...wfs.bench.lenslet_layout import IN_FOCUS
 from ...wfs.model.mirror_matrices import MirrorModel
 from ...wfs.survey.sensor import camera_aberration_m
 from .limits import Limits

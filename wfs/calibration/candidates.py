@@ -8,7 +8,7 @@ from scipy import ndimage
 from ..arrays import Array
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response
-from ..bench.lenslets import IN_FOCUS
+from ..bench.lenslet_layout import IN_FOCUS
 from ..errors import InputError
 from ..survey.reference import Reference, fit_lenslets
 from ..survey.sensor import Sensor

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..bench.detector import mean_frame
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..errors import InputError
 from ..realtime.estimate import Estimate
 from ..realtime.explanation import Explanation

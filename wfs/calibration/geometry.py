@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..bench.description import Bench
 from ..bench.detector import Pixels
 from ..bench.lattice import look_up
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..coordinates import smooth_fit, square_points
 from ..spots.illumination import Beam, Illumination
 from ..spots.windows import cut_out

@@ -14,7 +14,7 @@ from scipy import ndimage
 from ..arrays import Array
 from ..bench.detector import Pixels
 from ..bench.lattice import look_up
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..coordinates import midpoints, smooth_fit, square_points
 from ..kernels.shifts import balance, make_taper
 from ..model.flux_levels import MODEL_FLOOR

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..bench.description import Bench, Detector
 from ..bench.detector import CameraSetup, cropped
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..errors import InputError, UnusableFrame
 from ..files.frames import Frames
 from ..files.storage import StrPath

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bench.description import ShackHartmann
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..errors import InputError
 from ..realtime.estimate import Estimate
 from .optics_fit import DEFOCUS_RMS, UNEXPLAINED, Focus, Trial

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..bench.detector import LEAST_NOISE_E
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..kernels.normal import Normal
 from ..model.factor import apply_inverse, factor
 from ..model.lenslet_channels import EFFORTS, LensletModel

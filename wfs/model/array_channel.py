@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..bench.local_basis import LocalBasis
 from ..coordinates import centred, round_up, smooth_fit
 from ..kernels.simd import LANES

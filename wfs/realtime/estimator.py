@@ -8,7 +8,7 @@ import numpy.typing as npt
 from ..arrays import Array
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response, as_frame, cropped
-from ..bench.lenslets import grid_shape
+from ..bench.lenslet_layout import grid_shape
 from ..errors import InputError, UnusableFrame, WrongGrid
 from ..model.lenslet_channels import EFFORTS
 from ..model.modes import ModeSet

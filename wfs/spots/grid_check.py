@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..bench.lattice import Lattice
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..coordinates import rotation, smooth_fit
 from ..errors import UnusableFrame, WrongGrid
 from .detection import Detections

@@ -10,7 +10,7 @@ from scipy import optimize
 from ..arrays import Array
 from ..bench.description import Bench
 from ..bench.lattice import Lattice, look_up
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..bench.pupil import outline
 from ..coordinates import midpoints, rotation, smooth_fit, square_points
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array
 from ..bench.detector import Pixels
 from ..bench.lattice import look_up
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..coordinates import smooth_fit
 from ..kernels.shifts import balance, make_taper
 

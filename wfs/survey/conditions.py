@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response
-from ..bench.lenslets import Layout, described_lattice
+from ..bench.lenslet_layout import Layout, described_lattice
 from ..errors import UnusableFrame
 from ..spots.background import clear_image
 from ..spots.detection import detect

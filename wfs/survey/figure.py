@@ -12,7 +12,7 @@ from scipy import optimize, sparse, spatial
 
 from ..arrays import Array
 from ..bench.detector import Pixels
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..bench.local_basis import LocalBasis
 from ..model.array_channel import array_optics
 from ..model.flux_levels import MODEL_FLOOR

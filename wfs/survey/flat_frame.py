@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from ..arrays import Array
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..files.cache import cached, digest
 from ..model.array_channel import array_optics, interferes
 from ..model.lenslet_channels import WHOLE_SPOTS, LensletModel

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..bench.detector import Pixels
 from ..bench.lattice import look_up
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..coordinates import rotation, smooth_fit, square_points
 from ..errors import UnusableFrame
 from ..spots.detection import Detections, detect

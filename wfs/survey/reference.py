@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response
 from ..bench.lattice import Lattice, look_up
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..bench.local_basis import even_modes
 from ..coordinates import smooth_fit
 from ..model.array_channel import interferes

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..arrays import Array
-from ..bench.lenslets import Layout
+from ..bench.lenslet_layout import Layout
 from ..coordinates import centred
 from ..kernels.pixels import MARGIN
 from ..kernels.shifts import Taper, balance, make_taper

@@ -6,7 +6,7 @@ import pytest
 
 import support
 from lecao.wfs import ModeSet
-from lecao.wfs.bench.lenslets import grid_shape
+from lecao.wfs.bench.lenslet_layout import grid_shape
 from lecao.wfs.coordinates import bin_mean, midpoints, square_points
 from lecao.wfs.model import bases
 from lecao.wfs.model.lenslet_channels import EFFORTS, LensletModel
