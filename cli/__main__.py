@@ -1,3 +1,5 @@
+"""`python -m lecao.cli`, as the loop starts its processes."""
+
 from . import main
 
 main()
