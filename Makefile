@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := wfs sim adapters report hil offline cli
 
-.PHONY: demo test lint bench bench-peers studies
+.PHONY: demo test lint docs bench bench-peers studies
 
 demo: .venv/.runs
 	$(BIN)/lecao demo
@@ -18,6 +18,12 @@ lint: .venv/.tests
 	MYPYPATH="$$link" "$(CURDIR)/$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" \
 		--cache-dir "$(CURDIR)/.mypy_cache" $(SOURCES:%=-p lecao.%); \
 	status=$$?; rm -r "$$link"; exit $$status
+
+# The reference is read from the sources, which need the name that they are imported by here too.
+docs: .venv/.tests
+	mkdir -p .docs_cache/lecao && touch .docs_cache/lecao/__init__.py
+	ln -sf $(SOURCES:%=../../%) .docs_cache/lecao/
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build
 
 bench: .venv/.tests
 	cd benchmarks && for name in speed accuracy flawed loops latency restoration real_frames scaling; do \

@@ -16,11 +16,13 @@ import pytest
 import typer
 
 import support
+from lecao import offline
 from lecao.cli.app import app
 from lecao.offline.studies.description import Run, Study
 from lecao.sim import Scenario
 from lecao.wfs import Bench, Scheme
 from lecao.wfs.files.settings import known_keys
+from folders import FOLDERS, folders_used_by
 from support import ROOT
 
 
@@ -51,13 +53,25 @@ def test_from_first_frame_to_closed_loop(tmp_path):
     assert (tmp_path / "calibrated/report.html").read_text(encoding="utf-8").count("<img") == 3
 
 
-@pytest.mark.parametrize("name", ["python", "schemes", "architecture"])
+@pytest.mark.parametrize("name", ["python", "schemes", "extending"])
 def test_python_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     support.bench(4).save("bench.toml")
     assert blocks(name, "python")
     (tmp_path / "example.py").write_text("\n".join(blocks(name, "python")), encoding="utf-8")
     runpy.run_path("example.py")
+
+
+def test_from_arrays_to_a_calibrated_estimate(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "example.py").write_text(blocks("notebooks", "python")[0], encoding="utf-8")
+    names = runpy.run_path("example.py")
+    pairs, centroids = names["exposures"], offline.estimate("calibrated/bench.toml", names["frames"], method="centroid")
+    fit, baseline = (
+        sum(support.error_rad2(one, truth, names["camera"]) for one, truth in zip(found, pairs, strict=True))
+        for found in (names["estimates"], centroids)
+    )
+    assert fit < 0.6 * baseline and (tmp_path / "wavefronts.fits").exists()
 
 
 @pytest.mark.parametrize(
@@ -87,17 +101,29 @@ def test_the_command_page_names_every_command_and_only_real_flags():
 
 
 def test_the_python_page_lists_the_public_names():
-    for package in ("wfs", "sim", "adapters", "hil"):
+    for package in ("wfs", "sim", "adapters", "hil", "offline"):
         module = import_module(f"lecao.{package}")
         assert {name for name in module.__all__ if f"`{getattr(module, name).__name__}" not in page("python")} == set()
 
 
-def test_the_method_page_points_at_real_code():
-    places = re.findall(r"`((?:wfs|hil)/[\w/]+)\.py:([\w.]+)`", page("method"))
-    assert len(places) > 12
-    for module, name in places:
+def test_the_architecture_lists_the_folders_in_the_order_of_their_imports():
+    listed = [name.replace("/", ".") for name in re.findall(r"`([a-z/]+)/`", page("architecture"))]
+    assert len(page("architecture").splitlines()) < 70
+    assert {folder for folder in FOLDERS if folder.startswith("wfs") or "." not in folder} == set(listed)
+
+    def place(folder):
+        return listed.index(folder if folder in listed else folder.partition(".")[0])
+
+    assert [(folder, used) for folder in FOLDERS for used in folders_used_by(folder) if place(used) > place(folder)] == []
+
+
+@pytest.mark.parametrize("name", ["method", "architecture", "extending"])
+def test_pages_point_at_real_code(name):
+    places = re.findall(r"`((?:wfs|hil)/[\w/]+)\.py:([\w.]+)`", page(name))
+    assert len(places) > 1
+    for module, dotted in places:
         found = import_module("lecao." + module.replace("/", "."))
-        for part in name.split("."):
+        for part in dotted.split("."):
             found = getattr(found, part)
 
 
