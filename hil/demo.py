@@ -13,7 +13,7 @@ from ..adapters.zeromq.runtime import percentiles_us
 from ..report.progress import Progress
 from ..sim import Scenario, Simulator
 from ..wfs import Bench, Estimator
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from ..wfs.files.storage import read_archive
 from ..wfs.model.mirror_matrices import MirrorModel
 from .control.controller import Controller
@@ -27,7 +27,7 @@ _GAINS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _LEAKS = (0.002, 0.01, 0.03)
 _TRIAL_FRAMES = 110
 _LIVE_RATE_HZ = 60
-Run = dict[str, Array]
+Run = dict[str, Floats]
 
 
 def best_settings(

@@ -11,7 +11,7 @@ from ..adapters.recordings.results import Notation, ResultWriter
 from ..hil.services.devices import Images
 from ..report.progress import Progress
 from ..wfs import Bench, Estimate, Estimator, InputError
-from ..wfs.arrays import Array
+from ..wfs.arrays import Bools, Floats
 from ..wfs.files.storage import StrPath
 from ..wfs.realtime.estimate import invalid
 from .result import Result
@@ -57,20 +57,20 @@ class Estimates(Result):
         return self._all[index]
 
     @property
-    def valid(self) -> Array:
+    def valid(self) -> Bools:
         """[frame]."""
         return np.array([one.valid for one in self])
 
     @property
-    def coefficients_m(self) -> Array:
+    def coefficients_m(self) -> Floats:
         """[frame, mode]: the bench's published modes; zero for an invalid frame."""
         return np.array([one.coefficients_m for one in self])
 
-    def zernikes_m(self, count: int = 21, order: str = "noll") -> Array:
+    def zernikes_m(self, count: int = 21, order: str = "noll") -> Floats:
         """[frame, term], as `Estimate.zernikes_m` gives them; NaN for an invalid frame."""
         return np.array([one.zernikes_m(count, order) for one in self])
 
-    def opd_m(self, size: int = 64) -> Array:
+    def opd_m(self, size: int = 64) -> Floats:
         """[frame, y, x], as `Estimate.opd_m` gives them."""
         return np.array([one.opd_m(size) for one in self])
 

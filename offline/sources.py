@@ -13,7 +13,7 @@ from ..adapters import Recording
 from ..adapters.recordings.telemetry import is_recording
 from ..hil.services.devices import Images, stored_frames
 from ..wfs import Bench, Frames, InputError
-from ..wfs.arrays import Array
+from ..wfs.arrays import Numbers
 from ..wfs.files.held import held_folder
 from ..wfs.files.storage import StrPath
 from ..wfs.survey.sensor import Sensor
@@ -34,7 +34,7 @@ def as_bench(bench: BenchSource) -> Bench:
     return bench if isinstance(bench, Bench) else Bench.load(bench)
 
 
-def as_source(frames: FrameSource, name: str) -> str | Array:
+def as_source(frames: FrameSource, name: str) -> str | Numbers:
     """A path, or an array [frame, y, x]."""
     if isinstance(frames, str | os.PathLike):
         return str(os.fspath(frames))
@@ -68,7 +68,7 @@ def naming_arrays() -> Iterator[None]:
         raise InputError(re.sub(held, r"the \1 array", str(problem))) from problem.__cause__
 
 
-def title_of(source: str | Array, name: str = "frames") -> str:
+def title_of(source: str | Numbers, name: str = "frames") -> str:
     """What to call a source in a message."""
     return source if isinstance(source, str) else f"the {name} array"
 
@@ -80,7 +80,7 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"cannot write to {folder}: {nearest} is not a folder that can be written")
 
 
-def _frames(source: str | Array) -> tuple[Iterator[Images], int]:
+def _frames(source: str | Numbers) -> tuple[Iterator[Images], int]:
     if not isinstance(source, str):
         return ((frame, None) for frame in source), len(source)
     count = Recording(source).summary()["frames"]["messages"] if is_recording(source) else len(Frames(source))
@@ -89,7 +89,7 @@ def _frames(source: str | Array) -> tuple[Iterator[Images], int]:
     return stored_frames(source), count
 
 
-def paired_frames(source: str | Array, camera: str | Array | None) -> tuple[Iterator[Images], int]:
+def paired_frames(source: str | Numbers, camera: str | Numbers | None) -> tuple[Iterator[Images], int]:
     """Each frame with its camera's frame, and how many there are."""
     frames, count = _frames(source)
     if camera is None:
@@ -100,7 +100,7 @@ def paired_frames(source: str | Array, camera: str | Array | None) -> tuple[Iter
     return ((frame, image) for (frame, _), (image, _) in zip(frames, images, strict=True)), count
 
 
-def agreeing(bench: Bench, source: str | Array) -> Bench:
+def agreeing(bench: Bench, source: str | Numbers) -> Bench:
     """The bench, cropped to a FITS file's DATASEC if that makes the frames and its own files the same shape."""
     if bench.sh.crop_px or not isinstance(source, str) or is_recording(source):
         return bench

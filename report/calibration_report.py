@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from ..wfs.calibration.procedure import Calibrated
 from ..wfs.calibration.sensitivity import DEFOCUS_RAD, Sensitivity
 from ..wfs.survey.reference import Reference
@@ -62,7 +62,7 @@ def _draw_sensitivity(sensitivity: Sensitivity, now: float) -> Figure:
     return sensing
 
 
-def _draw_camera(aberration_m: Array) -> Figure:
+def _draw_camera(aberration_m: Floats) -> Figure:
     picture = figure(12, 3)
     axes = picture.subplots()
     axes.bar(np.arange(len(aberration_m)) + 2, aberration_m * 1e9, color=COLOURS["lec"])

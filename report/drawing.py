@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from ..wfs.files.storage import StrPath, atomic_path
 
 COLOURS = {"open": "#8a8f98", "centroid": "#d9822b", "lec": "#1f6fb4"}
@@ -32,14 +32,14 @@ def figure(width: float, height: float) -> Figure:
     return _Picture((width, height), layout="constrained")
 
 
-def show(axes: Any, image: Array, title: str, kind: str = "light", limit: float | None = None, unit: str = "") -> None:
+def show(axes: Any, image: Floats, title: str, kind: str = "light", limit: float | None = None, unit: str = "") -> None:
     """`kind` is "light" (square root), "grey", or "signed". Row zero is at the top, as on a camera."""
     finite = image[np.isfinite(image)] if np.isfinite(image).any() else np.zeros(1)
     if kind == "signed":
         limit = limit or float(np.quantile(np.abs(finite), 0.998)) or 1.0
         drawn = axes.imshow(image, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
     elif kind == "light":
-        top = np.sqrt(limit or max(np.quantile(finite, 0.9995), 1e-30))
+        top = np.sqrt(limit or max(float(np.quantile(finite, 0.9995)), 1e-30))
         drawn = axes.imshow(np.sqrt(np.maximum(image, 0)), cmap="magma", vmin=0, vmax=top)
     else:
         drawn = axes.imshow(image, cmap="gray")

@@ -8,20 +8,20 @@ from matplotlib.patches import Ellipse, Rectangle
 
 from ..adapters.recordings.results import Notation
 from ..wfs import Estimate
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from ..wfs.calibration.mirror import MirrorFit
 from ..wfs.spots.illumination import Beam
 from .drawing import COLOURS, NAMES, figure, show, tidy
 
 
-def _long_exposure(phases: Array, weight: Array) -> Array:
+def _long_exposure(phases: Floats, weight: Floats) -> Floats:
     """As a share of a perfect image's peak, over ±16 λ/D."""
     size = len(weight)
     transform = np.exp(-2j * np.pi * np.outer(np.arange(-48, 49) / 3, np.arange(size)) / size)
     return (np.abs(transform @ (weight * np.exp(1j * phases)) @ transform.T) ** 2).mean(axis=0) / weight.sum() ** 2
 
 
-def draw_loops(runs: dict[str, dict[str, Array]], figures: dict[str, Any], wavelength_m: float) -> Figure:
+def draw_loops(runs: dict[str, dict[str, Floats]], figures: dict[str, Any], wavelength_m: float) -> Figure:
     """The demo: a frame, the residual and the PSF of each method, and their course in time."""
     picture = figure(14, 8.2)
     grid = picture.add_gridspec(3, 5)
@@ -55,7 +55,7 @@ def draw_loops(runs: dict[str, dict[str, Array]], figures: dict[str, Any], wavel
     return picture
 
 
-def draw_estimate(estimate: Estimate, data: Array, model: Array | None, title: str, notation: Notation) -> Figure:
+def draw_estimate(estimate: Estimate, data: Floats, model: Floats | None, title: str, notation: Notation) -> Figure:
     """A frame [y, x], what its model leaves, its wavefront and its Zernikes; or why it is invalid."""
     picture = figure(13, 7.5)
     grid = picture.add_gridspec(2, 3, height_ratios=(3, 2))
@@ -108,7 +108,7 @@ def draw_mirror(fit: MirrorFit) -> Figure:
     return picture
 
 
-def draw_first_look(image: Array, spots_px: Array, beam: Beam, shape: str) -> Figure:
+def draw_first_look(image: Floats, spots_px: Floats, beam: Beam, shape: str) -> Figure:
     """A frame [y, x] with the spots [spot, 2] and the pupil that were found in it."""
     picture = figure(7, 6.5)
     axes, (x, y), (width, height) = picture.subplots(), beam.centre_px, beam.size_px

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import sparse
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from ..wfs.restoration.patch import Mosaic
 from ..wfs.restoration.series import Series
 from ..wfs.restoration.unknowns import Unknowns
@@ -17,7 +17,7 @@ _DRAWN_MODES = 12
 _DRAWN_SIDE = 600
 
 
-def draw_matrices(place: Any, constraints: Array, null_basis: Array, title: str) -> None:
+def draw_matrices(place: Any, constraints: Floats, null_basis: Floats, title: str) -> None:
     """As in the paper: white is positive, black negative and grey zero."""
     widths = [max(matrix.shape[1], 1) for matrix in (constraints, null_basis)]
     for axes, matrix, name in zip(
@@ -83,7 +83,7 @@ def draw_restoration(series: Sequence[Series], mosaic: Mosaic) -> Figure:
     return picture
 
 
-def draw_against_truth(true: Array, fitted: Array, scene: Array, restored: Array) -> Figure:
+def draw_against_truth(true: Floats, fitted: Floats, scene: Floats, restored: Floats) -> Figure:
     """The first true and fitted phases [image, y, x], and the true and restored object."""
     picture = figure(16, 3.3)
     axes, limit = picture.subplots(1, 5), float(np.nanmax(np.abs(true[0])))

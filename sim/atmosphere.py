@@ -4,7 +4,7 @@ import hcipy
 import numpy as np
 from scipy import fft
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from .scenario import Atmosphere as Settings
 from .telescope import Telescope
 
@@ -34,13 +34,13 @@ class Atmosphere:
         self._screens = [] if settings.independent else [self._screen(share) for share in weights / weights.sum()]
         speed = settings.wind_pitches_per_frame * pitch_m / telescope.step_m
         self._winds = [speed * layer.speed * np.exp(1j * np.radians(layer.direction_deg)) for layer in settings.layers]
-        self._unused: list[Array] = []
+        self._unused: list[Floats] = []
 
-    def _screen(self, share: float) -> Array:
+    def _screen(self, share: float) -> Floats:
         phase = np.asarray(self._noise.make_random(self._random)()).reshape(self._side, self._side)
         return np.pad((phase * self._metres * np.sqrt(share)).astype(np.float32), (0, self._size + 1), mode="wrap")
 
-    def opd_m(self, frame: float) -> Array:
+    def opd_m(self, frame: float) -> Floats:
         """[y, x] at a frame's time."""
         if self._settings.independent:
             return self._fresh()
@@ -52,7 +52,7 @@ class Atmosphere:
             total += patch[:, :-1] + float(right) * (patch[:, 1:] - patch[:, :-1])
         return total
 
-    def _fresh(self) -> Array:
+    def _fresh(self) -> Floats:
         """Patches two diameters apart share little but their tilt."""
         if not self._unused:
             screen, starts = self._screen(1.0), range(0, self._side - self._size, 2 * self._size)

@@ -4,7 +4,7 @@ import hcipy
 import numpy as np
 from scipy import ndimage
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from ..wfs.bench.description import Camera as Description
 from ..wfs.coordinates import bin_mean, rotation
 from .telescope import Telescope, aperture, points_grid
@@ -41,7 +41,7 @@ class Camera:
                 self._amplitude = telescope.shaped(aperture(telescope.pupil)(points_grid(points)))
         self._gain = angle**2 / (self._amplitude.sum() * telescope.step_m**2)
 
-    def image(self, opd: Array) -> Array:
+    def image(self, opd: Floats) -> Floats:
         """The pupil passes unit light."""
         if self._seen_at is not None:
             opd = self._telescope.shaped(ndimage.map_coordinates(opd, self._seen_at, order=1, mode="nearest"))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Ints
 from ..wfs.bench.description import Bench
 from ..wfs.errors import InputError
 from ..wfs.files.storage import FORMAT_VERSION, atomic_path, write_archive
@@ -26,7 +26,7 @@ def write_dataset(
     simulator = Simulator(bench, scenario)
     if frames * (2 * simulator.shape[0] * simulator.shape[1] + 4 * opd_size**2) > _LIMIT_BYTES:
         raise InputError(f"{frames} frames would pass the limit of {_LIMIT_BYTES >> 30} GiB for one data set")
-    cubes: dict[str, list[Array]] = {"frames.fits": [], "camera.fits": []}
+    cubes: dict[str, list[Ints]] = {"frames.fits": [], "camera.fits": []}
     truth = np.empty((frames, opd_size, opd_size), np.float32)
     for index in range(frames):
         exposure = simulator.step()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats, Ints, Numbers
 from ..wfs.bench.description import Detector as Description
 from .scenario import Detector as Faults
 
@@ -29,10 +29,10 @@ class Detector:
         else:
             self._stripes_e = np.zeros(())
 
-    def read(self, light_e: Array) -> Array:
+    def read(self, light_e: Floats) -> Ints:
         """Counts [y, x] from the expected electrons."""
         random = self._random
-        electrons: Array = np.maximum(light_e, 0) + self._dark_e
+        electrons: Numbers = np.maximum(light_e, 0) + self._dark_e
         if self._faults.noise:
             electrons = random.poisson(electrons)
             if spread := self._faults.excess_noise**2 - 1:

@@ -4,7 +4,7 @@ import hcipy
 import numpy as np
 from scipy import fft, interpolate, spatial
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Complexes, Floats, Ints
 from ..wfs.bench.description import Bench
 from ..wfs.coordinates import bin_mean, centred, midpoints, rotation, square_points
 from .telescope import Telescope, aperture, points_grid
@@ -43,13 +43,13 @@ class LensletArray:
             * (np.pi / 4 if sh.lenslet_shape == "round" else np.sqrt(0.75) if sh.grid == "hexagonal" else 1)
         )
 
-    def owners(self, points: Array) -> Array:
+    def owners(self, points: Floats) -> Ints:
         """Which of `centres` each point is nearest to, or -1."""
         rows = np.full(len(self._all), -1)
         rows[self._used] = np.arange(len(self._used))
         return rows[self._tree.query(points)[1]]
 
-    def amplitudes(self, points: Array, owners: Array) -> Array:
+    def amplitudes(self, points: Floats, owners: Ints) -> Complexes:
         """[2, ...]: what passes at `points` through the lenslets `owners`, and through the gaps beside them."""
         sh, centres = self.sh, self.centres[owners]
         in_cell = (owners >= 0) & (self.owners(points) == owners)
@@ -61,7 +61,7 @@ class LensletArray:
         beam *= in_cell * np.asarray(aperture(self._pupil)(points_grid(points))).reshape(in_cell.shape)
         return np.array([clear * beam, ~clear * beam * np.sqrt(sh.gap_light) * np.exp(1j * sh.gap_phase_rad)])
 
-    def lens_opd(self, points: Array, owners: Array) -> Array:
+    def lens_opd(self, points: Floats, owners: Ints) -> Floats:
         """Each lens, with its own tilt, defocus and astigmatism."""
         offsets = points - self.centres[owners]
         x, y = np.moveaxis(offsets / self.sh.pitch_m, -1, 0)
@@ -122,7 +122,7 @@ class SeparateLenslets:
         self._transform = (np.asarray(transform) * envelope * gain).astype(np.complex64)
         self._binning = np.repeat(np.eye(self.window, dtype=np.float32), self._factor, axis=0)
 
-    def spots(self, opd: Array) -> Array:
+    def spots(self, opd: Floats) -> Floats:
         """[lenslet, y, x]; a whole lenslet passes unit light."""
         phase = (opd.astype(np.float32, copy=False).ravel()[self._cells] + self._opd) * np.float32(self._wavenumber)
         pupil = self._amplitude * (np.cos(phase) + 1j * np.sin(phase))
@@ -131,16 +131,16 @@ class SeparateLenslets:
         return self._binning.T @ (field.real**2 + field.imag**2) @ self._binning
 
     @property
-    def light(self) -> Array:
+    def light(self) -> Floats:
         """The light that each lenslet passes, up to a common factor."""
         return self._amplitude.sum(axis=(1, 2))
 
-    def image(self, opd: Array) -> Array:
+    def image(self, opd: Floats) -> Floats:
         """The light on the pixels [y, x], with the lenslets' intensities added."""
         return tile(self.spots(opd), self.corners, self._shape)
 
 
-def tile(windows: Array, corners: Array, shape: tuple[int, ...]) -> Array:
+def tile(windows: Floats, corners: Ints, shape: tuple[int, ...]) -> Floats:
     """Add square windows into a frame, dropping what falls off it."""
     side = windows.shape[-1]
     frame = np.zeros((shape[0] + 2 * side, shape[1] + 2 * side), np.float32)
@@ -173,7 +173,7 @@ class CoherentArray:
         self._propagator = hcipy.FresnelPropagator(self._grid, sh.distance_m, num_oversampling=1, zero_padding=1)
         self._gain = sh.pixel_m**2 / array.whole_area
 
-    def image(self, opd: Array) -> Array:
+    def image(self, opd: Floats) -> Floats:
         """The light on the pixels [y, x], propagated as one field."""
         fine = self._along_y @ opd @ self._along_x.T
         field = hcipy.Field((self._passed * np.exp(2j * np.pi * fine / self._wavelength)).ravel(), self._grid)

@@ -4,7 +4,7 @@ import hcipy
 import numpy as np
 from scipy import sparse
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from ..wfs.bench.description import Mirror as Description
 from ..wfs.coordinates import rotation
 from ..wfs.errors import InputError
@@ -35,7 +35,7 @@ class Mirror:
         self._along_y = sparse.csr_array((along_y * (along_y > 1e-6)).T.astype(np.float32))
         self.opd_m = np.zeros((telescope.size, telescope.size), np.float32)
 
-    def apply(self, surface_m: Array) -> None:
+    def apply(self, surface_m: Floats) -> None:
         """Take a command [actuator]."""
         if np.shape(surface_m) != (self.count,) or not np.isfinite(surface_m).all():
             raise InputError(f"a command needs {self.count} finite values")

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import fft, ndimage, spatial
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from ..wfs.coordinates import square_points
 
 _CONTRAST = 0.14
 
 
-def granulation(side: int, granule_px: float, random: np.random.Generator) -> Array:
+def granulation(side: int, granule_px: float, random: np.random.Generator) -> Floats:
     """Bright cells with dark lanes, like the solar surface: unit mean, 14% RMS, and not periodic."""
     count = int(((side + 4 * granule_px) / granule_px) ** 2) + 3
     centres = random.uniform(-2 * granule_px, side + 2 * granule_px, (count, 2))
@@ -19,7 +19,7 @@ def granulation(side: int, granule_px: float, random: np.random.Generator) -> Ar
     return 1 + _CONTRAST * (scene - scene.mean()) / scene.std()
 
 
-def observe(scene: Array, psfs: Array, light: Array | float = 1.0) -> Array:
+def observe(scene: Floats, psfs: Floats, light: Floats | float = 1.0) -> Floats:
     """The part of the scene whose light is all known, through each of `psfs` [..., y, x].
 
     What a point spread function lacks of `light` lies beyond its edges, and veils the image evenly.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats, Numbers
 from ..wfs.bench.description import Bench
 from ..wfs.coordinates import midpoints, round_up
 from ..wfs.errors import InputError
@@ -29,15 +29,15 @@ _RIPPLE_PITCHES = 0.2
 class Exposure:
     """One simulated moment: the frames [y, x] in counts, and the truth behind them."""
 
-    frame: Array
-    camera: Array | None
-    opd_m: Array
+    frame: Numbers
+    camera: Numbers | None
+    opd_m: Floats
     """The true wavefront at the lenslets, after the mirror, on the square around the pupil."""
     residual_rad2: float
     """Its variance over the pupil at the lenslets' wavelength."""
 
 
-def _figure_error(telescope: Telescope, pitch_m: float, rms_m: float, random: np.random.Generator) -> Array | float:
+def _figure_error(telescope: Telescope, pitch_m: float, rms_m: float, random: np.random.Generator) -> Floats | float:
     """A fixed, smooth ripple of the array, a few bumps to a lenslet."""
     if not rms_m:
         return 0.0
@@ -78,7 +78,7 @@ class Simulator:
         )
         self._petals = self._draw_petals()
         self._mirror = Mirror(true.dm, scenario.mirror, telescope, mirror) if true.dm else None
-        self._pending: deque[Array | None] = deque([None] * (scenario.mirror.delay_frames - 1))
+        self._pending: deque[Floats | None] = deque([None] * (scenario.mirror.delay_frames - 1))
         array = LensletArray(true, light.falloff, scenario.aberrations.lenslet_rms_m, optics)
         self._figure = _figure_error(telescope, sh.pitch_m, scenario.aberrations.figure_rms_m, optics)
         colours = sh.wavelength_m * (1 + sh.bandwidth * midpoints(_COLOURS if sh.bandwidth else 1))
@@ -115,12 +115,12 @@ class Simulator:
         """On the axis, at the lenslets' wavelength."""
         return self.telescope.strehl(exposure.opd_m, self._bench.sh.wavelength_m)
 
-    def camera_rad2(self, opd_m: Array) -> float:
+    def camera_rad2(self, opd_m: Floats) -> float:
         """The variance of what the camera sees of a wavefront, at its own wavelength and without its known defocus."""
         table = self._bench.camera or self._bench.sh
         return self.telescope.variance(opd_m + self._camera_only) * (2 * np.pi / table.wavelength_m) ** 2
 
-    def _draw_petals(self) -> Array | float:
+    def _draw_petals(self) -> Floats | float:
         count, rms = self._bench.modes.petals, self.scenario.aberrations.petal_rms_m
         if not rms:
             return 0.0
@@ -129,7 +129,7 @@ class Simulator:
         pistons = self._petal_random.normal(size=count)
         return self.telescope.petals(rms * (pistons - pistons.mean()) / pistons.std()).astype(np.float32)
 
-    def step(self, command_m: Array | None = None) -> Exposure:
+    def step(self, command_m: Floats | None = None) -> Exposure:
         """The next frame. `command_m`, the surface at each actuator, answers the last one; the loop's delay applies."""
         self._pending.append(None if command_m is None else np.array(command_m))
         due = self._pending.popleft()
@@ -143,13 +143,13 @@ class Simulator:
         self.frame_number += 1
         return self.expose(opd + self._mirror.opd_m if self._mirror else opd)
 
-    def command(self, surface_m: Array) -> None:
+    def command(self, surface_m: Floats) -> None:
         """Move the mirror at once."""
         if self._mirror is None:
             raise InputError("the bench has no [dm] table, so its simulation takes no commands")
         self._mirror.apply(surface_m)
 
-    def expose(self, opd_m: Array | float = 0.0, brightness: float = 1.0) -> Exposure:
+    def expose(self, opd_m: Floats | float = 0.0, brightness: float = 1.0) -> Exposure:
         """The frames for a wavefront on the grid of `Exposure.opd_m`: flat by default, and dark with no brightness."""
         sh, light = self._bench.sh, self.scenario.light
         opd = np.broadcast_to(opd_m, self._static.shape)
@@ -165,7 +165,7 @@ class Simulator:
         residual = self.telescope.variance(opd) * (2 * np.pi / sh.wavelength_m) ** 2
         return Exposure(self._detector.read(np.asarray(image + light.background_e)), camera, opd, residual)
 
-    def _lenslet_image(self, optics: CoherentArray | SeparateLenslets, opd: Array) -> Array:
+    def _lenslet_image(self, optics: CoherentArray | SeparateLenslets, opd: Floats) -> Floats:
         if self._scene is None or isinstance(optics, CoherentArray):
             return optics.image(opd)
         images = observe(self._scene, optics.spots(opd), optics.light / optics.light.max()) / self._field_stop**2

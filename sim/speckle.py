@@ -3,7 +3,7 @@
 import hcipy
 import numpy as np
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from ..wfs.bench.description import Pupil
 from ..wfs.coordinates import bin_mean, centred, square_points
 from .atmosphere import Atmosphere
@@ -24,7 +24,7 @@ class SpeckleBench:
         settings = Settings(independent=True, outer_scale_m=10 * pupil.diameter_m)
         self._air = Atmosphere(settings, self.telescope, pupil.diameter_m, pupil.diameter_m, wavelength_m, self.random)
 
-    def turbulence(self, count: int, rms_rad: float, zernikes: int | None = None) -> Array:
+    def turbulence(self, count: int, rms_rad: float, zernikes: int | None = None) -> Floats:
         """OPD maps whose RMS without tilt is `rms_rad` over the series. `zernikes` keeps only Z2 up to that index."""
         telescope = self.telescope
         maps = np.array([self._air.opd_m(0) for _ in range(count)], dtype=float)
@@ -33,7 +33,7 @@ class SpeckleBench:
         rms = np.sqrt(np.mean([telescope.variance(opd) for opd in maps - self.fitted(maps, 3)]))
         return maps * rms_rad * self._wavelength / (2 * np.pi) / rms
 
-    def fitted(self, maps: Array, last_noll: int) -> Array:
+    def fitted(self, maps: Floats, last_noll: int) -> Floats:
         """The part of each map that Z1 up to `last_noll` explain."""
         modes = np.array([self.telescope.zernikes({noll: 1.0}).ravel() for noll in range(1, last_noll + 1)])
         weighted = modes * self.telescope.transmission.ravel()
@@ -41,11 +41,11 @@ class SpeckleBench:
             maps.shape
         )
 
-    def scene(self, field: float, step: float, granule: float) -> Array:
+    def scene(self, field: float, step: float, granule: float) -> Floats:
         """Granulation that fills `field`, with room for the point spread function, sampled every `step`."""
         return granulation(round((field + _PSF_WIDTHS) / step) - 1, granule / step, self.random)
 
-    def _psfs(self, opd: Array, amplitude: Array, wavelength_m: float, step: float) -> Array:
+    def _psfs(self, opd: Floats, amplitude: Floats, wavelength_m: float, step: float) -> Floats:
         telescope, side = self.telescope, round(_PSF_WIDTHS / step)
         angle = step * self._wavelength / telescope.pupil.diameter_m
         propagator = hcipy.FraunhoferPropagator(telescope.grid, hcipy.make_uniform_grid([side] * 2, [side * angle] * 2))
@@ -57,27 +57,29 @@ class SpeckleBench:
             np.float32
         )
 
-    def _detect(self, images: Array, photons: float) -> Array:
+    def _detect(self, images: Floats, photons: float) -> Floats:
         return (self.random.poisson(photons * images.clip(0)) + 3 * self.random.normal(size=images.shape)).astype(
             np.float32
         )
 
-    def images(self, scene: Array, step: float, opd: Array, wavelength_m: float, pixel: float, photons: float) -> Array:
+    def images(
+        self, scene: Floats, step: float, opd: Floats, wavelength_m: float, pixel: float, photons: float
+    ) -> Floats:
         """[time, y, x] in electrons; `photons` is the mean for each pixel, and `pixel` a whole number of steps."""
         blurred = observe(scene, self._psfs(opd, self.telescope.transmission, wavelength_m, step))
         return self._detect(bin_mean(blurred, round(pixel / step)), photons)
 
     def lenslet_images(
         self,
-        scene: Array,
+        scene: Floats,
         step: float,
-        opd: Array,
+        opd: Floats,
         across: int,
         defocus_m: float,
-        tilts_m: Array,
+        tilts_m: Floats,
         pixel: float,
         photons: float,
-    ) -> Array:
+    ) -> Floats:
         """Frames of `across`² sub-images.
 
         Each lenslet adds `defocus_m` and its own `tilts_m` [lenslet, 2], both RMS.

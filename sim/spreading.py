@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from ..wfs.bench.description import ShackHartmann
 from .scenario import Light
 
 
-def spread(image: Array, sh: ShackHartmann, light: Light) -> Array:
+def spread(image: Floats, sh: ShackHartmann, light: Light) -> Floats:
     """The frame's light after all that spreads it."""
     if sh.stray_light:
         haze = ndimage.uniform_filter(image, round(sh.pitch_px), mode="constant")

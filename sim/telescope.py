@@ -6,7 +6,7 @@ from typing import Any
 import hcipy
 import numpy as np
 
-from ..wfs.arrays import Array
+from ..wfs.arrays import Floats
 from ..wfs.bench.description import Pupil
 from ..wfs.coordinates import rotation
 from ..wfs.files.masks import mask_at, read_mask
@@ -40,7 +40,7 @@ def aperture(pupil: Pupil) -> Any:
     return lambda grid: hcipy.Field(np.prod([np.asarray(part(grid)) for part in parts], axis=0), grid)
 
 
-def points_grid(points: Array) -> Any:
+def points_grid(points: Floats) -> Any:
     """Points [..., x or y] as a grid of hcipy's."""
     return hcipy.CartesianGrid(hcipy.UnstructuredCoords(list(points.reshape(-1, 2).T)))
 
@@ -54,11 +54,11 @@ class Telescope:
         self.transmission = self.shaped(hcipy.evaluate_supersampled(aperture(pupil), self.grid, 4))
         self._weights = (self.transmission / self.transmission.sum()).astype(np.float32).ravel()
 
-    def shaped(self, field: Any) -> Array:
+    def shaped(self, field: Any) -> Floats:
         """A field on its grid as [y, x]."""
         return np.asarray(field).reshape(self.size, self.size)
 
-    def zernikes(self, amounts_m: Mapping[int, float]) -> Array:
+    def zernikes(self, amounts_m: Mapping[int, float]) -> Floats:
         """The OPD [y, x] of RMS amounts by Noll's index."""
         opd = np.zeros((self.size, self.size))
         for noll, amount in amounts_m.items():
@@ -66,22 +66,22 @@ class Telescope:
             opd += amount * self.shaped(hcipy.zernike(*orders, self.pupil.diameter_m, self.grid, radial_cutoff=False))
         return opd
 
-    def petals(self, pistons_m: Array) -> Array:
+    def petals(self, pistons_m: Floats) -> Floats:
         """The OPD [y, x] of equal sectors."""
         turns = self.shaped(self.grid.as_("polar").theta) / (2 * np.pi) % 1
         return pistons_m[np.minimum((turns * len(pistons_m)).astype(int), len(pistons_m) - 1)]
 
-    def variance(self, opd: Array) -> float:
+    def variance(self, opd: Floats) -> float:
         """Over the pupil, without piston."""
         flat = opd.ravel()
         return float(self._weights @ (flat - self._weights @ flat) ** 2)
 
-    def strehl(self, opd: Array, wavelength_m: float) -> float:
+    def strehl(self, opd: Floats, wavelength_m: float) -> float:
         """On the axis, so that tilt counts against it."""
         phase = (opd.ravel() * (2 * np.pi / wavelength_m)).astype(np.float32)
         return float((self._weights @ np.cos(phase)) ** 2 + (self._weights @ np.sin(phase)) ** 2)
 
-    def cell_means(self, image: Array, size: int) -> Array:
+    def cell_means(self, image: Floats, size: int) -> Floats:
         """Over a coarser or finer grid of the same extent."""
         new, old = np.linspace(0, 1, size + 1)[:, None], np.linspace(0, 1, self.size + 1)
         overlap = size * (np.minimum(new[1:], old[1:]) - np.maximum(new[:-1], old[:-1])).clip(0)

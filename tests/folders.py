@@ -37,5 +37,3 @@ def folders_used_by(folder):
             exported = path.name == "__init__.py" and home.startswith(f"{folder}.")
             used |= set() if exported else {home}
     return used - {folder}
-
-

@@ -16,13 +16,13 @@ import pytest
 import typer
 
 import support
+from folders import FOLDERS, folders_used_by
 from lecao import offline
 from lecao.cli.app import app
 from lecao.offline.studies.description import Run, Study
 from lecao.sim import Scenario
 from lecao.wfs import Bench, Scheme
 from lecao.wfs.files.settings import known_keys
-from folders import FOLDERS, folders_used_by
 from support import ROOT
 
 
@@ -114,7 +114,9 @@ def test_the_architecture_lists_the_folders_in_the_order_of_their_imports():
     def place(folder):
         return listed.index(folder if folder in listed else folder.partition(".")[0])
 
-    assert [(folder, used) for folder in FOLDERS for used in folders_used_by(folder) if place(used) > place(folder)] == []
+    assert [
+        (folder, used) for folder in FOLDERS for used in folders_used_by(folder) if place(used) > place(folder)
+    ] == []
 
 
 @pytest.mark.parametrize("name", ["method", "architecture", "extending"])

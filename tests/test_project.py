@@ -11,6 +11,7 @@ import pytest
 from folders import FOLDERS, PACKAGES, folders_used_by, imports, modules, parsed
 from support import ROOT
 
+
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_a_folder_is_small_and_imports_only_what_it_says(folder):
     purpose = ast.get_docstring(parsed(ROOT.joinpath(*folder.split("."), "__init__.py")))

@@ -2,31 +2,31 @@
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Floats, Numbers
 
 
-def centred(count: int) -> Array:
+def centred(count: int) -> Floats:
     """`count` positions one apart, symmetric about zero."""
     return np.arange(count) - (count - 1) / 2
 
 
-def midpoints(count: int, width: float = 1.0) -> Array:
+def midpoints(count: int, width: float = 1.0) -> Floats:
     """The centres of `count` equal cells that fill an interval of `width` about zero."""
     return centred(count) * (width / count)
 
 
-def square_points(axis: Array) -> Array:
+def square_points(axis: Numbers) -> Numbers:
     """Every [x, y] pair of `axis`, in the order of a flattened [y, x] image."""
     return np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
 
 
-def rotation(angle_deg: float) -> Array:
+def rotation(angle_deg: float) -> Floats:
     """The matrix that turns a column vector from +x toward +y."""
     cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
     return np.array([[cos, -sin], [sin, cos]])
 
 
-def bin_mean(images: Array, factor: int) -> Array:
+def bin_mean(images: Numbers, factor: int) -> Floats:
     """Means over blocks of `factor` × `factor` samples in the last two axes."""
     *lead, rows, columns = images.shape
     return images.reshape(*lead, rows // factor, factor, columns // factor, factor).mean(axis=(-3, -1))
@@ -37,13 +37,13 @@ def round_up(value: float, multiple: int) -> int:
     return int(np.ceil(value / multiple - 1e-3)) * multiple
 
 
-def smooth_fit(points: Array, values: Array, weights: Array, degree: int, wanted: Array) -> Array:
+def smooth_fit(points: Numbers, values: Floats, weights: Floats, degree: int, wanted: Numbers) -> Floats:
     """A polynomial through `values` [point, ...] that ignores outliers, at the points `wanted`."""
     while degree > 1 and len(points) < 2 * (degree + 1) * (degree + 2):
         degree -= 1
     middle, scale = points.mean(axis=0), points.std() + 1e-9
 
-    def powers(where: Array) -> Array:
+    def powers(where: Numbers) -> Floats:
         x, y = ((where - middle) / scale).T
         return np.column_stack([x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)])
 

@@ -5,13 +5,13 @@ from importlib import metadata
 from typing import Any, Protocol
 
 from ...wfs import InputError
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats, Numbers
 
 
 class CameraDriver(Protocol):
     """Register a factory under the entry-point group `lecao.cameras`. It gets `--option` values as keywords."""
 
-    def read(self, timeout_s: float) -> Array | None:
+    def read(self, timeout_s: float) -> Numbers | None:
         """The next frame [y, x], or None if none came in time."""
 
     def close(self) -> None:
@@ -25,7 +25,7 @@ class MirrorDriver(Protocol):
     def actuators(self) -> int:
         """The length of a command."""
 
-    def apply(self, stroke_shares: Array) -> None:
+    def apply(self, stroke_shares: Floats) -> None:
         """Each actuator's surface as a share of `dm.stroke_m`, from −1 to 1; zero is flat."""
 
     def close(self) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...wfs import InputError
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats, Numbers
 from ..extras import require
 
 
@@ -48,7 +48,7 @@ class MicroscopeCamera:
         self._device.set_client(self._frames)
         self._device.enable()
 
-    def read(self, timeout_s: float) -> Array | None:
+    def read(self, timeout_s: float) -> Numbers | None:
         """Trigger a frame unless one is awaited, and return it if it comes in time."""
         if not self._waiting:
             self._device.trigger()
@@ -75,7 +75,7 @@ class MicroscopeMirror:
         """As the device counts them."""
         return int(self._device.n_actuators)
 
-    def apply(self, stroke_shares: Array) -> None:
+    def apply(self, stroke_shares: Floats) -> None:
         """Shares from −1 to 1 become the device's 0 to 1."""
         self._device.apply_pattern((1 + stroke_shares) / 2)
 

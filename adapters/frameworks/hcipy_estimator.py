@@ -6,7 +6,7 @@ import hcipy
 import numpy as np
 
 from ...wfs import Bench, Estimate, Estimator, ModeSet
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats
 
 
 class HcipyEstimator(hcipy.WavefrontSensorEstimator):  # type: ignore[misc]
@@ -19,7 +19,7 @@ class HcipyEstimator(hcipy.WavefrontSensorEstimator):  # type: ignore[misc]
         self._bench, self._estimator = bench, Estimator(bench, method, effort)
         self.last: Estimate | None = None
 
-    def estimate(self, images: list[Any]) -> Array:
+    def estimate(self, images: list[Any]) -> Floats:
         """The modes in metres, from the lenslets' image and optionally the camera's."""
         self.last = self._estimator.update(*(np.asarray(getattr(image, "shaped", image)) for image in images))
         return self.last.coefficients_m

@@ -12,7 +12,7 @@ from typing import IO, Any, Self
 import numpy as np
 
 from ...wfs import Estimate, InputError
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats, Numbers
 from ...wfs.files.storage import FORMAT_VERSION, atomic_path
 from ...wfs.model.zernike_orders import ZernikeSet
 
@@ -57,11 +57,11 @@ class Notation:
         """For a table or an axis."""
         return f"{'µm' if self.unit == 'um' else self.unit} {'peak' if self.order == 'fringe' else 'RMS'}"
 
-    def values(self, estimate: Estimate) -> Array:
+    def values(self, estimate: Estimate) -> Floats:
         """The amounts of the terms."""
         return estimate.zernikes_m(len(self.indices), self.order) / self._unit_m
 
-    def sigmas(self, estimate: Estimate) -> Array:
+    def sigmas(self, estimate: Estimate) -> Floats:
         """Their standard errors."""
         return estimate.zernike_sigma_m(len(self.indices), self.order) / self._unit_m
 
@@ -98,11 +98,11 @@ def spreadsheet_text(text: str) -> str:
 class _Column:
     """An array that grows along its first axis, on disk."""
 
-    def __init__(self, first: Array) -> None:
+    def __init__(self, first: Numbers) -> None:
         self.dtype, self.shape, self.count = first.dtype, first.shape, 0
         self.file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
 
-    def rows(self) -> Iterator[Array]:
+    def rows(self) -> Iterator[Numbers]:
         self.file.seek(0)
         size = self.dtype.itemsize * int(np.prod(self.shape))
         return (np.frombuffer(self.file.read(size), self.dtype).reshape(self.shape) for _ in range(self.count))

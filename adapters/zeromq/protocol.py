@@ -7,7 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ...wfs.arrays import Array
+from ...wfs.arrays import Numbers
 from ...wfs.errors import InputError
 
 VERSION = 1
@@ -49,7 +49,7 @@ class Message:
     """One message of the protocol; docs/protocol.md describes its fields."""
 
     kind: Kind
-    data: Array
+    data: Numbers
     """A frame [y, x], or a vector: modes in metres of OPD, or commands in metres of surface."""
     stream: int = 0
     """Chosen at random when a source of frames starts, so that a restart is not taken for disorder."""
@@ -58,7 +58,7 @@ class Message:
     valid: bool = True
     lock_step: bool = False
     text: str = ""
-    camera: Array | None = None
+    camera: Numbers | None = None
     misfit: float = float("nan")
     compute_s: float = 0.0
     sequence: int = 0
@@ -66,7 +66,7 @@ class Message:
     state: LoopState = LoopState.NONE
     sent_time_ns: int = 0
 
-    def reply(self, kind: Kind, data: Array) -> "Message":
+    def reply(self, kind: Kind, data: Numbers) -> "Message":
         """A message about the same frame."""
         return Message(kind, data, self.stream, self.frame, self.frame_time_ns, lock_step=self.lock_step)
 

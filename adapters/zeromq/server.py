@@ -8,7 +8,7 @@ from collections import deque
 import numpy as np
 
 from ...wfs import Bench, Estimator, InputError
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats
 from .network import Endpoints, Network, Publisher, Request, Responder, Subscriber
 from .protocol import Kind, Message, Order
 from .runtime import Timings, in_background
@@ -135,11 +135,11 @@ class SlowCamera:
         self._petals = slice(-bench.modes.petals, None)
         self._estimator = Estimator(bench, effort="converged")
         self._images = Subscriber(network, endpoint, Kind.FRAME)
-        self._recent: deque[tuple[Message, Array]] = deque(maxlen=256)
-        self._news: deque[Array] = deque(maxlen=1)
+        self._recent: deque[tuple[Message, Floats]] = deque(maxlen=256)
+        self._news: deque[Floats] = deque(maxlen=1)
         self.used = 0
 
-    def exchange(self, frame: Message, modes: Array) -> None:
+    def exchange(self, frame: Message, modes: Floats) -> None:
         """Remember a frame, and add to its modes what the camera has found since the last."""
         self._recent.append((frame, modes[self._petals].copy()))
         if self._news:

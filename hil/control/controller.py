@@ -4,7 +4,7 @@ import numpy as np
 
 from ...adapters import LoopState
 from ...wfs import Bench, InputError, ModeSet
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats
 from ...wfs.bench.lenslet_layout import IN_FOCUS
 from ...wfs.model.mirror_matrices import MirrorModel
 from ...wfs.survey.sensor import camera_aberration_m
@@ -42,7 +42,7 @@ class Controller:
         self.gains, self.offsets_m = np.zeros(modes), np.zeros(modes)
         self.set_gains([gain])
         self.set_leak(leak)
-        self.command_m = np.zeros(self.limits.count)
+        self.command_m: Floats = np.zeros(self.limits.count)
         self.state, self.reason = LoopState.CLOSED, ""
         self._wanted_closed = True
         self._metres = bench.sh.wavelength_m / (2 * np.pi)
@@ -60,7 +60,7 @@ class Controller:
         """Use other matrices from now on."""
         self.mirror, self._control = mirror, mirror.control.astype(np.float32)
 
-    def set_gains(self, gains: list[float] | Array) -> None:
+    def set_gains(self, gains: list[float] | Floats) -> None:
         """One gain for all modes or one for each, from 0 to 1."""
         if len(gains) not in (1, len(self.gains)) or not all(0 <= gain <= 1 for gain in gains):
             raise InputError(f"give one gain or {len(self.gains)}, each from 0 to 1")
@@ -72,7 +72,7 @@ class Controller:
             raise InputError(f"the leak must be from 0 to 1, not {leak}")
         self.leak = leak
 
-    def set_offsets(self, offsets_m: list[float] | Array) -> None:
+    def set_offsets(self, offsets_m: list[float] | Floats) -> None:
         """The values to hold the first modes at, in metres."""
         if len(offsets_m) > len(self.gains) or not self._possible(np.asarray(offsets_m)):
             raise InputError(f"give at most {len(self.gains)} offsets, in metres")
@@ -98,7 +98,7 @@ class Controller:
         """Whether the loop was opened because it ran away."""
         return self.reason.startswith(_DIVERGED)
 
-    def update(self, modes_m: Array | None, problem: str = "no estimate") -> Array:
+    def update(self, modes_m: Floats | None, problem: str = "no estimate") -> Floats:
         """The next command, from an estimate, or from None and what is wrong."""
         if modes_m is not None and (modes_m.shape != self.gains.shape or not self._possible(modes_m)):
             modes_m, problem = None, f"the estimate is not {len(self.gains)} plausible numbers"
@@ -112,15 +112,15 @@ class Controller:
             self.state = LoopState.FLATTENING if self.command_m.any() else LoopState.FLAT
         return self.command_m
 
-    def history(self) -> tuple[Array, Array]:
+    def history(self) -> tuple[Floats, Floats]:
         """The latest unbroken run of estimates, and the command that answered each."""
         rows = np.arange(max(0, self._remembered - HISTORY), self._remembered) % HISTORY
         return self._modes[rows], self._commands[rows]
 
-    def _possible(self, values_m: Array) -> bool:
+    def _possible(self, values_m: Floats) -> bool:
         return bool(np.abs(values_m).max(initial=0) < _IMPOSSIBLE_WAVES * 2 * np.pi * self._metres)
 
-    def _move(self, wanted: Array) -> None:
+    def _move(self, wanted: Floats) -> None:
         self.command_m = self.limits.apply(wanted, self.command_m)
 
     def _start_ramp(self, reason: str) -> None:
@@ -137,7 +137,7 @@ class Controller:
             else:
                 self._start_ramp(problem)
 
-    def _correct(self, modes_m: Array) -> None:
+    def _correct(self, modes_m: Floats) -> None:
         error = modes_m - self.offsets_m
         scaled = error * self.mirror.to_rms
         self.residual_rad = float(scaled @ scaled) ** 0.5 / self._metres

@@ -4,14 +4,14 @@ import numpy as np
 from scipy import signal
 
 from ...wfs import InputError
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats
 from ...wfs.model.mirror_matrices import MirrorModel
 
 LEAST_FRAMES = 256
 _STABILITY_MARGIN = 0.65
 
 
-def optimal_gains(modes_m: Array, commands_m: Array, mirror: MirrorModel, leak: float) -> Array:
+def optimal_gains(modes_m: Floats, commands_m: Floats, mirror: MirrorModel, leak: float) -> Floats:
     """For each mode, the gain that would have left the least residual of the recorded disturbance.
 
     Taking the mirror's own effect out of the estimates gives that disturbance, with the sensor's noise. The noise

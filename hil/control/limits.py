@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...wfs import Bench, InputError
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats
 
 
 class Limits:
@@ -23,7 +23,7 @@ class Limits:
         self._slew, self._neighbour = (limit and limit - rounding for limit in (dm.slew_m, dm.neighbour_m))
         self._total = dm.total_m and dm.total_m * (1 - 1e-6)
 
-    def apply(self, wanted: Array, previous: Array) -> Array:
+    def apply(self, wanted: Floats, previous: Floats) -> Floats:
         """The safe command nearest to `wanted`, given that the mirror is at `previous`."""
         if not np.isfinite(wanted).all():
             return previous
@@ -32,7 +32,7 @@ class Limits:
             command = previous + (command - previous) * (self._slew / largest)
         return command
 
-    def bounded(self, wanted: Array) -> Array:
+    def bounded(self, wanted: Floats) -> Floats:
         """Within every limit but the slew."""
         command = np.minimum(np.maximum(wanted, -self._stroke), self._stroke)
         if self._neighbour is not None and self._steepest(command) > self._neighbour:
@@ -41,7 +41,7 @@ class Limits:
             command = command * (self._total / drive)
         return command
 
-    def breach(self, command: Array, previous: Array, steps: int = 1) -> str:
+    def breach(self, command: Floats, previous: Floats, steps: int = 1) -> str:
         """The limit that a command breaks, `steps` commands after `previous`; empty if none."""
         dm = self.table
         if command.shape != (self.count,) or not np.isfinite(command).all():
@@ -55,11 +55,11 @@ class Limits:
         }
         return next((name for name, (value, limit) in measured.items() if limit and value > limit), "")
 
-    def _steepest(self, command: Array) -> float:
+    def _steepest(self, command: Floats) -> float:
         shape = command.reshape(self.table.actuators, -1)
         return float(max(np.abs(shape[1:] - shape[:-1]).max(), np.abs(shape[:, 1:] - shape[:, :-1]).max()))
 
-    def _envelope(self, command: Array, step: float) -> Array:
+    def _envelope(self, command: Floats, step: float) -> Floats:
         """The highest shape below `command` whose neighbours differ by at most `step`."""
         shape, ramp = command.reshape(self.table.actuators, -1), step * np.arange(self.table.actuators)
         for _ in range(4):

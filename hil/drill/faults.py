@@ -10,7 +10,7 @@ import numpy as np
 
 from ...adapters import Kind, Message
 from ...adapters.zeromq.protocol import MAX_MESSAGE_BYTES, decode, encode
-from ...wfs.arrays import Array
+from ...wfs.arrays import Numbers
 from .relay import Tamper
 
 _LATE_S = 0.3
@@ -20,11 +20,11 @@ def _changed(change: Callable[[Message], dict[str, Any]]) -> Tamper:
     return lambda raw: [encode(replace(message := decode(raw), **change(message)))]
 
 
-def _data(change: Callable[[Array], Array]) -> Tamper:
+def _data(change: Callable[[Numbers], Numbers]) -> Tamper:
     return _changed(lambda message: {"data": change(message.data)})
 
 
-def _with_value(values: Array, value: float) -> Array:
+def _with_value(values: Numbers, value: float) -> Numbers:
     changed = values.astype(np.float32)
     changed[(*(side // 2 for side in values.shape),)] = value
     return changed

@@ -8,7 +8,7 @@ import numpy as np
 from ...adapters.zeromq.runtime import percentiles_us
 from ...sim import Exposure, Simulator
 from ...wfs import Estimator
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats
 from ...wfs.files.storage import StrPath, write_archive
 from ..control.controller import Controller
 
@@ -27,7 +27,7 @@ class LoopLog:
     latency_s: list[float] = field(default_factory=list)
     """From a frame's sending to its command's arrival."""
     estimate_s: list[float] = field(default_factory=list)
-    recent_opd_m: list[Array] = field(default_factory=list)
+    recent_opd_m: list[Floats] = field(default_factory=list)
     last: Exposure | None = None
     missed_deadlines: int = 0
 

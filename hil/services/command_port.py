@@ -10,7 +10,7 @@ import platformdirs
 
 from ...adapters import Kind, LoopState, Message, Network, Publisher
 from ...wfs import InputError
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats
 from ...wfs.files.storage import FORMAT_VERSION
 from ..control.controller import RAMP_STEPS
 from ..control.limits import Limits
@@ -45,12 +45,12 @@ class CommandPort:
         self.last: Message | None = None
 
     @property
-    def command_m(self) -> Array:
+    def command_m(self) -> Floats:
         """[actuator]: the last command sent."""
         return self._memory[_HEADER:].copy()
 
     def send(
-        self, command_m: Array, cause: Message | None, state: LoopState, text: str = "", compute_s: float = 0.0
+        self, command_m: Floats, cause: Message | None, state: LoopState, text: str = "", compute_s: float = 0.0
     ) -> None:
         """`command_m` must already be within the limits."""
         self._memory[1] = (self._memory[1] + 1) % 2**32

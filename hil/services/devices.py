@@ -11,11 +11,11 @@ from ...adapters import CameraDriver, Kind, Message, MirrorDriver, Publisher, Re
 from ...adapters.recordings.telemetry import is_recording
 from ...adapters.zeromq.runtime import Pacer
 from ...wfs import Frames, InputError
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats, Numbers
 from ..control.controller import RAMP_STEPS
 from ..control.limits import Limits
 
-Images = tuple[Array, Array | None]
+Images = tuple[Numbers, Numbers | None]
 JOIN_S = 0.5
 """Subscribers retry every 0.1 s, and miss what is sent before they have joined."""
 _POLL_S = 0.01
@@ -71,10 +71,11 @@ def drive_mirror(
     """
     if mirror.actuators != limits.count:
         raise InputError(f"the mirror has {mirror.actuators} actuators, but the bench's [dm] has {limits.count}")
-    shape, heard_at, ramp_left = np.zeros(limits.count), time.monotonic(), RAMP_STEPS
+    shape: Floats = np.zeros(limits.count)
+    heard_at, ramp_left = time.monotonic(), RAMP_STEPS
     counts = {"applied": 0, "limited": 0, "refused": 0}
 
-    def move(wanted: Array) -> Array:
+    def move(wanted: Floats) -> Floats:
         safe = limits.apply(wanted, shape)
         mirror.apply(safe / limits.table.stroke_m)
         return safe

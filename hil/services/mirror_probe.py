@@ -12,7 +12,7 @@ from ...adapters import Kind, LoopState, Message, Network, Subscriber
 from ...adapters.zeromq.network import Endpoints
 from ...adapters.zeromq.protocol import Order
 from ...wfs import InputError
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats, Numbers
 from ...wfs.errors import NoResponse
 from ..control.limits import Limits
 from .command_port import CommandPort
@@ -29,7 +29,7 @@ _OF_SLEW = 0.45
 class Link(Protocol):
     """A way to command a mirror and read the modes that follow."""
 
-    def exchange(self, command_m: Array) -> tuple[int, int, Array | None]:
+    def exchange(self, command_m: Floats) -> tuple[int, int, Floats | None]:
         """Answer the last frame. Returns its number, and the next one's number and modes, if they are valid."""
 
 
@@ -42,7 +42,7 @@ class ZmqLink:
         self._order, self._stop = Order(), stop
         self._last: Message | None = None
 
-    def exchange(self, command_m: Array) -> tuple[int, int, Array | None]:
+    def exchange(self, command_m: Floats) -> tuple[int, int, Floats | None]:
         """Send a command [actuator], and wait for the next modes."""
         answered = self._last or self._next()
         self.port.send(command_m, answered, LoopState.OPEN, "calibrating")
@@ -65,21 +65,21 @@ class ZmqLink:
 class Probe:
     """Every shape is reached within the mirror's limits, however many commands that takes."""
 
-    def __init__(self, link: Link, limits: Limits, modes: int, start_m: Array) -> None:
+    def __init__(self, link: Link, limits: Limits, modes: int, start_m: Floats) -> None:
         self._link, self._limits, self._modes, self._shape = link, limits, modes, start_m
 
-    def _step(self, shape: Array) -> tuple[int, int, Array | None]:
+    def _step(self, shape: Floats) -> tuple[int, int, Floats | None]:
         self._shape = self._limits.apply(shape, self._shape)
         answered, frame, modes = self._link.exchange(self._shape)
         if modes is not None and modes.shape != (self._modes,):
             raise InputError(f"the sensor publishes {modes.size} modes, but this bench has {self._modes}")
         return answered, frame, modes if modes is not None and np.isfinite(modes).all() else None
 
-    def hold(self, shape: Array, wait: int, frames: int) -> Array:
+    def hold(self, shape: Floats, wait: int, frames: int) -> Floats:
         """The mean modes of frames at least `wait` after the shape was reached."""
         while np.abs(self._limits.apply(shape, self._shape) - shape).max() > 1e-9 * self._limits.table.stroke_m:
             self._step(shape)
-        seen, reached, invalid = list[Array](), None, 0
+        seen, reached, invalid = list[Floats](), None, 0
         while len(seen) < frames:
             answered, frame, modes = self._step(shape)
             reached = answered if reached is None or frame < reached else reached
@@ -90,7 +90,7 @@ class Probe:
                 seen.append(modes)
         return np.mean(seen, axis=0)
 
-    def _within_limits(self, pattern: Array, amplitude_m: float) -> Array:
+    def _within_limits(self, pattern: Numbers, amplitude_m: float) -> Floats:
         while np.abs(self._limits.bounded(amplitude_m * pattern) - amplitude_m * pattern).max() > 0:
             amplitude_m *= 0.8
         return amplitude_m * pattern
@@ -120,7 +120,7 @@ class Probe:
 
     def interaction(
         self, pattern: Pattern, amplitude_m: float, delay: float, frames: int, advance: Callable[[], None]
-    ) -> Array:
+    ) -> Floats:
         """[mode, actuator]. Each shape is pushed and pulled, which cancels static and slow aberrations."""
         shapes = np.array([self._within_limits(row, amplitude_m) for row in patterns(pattern, self._limits.count)])
         wait, responses = int(np.ceil(delay - 0.1)), []
@@ -130,7 +130,7 @@ class Probe:
         return np.linalg.lstsq(shapes, np.array(responses), rcond=None)[0].T
 
 
-def patterns(pattern: Pattern, actuators: int) -> Array:
+def patterns(pattern: Pattern, actuators: int) -> Numbers:
     """[shape, actuator], of ±1 and 0."""
     if pattern == "push-pull":
         return np.eye(actuators)

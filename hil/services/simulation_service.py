@@ -12,7 +12,7 @@ from ...adapters.zeromq.network import FRAME_BACKLOG, Endpoints
 from ...adapters.zeromq.runtime import Pacer
 from ...sim import Exposure, Simulator
 from ...wfs import InputError
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats
 from .closed_loop import LoopLog
 
 _RESEND_S = 0.2
@@ -50,7 +50,7 @@ class SimulationService:
 
     def lock_step(self, count: int | None, stop: threading.Event) -> None:
         """Each frame waits for its command, and is sent again until that comes, so processes may start in any order."""
-        command: Array | None = None
+        command: Floats | None = None
         for _ in range(count) if count else itertools.count():
             exposure = self._simulator.step(command)
             frame, resend_at = self._publish(exposure, lock_step=True), time.monotonic() + _RESEND_S

@@ -21,7 +21,7 @@ from PIL import Image
 from ...adapters import Kind, Message, Network, Subscriber
 from ...adapters.zeromq.network import Endpoints
 from ...wfs import Bench, Estimator, InputError, ModeSet
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats
 from ...wfs.model.mirror_matrices import ModeFitter
 
 _PAGE = Path(__file__).with_name("view.html")
@@ -32,7 +32,7 @@ _LARGEST_PX = 512
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'; connect-src 'self'"
 
 
-def _picture(image: Array, signed: bool, unit: str, least: float = 0.0) -> dict[str, str]:
+def _picture(image: Floats, signed: bool, unit: str, least: float = 0.0) -> dict[str, str]:
     step = -(-max(image.shape) // _LARGEST_PX)
     image = np.where(np.isfinite(image), image, np.nan)[::step, ::step]
     top = max(float(np.quantile(np.abs(np.nan_to_num(image)), 0.9995)), least, 1e-12)

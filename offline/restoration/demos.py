@@ -12,7 +12,7 @@ from ...report.progress import Progress
 from ...report.scheme_pictures import draw_against_truth
 from ...sim.speckle import SpeckleBench
 from ...wfs import InputError, Restoration, Scheme
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats
 from ...wfs.coordinates import bin_mean, midpoints, square_points
 from ...wfs.files.settings import Document, NotNegative, Positive
 from ...wfs.files.storage import write_text
@@ -46,16 +46,16 @@ class Trial:
     """A demo's scheme, its simulated files, and the truth."""
 
     scheme: Scheme
-    files: dict[str, Array]
-    truth_m: dict[tuple[int, int, int], Array]
+    files: dict[str, Floats]
+    truth_m: dict[tuple[int, int, int], Floats]
     """By (object, time, table of `[[images]]`)."""
-    scenes: list[Array]
-    weight: Array
+    scenes: list[Floats]
+    weight: Floats
     ambiguous: bool
     """A wavefront and its twin, −φ(−x), explain the images equally well."""
 
     @property
-    def cubes(self) -> list[Array]:
+    def cubes(self) -> list[Floats]:
         """The frames of each `[[images]]` table."""
         return [self.files[table.file.name] for table in self.scheme.images]
 
@@ -76,9 +76,9 @@ def simulate(name: str, conditions: Conditions) -> Trial:
         key: telescope.zernikes(dict(enumerate(conditions.static_rad * metres / np.sqrt(7) * random.normal(size=7), 4)))
         for key in ("beam1.fits", "red")
     }
-    files: dict[str, Array] = {}
-    truth: dict[tuple[int, int, int], Array] = {}
-    offsets: dict[str, Array] = {}
+    files: dict[str, Floats] = {}
+    truth: dict[tuple[int, int, int], Floats] = {}
+    offsets: dict[str, Floats] = {}
     for number, table in enumerate(scheme.images):
         file, times = table.file.name, table.chosen(count)
         opd = air[times] + statics.get(file, statics.get(file.partition("-")[0], 0))
@@ -112,13 +112,13 @@ def simulate(name: str, conditions: Conditions) -> Trial:
     return Trial(scheme, files, truth, seen, telescope.cell_means(telescope.transmission, 64), name == "mfbd")
 
 
-def compare(trial: Trial, restoration: Restoration) -> tuple[Array, Array]:
+def compare(trial: Trial, restoration: Restoration) -> tuple[Floats, Floats]:
     """True and fitted phases [image, y, x] in radians, without piston and tilt, for the first channel of each table."""
     lit = np.isfinite(restoration.opd_m[0])
     planes = np.column_stack([np.ones(lit.size), square_points(midpoints(len(lit)))])[lit.ravel()]
     fitting = np.linalg.solve(planes.T * trial.weight[lit] @ planes, planes.T * trial.weight[lit])
 
-    def flattened(phase: Array) -> Array:
+    def flattened(phase: Floats) -> Floats:
         result = np.full(lit.shape, np.nan)
         result[lit] = phase[lit] - planes @ (fitting @ phase[lit])
         return result
@@ -137,7 +137,7 @@ def compare(trial: Trial, restoration: Restoration) -> tuple[Array, Array]:
     return np.array([true for true, _ in pairs]), np.array([fitted for _, fitted in pairs])
 
 
-def rms(phases: Array, weight: Array) -> float:
+def rms(phases: Floats, weight: Floats) -> float:
     """Of phases [..., y, x] over the pupil."""
     return float(np.sqrt(np.mean(np.nansum(weight * phases**2, axis=(-2, -1))) / weight.sum()))
 

@@ -11,7 +11,7 @@ from ...report.drawing import save
 from ...report.progress import Progress
 from ...report.scheme_pictures import draw_restoration, draw_scheme_constraints
 from ...wfs import Frames, Restoration, Scheme
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats, Ints, Numbers
 from ...wfs.files.storage import FORMAT_VERSION, StrPath, atomic_path
 from ...wfs.restoration.patch import Mosaic
 from ...wfs.restoration.series import Series, read_series
@@ -21,7 +21,7 @@ from ..sources import FrameSource, as_source, check_folder
 from .mosaic import restore_mosaic
 
 
-def write_fits(path: Path, data: Array, unit: str = "", extensions: Mapping[str, Array] | None = None) -> Path:
+def write_fits(path: Path, data: Floats, unit: str = "", extensions: Mapping[str, Numbers] | None = None) -> Path:
     """Write an image or a cube, with named arrays after it."""
     primary = fits.PrimaryHDU(data.astype(np.float32), fits.Header({"LECAOFMT": FORMAT_VERSION, "BUNIT": unit}))
     others = (fits.ImageHDU(values, name=name) for name, values in (extensions or {}).items())
@@ -35,11 +35,11 @@ class Restored(Result):
 
     def __init__(self, series: Sequence[Series], unknowns: Unknowns, mosaic: Mosaic) -> None:
         self._series, self._unknowns, self._mosaic = series, unknowns, mosaic
-        self.objects: list[Array] = mosaic.objects
+        self.objects: list[Floats] = mosaic.objects
         """Each [y, x]; none for a point source."""
         self.patches: list[Restoration] = mosaic.patches
         """One, unless the field is larger than the scheme's `solver.patch_px`."""
-        self.corners_px: Array = mosaic.corners_px
+        self.corners_px: Ints = mosaic.corners_px
         """[patch, x or y]."""
         self.summary = {
             "images": len(mosaic.middle.images),
@@ -51,7 +51,7 @@ class Restored(Result):
             "bad_sets": sorted({time for patch in mosaic.patches for time in patch.bad_sets}),
         }
 
-    def _stacked(self, name: str) -> Array:
+    def _stacked(self, name: str) -> Floats:
         parts = np.array([getattr(patch, name) for patch in self.patches])
         return parts if len(parts) > 1 else parts[0]
 

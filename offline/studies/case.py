@@ -12,7 +12,7 @@ from ...sim import Scenario, Simulator
 from ...sim.dataset import described, write_dataset
 from ...sim.telescope import Telescope
 from ...wfs import Bench, Estimator
-from ...wfs.arrays import Array
+from ...wfs.arrays import Floats
 from ...wfs.calibration.procedure import calibrate_sensor
 from .description import Run
 
@@ -98,7 +98,7 @@ def _closed(simulator: Simulator, estimator: Estimator, controller: Controller, 
 
 def _recorded(estimator: Estimator, run: Run) -> Metrics:
     """Means over the valid frames. Without a truth, their scatter and misfit are what can be compared."""
-    rows: list[Array] = []
+    rows: list[Floats] = []
     count = 0
     for frame, camera in stored_frames(str(run.recorded)):
         estimate, count = estimator.update(frame, camera if run.use_camera else None), count + 1

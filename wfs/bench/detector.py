@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Numbers, Singles
 from ..errors import InputError, UnusableFrame
 from ..files.frames import Frames
 from ..kernels.pixels import MARGIN, mend, to_electrons
@@ -34,12 +34,12 @@ _SHARPEST_SAMPLED, _SHARPEST_COARSE = 6.0, 12.0
 class Response:
     """What is known of a detector. Maps are [y, x]; None means unknown."""
 
-    offset_adu: Array | float | None = None
+    offset_adu: Floats | float | None = None
     gain_e_per_adu: float | None = None
     read_noise_e: float | None = None
     saturation_adu: float | None = None
-    sensitivity: Array | float = 1.0
-    bad_pixels: Array = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    sensitivity: Floats | float = 1.0
+    bad_pixels: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))
     """[pixel, (y, x)]."""
 
     @classmethod
@@ -49,7 +49,7 @@ class Response:
         response = cls(offset, table.gain_e_per_adu, table.read_noise_e, table.saturation_adu)
         return response.with_flat(mean_frame(table.flat, table.crop_px), table.flat) if table.flat else response
 
-    def with_flat(self, flat_adu: Array, name: Path | str) -> "Response":
+    def with_flat(self, flat_adu: Floats, name: Path | str) -> "Response":
         """With the sensitivities and the dead pixels that a flat [y, x] shows."""
         self.check_shape(flat_adu.shape, str(name))
         light = flat_adu - (self.offset_adu if self.offset_adu is not None else 0)
@@ -71,7 +71,7 @@ class Response:
             if np.ndim(values) and np.shape(values) != shape:  # type: ignore[arg-type]
                 raise InputError(f"{name} has shape {shape}, but the {kind} has shape {np.shape(values)}")  # type: ignore[arg-type]
 
-    def completed(self, frame: Array) -> "Response":
+    def completed(self, frame: Numbers) -> "Response":
         """With what is unknown guessed from a frame. An unknown offset is left to the background's estimate."""
         if not np.isfinite(frame).all():
             raise UnusableFrame("the frame has pixels that are not finite", decisive=True)
@@ -90,7 +90,7 @@ class Response:
         read_noise = noise * gain if self.read_noise_e is None else self.read_noise_e
         return replace(self, offset_adu=offset, gain_e_per_adu=gain, read_noise_e=read_noise)
 
-    def with_background(self, background_e: Array, noise_e: float) -> "Response":
+    def with_background(self, background_e: Floats, noise_e: float) -> "Response":
         """With a background [y, x] taken into the offset, and its noise into the read noise."""
         assert self.offset_adu is not None and self.gain_e_per_adu
         return replace(
@@ -100,7 +100,7 @@ class Response:
         )
 
 
-def cropped(frame: Array, crop_px: Crop | None, name: str) -> Array:
+def cropped(frame: Numbers, crop_px: Crop | None, name: str) -> Numbers:
     """The part of a frame that is used. One that has that size already is left as it is."""
     if crop_px is None:
         return frame
@@ -112,12 +112,12 @@ def cropped(frame: Array, crop_px: Crop | None, name: str) -> Array:
     return frame[y : y + height, x : x + width]
 
 
-def mean_frame(source: Path | str, crop_px: Crop | None) -> Array:
+def mean_frame(source: Path | str, crop_px: Crop | None) -> Floats:
     """The mean of a file's frames, cropped."""
     return cropped(Frames(source).mean(), crop_px, str(source))
 
 
-def dark_noise(image: Array) -> float:
+def dark_noise(image: Floats) -> float:
     """The standard deviation of the pixels in the image's dimmer parts."""
     level = ndimage.uniform_filter(image, 7)[1:, 1:]
     twist = np.diff(np.diff(image, axis=0), axis=1)[level <= np.quantile(level, _DARKEST)] / 2
@@ -125,7 +125,7 @@ def dark_noise(image: Array) -> float:
     return float(np.sqrt(np.mean(twist[np.abs(twist) <= _CLIPPED_AT * np.quantile(np.abs(twist), 0.9)] ** 2)))
 
 
-def as_frame(frame: object, name: str) -> Array:
+def as_frame(frame: object, name: str) -> Numbers:
     """The input as an array [y, x] of real numbers, or an error that calls it `name`."""
     try:
         image = np.asarray(frame)
@@ -156,18 +156,18 @@ class Pixels:
         self._spike_margin = 4 * self.noise_e if sharpest < limit else 50 + 8 * self.noise_e if limit < np.inf else 1e30
         self.plane = aligned((shape[0] + 2 * MARGIN, shape[1] + 2 * MARGIN))
         self.image = self.plane[MARGIN:-MARGIN, MARGIN:-MARGIN]
-        self.unsaturated: Array | None = None
+        self.unsaturated: Singles | None = None
         """A plane of ones and zeros, if any pixel is saturated."""
         self._mask = np.zeros_like(self.plane)
 
     @classmethod
-    def holding(cls, image: Array, noise_e: float) -> "Pixels":
+    def holding(cls, image: Floats, noise_e: float) -> "Pixels":
         """For an image that is in electrons already."""
         pixels = cls(Response(0.0, 1.0, noise_e), (image.shape[0], image.shape[1]), sampling_px=0)
         pixels.image[:] = image
         return pixels
 
-    def load(self, frame: Array) -> "Pixels":
+    def load(self, frame: Numbers) -> "Pixels":
         """Take in a raw frame [y, x]. Returns itself, for the next stage."""
         raw = frame
         if frame.dtype not in _COMPILED_TYPES or not frame.flags.c_contiguous:
@@ -185,14 +185,14 @@ class Pixels:
             self.unsaturated = self._mask
         return self
 
-    def usable(self) -> Array:
+    def usable(self) -> Singles:
         """[y, x]: zero for a saturated pixel."""
         if self.unsaturated is None:
             return np.ones_like(self.image)
         return self.unsaturated[MARGIN:-MARGIN, MARGIN:-MARGIN].copy()
 
 
-def _rows(values: Array | float, shape: tuple[int, int]) -> Array:
+def _rows(values: Floats | float, shape: tuple[int, int]) -> Singles:
     return aligned(np.broadcast_to(values, shape if np.ndim(values) else (1, shape[1])))
 
 
@@ -202,10 +202,10 @@ class CameraSetup:
 
     table: Camera
     response: Response
-    aberration_m: Array
+    aberration_m: Floats
 
 
-def camera_response(response: Response, frame: Array) -> Response:
+def camera_response(response: Response, frame: Numbers) -> Response:
     """An unknown offset is read from the frame's rim."""
     completed = response.completed(frame)
     if response.offset_adu is not None:

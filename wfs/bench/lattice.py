@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Bools, Floats, Ints, Numbers
 from ..coordinates import rotation, square_points
 
 
@@ -13,13 +13,13 @@ from ..coordinates import rotation, square_points
 class Lattice:
     """The endless, regular grid that the lenslets' axes lie on, in pixels."""
 
-    origin_px: Array
+    origin_px: Floats
     """[x, y] of the lenslet with index (0, 0)."""
-    vectors_px: Array
+    vectors_px: Floats
     """Rows are the steps to the next lenslet along each index, 90° or 60° apart."""
 
     @classmethod
-    def regular(cls, hexagonal: bool, pitch_px: float, rotation_deg: float, origin_px: Array) -> "Lattice":
+    def regular(cls, hexagonal: bool, pitch_px: float, rotation_deg: float, origin_px: Floats) -> "Lattice":
         """An exactly square or hexagonal one."""
         vectors = np.array([[1, 0], [0.5, np.sqrt(0.75)] if hexagonal else [0, 1]])
         return cls(origin_px, pitch_px * vectors @ rotation(rotation_deg).T)
@@ -41,12 +41,12 @@ class Lattice:
         return float(np.degrees(np.arctan2(self.vectors_px[0, 1], self.vectors_px[0, 0])))
 
     @property
-    def vectors(self) -> Array:
+    def vectors(self) -> Floats:
         """In pitches."""
         return self.vectors_px / self.pitch_px
 
     @property
-    def steps(self) -> Array:
+    def steps(self) -> Ints:
         """Index steps to the lenslets that share an edge with one."""
         half = np.array([[1, 0], [0, 1], [-1, 1]][: 3 if self.hexagonal else 2])
         return np.concatenate([half, -half])
@@ -64,16 +64,16 @@ class Lattice:
         """The side of an upright box that holds one spot and little of its neighbours'."""
         return max(4, int(np.abs(self.steps @ self.vectors_px).max(axis=1).min() + 0.1))
 
-    def positions_px(self, indices: Array) -> Array:
+    def positions_px(self, indices: Numbers) -> Floats:
         """From indices [..., 2] to [..., x or y]."""
         return self.origin_px + indices @ self.vectors_px
 
-    def in_cell(self, offsets: Array) -> Array:
+    def in_cell(self, offsets: Floats) -> Bools:
         """Whether points, in pitches from a lenslet's centre, are nearer to it than to any other."""
         sides = self.steps @ self.vectors
         return (offsets @ sides.T <= (sides**2).sum(axis=1) / 2).all(axis=-1)
 
-    def nearest(self, points_px: Array) -> Array:
+    def nearest(self, points_px: Floats) -> Ints:
         """The index of the lenslet that each point lies in."""
         corner = np.floor((points_px - self.origin_px) @ np.linalg.inv(self.vectors_px)).astype(int)
         corners = square_points(np.arange(2))
@@ -81,14 +81,14 @@ class Lattice:
         distances = [((offset - step @ self.vectors_px) ** 2).sum(axis=-1) for step in corners]
         return corner + corners[np.argmin(distances, axis=0)]
 
-    def within(self, centre_px: Array, radius_px: float) -> Array:
+    def within(self, centre_px: Floats, radius_px: float) -> Ints:
         """The indices of the lenslets whose centres lie in a circle, row by row."""
         reach = int(1.2 * radius_px / self.pitch_px) + 2
         indices = self.nearest(centre_px) + square_points(np.arange(-reach, reach + 1))
         return indices[np.linalg.norm(self.positions_px(indices) - centre_px, axis=1) <= radius_px]
 
 
-def look_up(indices: Array, wanted: Array) -> Array:
+def look_up(indices: Ints, wanted: Ints) -> Ints:
     """The row of `indices` that equals each pair in `wanted`, or -1."""
     keys, queries = indices @ [1, 1 << 20], wanted @ [1, 1 << 20]
     order = np.argsort(keys)

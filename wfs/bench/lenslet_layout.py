@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse, spatial
 from scipy.sparse import linalg
 
-from ..arrays import Array
+from ..arrays import Bools, Floats, Ints, Singles
 from ..coordinates import midpoints, square_points
 from ..files.cache import digest
 from ..files.masks import mask_at, read_mask
@@ -36,20 +36,20 @@ class Layout:
 
     bench: Bench
     lattice: Lattice
-    centre_px: Array
+    centre_px: Floats
     """Of the pupil."""
     overfilled: bool
     """The beam is wider than the described pupil, whose edge then casts no shadow."""
-    indices: Array
-    axes_px: Array
+    indices: Ints
+    axes_px: Floats
     """[lenslet, 2]: where a flat wavefront puts each lenslet's axis."""
-    light: Array
+    light: Floats
     """Brightness relative to the others; zero for a lenslet that gives no data."""
-    static: Array
+    static: Floats
     """[lenslet, local mode]: aberrations of the sensor itself, in radians."""
 
     @classmethod
-    def plain(cls, bench: Bench, lattice: Lattice, centre_px: Array, overfilled: bool = False) -> "Layout":
+    def plain(cls, bench: Bench, lattice: Lattice, centre_px: Floats, overfilled: bool = False) -> "Layout":
         """Perfect, evenly lit lenslets wherever a cell touches the pupil."""
         diameter_px = bench.pupil.diameter_m / bench.sh.pixel_m
         indices = lattice.within(centre_px, diameter_px / 2 + lattice.pitch_px)
@@ -60,7 +60,7 @@ class Layout:
         return cls.of(bench, lattice, centre_px, overfilled, indices)
 
     @classmethod
-    def of(cls, bench: Bench, lattice: Lattice, centre_px: Array, overfilled: bool, indices: Array) -> "Layout":
+    def of(cls, bench: Bench, lattice: Lattice, centre_px: Floats, overfilled: bool, indices: Ints) -> "Layout":
         """Perfect, evenly lit lenslets at `indices`."""
         axes_px, count = lattice.positions_px(indices), len(indices)
         return cls(bench, lattice, centre_px, overfilled, indices, axes_px, np.ones(count), np.zeros((count, 1)))
@@ -71,7 +71,7 @@ class Layout:
         seen = ((self.axes_px >= margin) & (self.axes_px <= np.array(shape[::-1]) - 1 - margin)).all(axis=1)
         return replace(self, light=self.light * (seen & self._unmasked(shape)))
 
-    def _unmasked(self, shape: tuple[int, int]) -> Array:
+    def _unmasked(self, shape: tuple[int, int]) -> Bools:
         sh = self.bench.sh
         if sh.lenslet_mask is None:
             return np.ones(len(self), bool)
@@ -94,7 +94,7 @@ class Layout:
         return digest(fingerprint(self.bench.pupil), self.bench.sh, *geometry, self.light, self.static)
 
     @cached_property
-    def centres(self) -> Array:
+    def centres(self) -> Floats:
         """In pitches from the pupil's centre."""
         return (self.lattice.positions_px(self.indices) - self.centre_px) / self.lattice.pitch_px
 
@@ -130,7 +130,7 @@ class Layout:
         """Whether a lens leaves part of its cell uncovered."""
         return self.bench.sh.fill < 1 or self.bench.sh.lenslet_shape == "round"
 
-    def clear(self, offsets: Array, soft: float = 1 / _DRAWING) -> Array:
+    def clear(self, offsets: Floats, soft: float = 1 / _DRAWING) -> Singles:
         """The share of a square of side `soft`, at `offsets` from a lenslet's centre, that its lens covers."""
         sh = self.bench.sh
         if not self.has_gaps:
@@ -140,41 +140,41 @@ class Layout:
         depth = sh.fill / 2 - (np.linalg.norm(offsets, axis=-1) if sh.lenslet_shape == "round" else reach)
         return (np.clip(depth / soft + 0.5, 0, 1) * (reach <= 0.5)).astype(np.float32)
 
-    def lit(self, points: Array) -> Array:
+    def lit(self, points: Floats) -> Bools:
         """Whether the beam reaches points, in pitches from the pupil's centre."""
         pupil, points = self.bench.pupil, points / self.across
         lit = clear_of_shadow(pupil, points) & clear_of_spiders(pupil, points)
         return lit if self.overfilled else lit & outline(pupil, points)
 
     @property
-    def drawing_axis(self) -> Array:
+    def drawing_axis(self) -> Floats:
         """The sample positions across a cell, in pitches, on which apertures are drawn."""
         return midpoints(_DRAWING, self.lattice.cell_width)
 
-    def apertures(self) -> Array:
+    def apertures(self) -> Singles:
         """[lenslet, y, x], finely drawn at `drawing_axis`."""
         offsets = square_points(self.drawing_axis)
         drawn = self.clear(offsets) * self.lit(self.centres[:, None] + offsets)
         return drawn.reshape(-1, _DRAWING, _DRAWING)
 
     @cached_property
-    def areas(self) -> Array:
+    def areas(self) -> Floats:
         """Lit areas in square pitches."""
         return self.apertures().mean(axis=(1, 2), dtype=float) * self.lattice.cell_width**2
 
     @cached_property
-    def shares(self) -> Array:
+    def shares(self) -> Floats:
         """The light that each lenslet should get; one for a whole lenslet of ordinary brightness."""
         shares = self.light * self.areas / self.areas.max()
         return np.where(shares > _LEAST_SHARE, shares, 0)
 
     @cached_property
-    def whole(self) -> Array:
+    def whole(self) -> Bools:
         """Whether a lenslet gives data, and has most of its area lit."""
         return (self.areas > _WHOLE * self.areas.max()) & (self.shares > 0)
 
     @property
-    def typical(self) -> Array:
+    def typical(self) -> Bools:
         """Whether a lenslet is whole, and bright enough to stand for the others."""
         return self.whole & (self.light > _DIM)
 
@@ -190,7 +190,7 @@ class Layout:
             )
         return sparse.csr_array(sparse.vstack(rows))
 
-    def joined(self, basis: LocalBasis, coefficients: Array) -> Array:
+    def joined(self, basis: LocalBasis, coefficients: Floats) -> Floats:
         """[lenslet, mode], with the pistons that leave the smallest steps."""
         steps, joined = self.edge_steps(basis), coefficients.copy()
         pistons = sparse.csc_array(steps)[:, :: basis.count]
@@ -198,7 +198,7 @@ class Layout:
         joined[:, 0] -= linalg.spsolve(normal, (steps @ coefficients.ravel()) @ pistons)
         return joined
 
-    def locate(self, points: Array) -> tuple[Array, Array]:
+    def locate(self, points: Floats) -> tuple[Ints, Floats]:
         """The nearest lenslet to each point, and the point's offset from it, in pitches."""
         lenslets = spatial.KDTree(self.centres).query(points)[1]
         return lenslets, points - self.centres[lenslets]
@@ -212,7 +212,7 @@ def grid_shape(bench: Bench) -> tuple[int, int]:
     return side, side
 
 
-def described_lattice(bench: Bench, shape: tuple[int, int]) -> tuple[Lattice, Array]:
+def described_lattice(bench: Bench, shape: tuple[int, int]) -> tuple[Lattice, Floats]:
     """The grid that the bench describes, by default centred on the frame, and the pupil's centre."""
     sh = bench.sh
     middle = (np.array(shape[::-1]) - 1) / 2

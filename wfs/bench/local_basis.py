@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..arrays import Array
+from ..arrays import Bools, Floats
 from ..coordinates import midpoints, square_points
 from .lattice import Lattice
 
@@ -25,16 +25,16 @@ class LocalBasis:
         self.slopes = (self.projector @ self.points).T
         """[2, mode]: the coefficients of a slope of one radian a pitch along x and along y."""
 
-    def at(self, offsets: Array) -> Array:
+    def at(self, offsets: Floats) -> Floats:
         """[..., mode] at points given in pitches from the lenslet's centre."""
         return self._legendre(offsets) @ self._mixing
 
-    def _legendre(self, offsets: Array) -> Array:
+    def _legendre(self, offsets: Floats) -> Floats:
         along_x, along_y = (legendre.legvander(2 * offsets[..., axis] / self._width, self.degree) for axis in (0, 1))
         orders = np.array([(total - y, y) for total in range(self.degree + 1) for y in range(total + 1)])
         return along_x[..., orders[:, 0]] * along_y[..., orders[:, 1]]
 
 
-def even_modes(degree: int) -> Array:
+def even_modes(degree: int) -> Bools:
     """Which local modes keep their sign when a lenslet is turned by half a turn."""
     return np.array([total % 2 == 0 for total in range(degree + 1) for _ in range(total + 1)])

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Bools, Floats
 from ..coordinates import bin_mean, midpoints, rotation, square_points
 from ..errors import InputError
 from ..files.masks import file_stamp, mask_at, read_mask
@@ -19,7 +19,7 @@ def fingerprint(pupil: Pupil) -> tuple[object, ...]:
     return pupil, file_stamp(pupil.mask)
 
 
-def outline(pupil: Pupil, points: Array) -> Array:
+def outline(pupil: Pupil, points: Floats) -> Bools:
     """Whether each point lies within the outer edge, or where the mask is at least half bright."""
     if pupil.is_round:
         return np.hypot(points[..., 0], points[..., 1]) <= 0.5
@@ -29,12 +29,12 @@ def outline(pupil: Pupil, points: Array) -> Array:
     return np.linalg.norm(own, np.inf if pupil.shape == "rectangle" else 2, axis=-1) <= 0.5
 
 
-def clear_of_shadow(pupil: Pupil, points: Array) -> Array:
+def clear_of_shadow(pupil: Pupil, points: Floats) -> Bools:
     """Whether each point lies outside the central obscuration."""
     return np.hypot(points[..., 0], points[..., 1]) >= pupil.obscuration / 2
 
 
-def clear_of_spiders(pupil: Pupil, points: Array) -> Array:
+def clear_of_spiders(pupil: Pupil, points: Floats) -> Bools:
     """Whether each point lies beside every vane."""
     lit = np.ones(points.shape[:-1], bool)
     for spider in range(pupil.spiders):
@@ -43,7 +43,7 @@ def clear_of_spiders(pupil: Pupil, points: Array) -> Array:
     return lit
 
 
-def inside(pupil: Pupil, points: Array) -> Array:
+def inside(pupil: Pupil, points: Floats) -> Bools:
     """Whether light passes at each point."""
     return outline(pupil, points) & clear_of_shadow(pupil, points) & clear_of_spiders(pupil, points)
 
@@ -68,23 +68,23 @@ def check_mask(pupil: Pupil) -> None:
         )
 
 
-def transmission(pupil: Pupil, size: int, axes: Array | None = None) -> Array:
+def transmission(pupil: Pupil, size: int, axes: Floats | None = None) -> Floats:
     """The lit share of each cell of a `size` × `size` grid around the pupil. `axes` turns grid into pupil axes."""
     return _upright(pupil, size, fingerprint(pupil)).copy() if axes is None else _drawn(pupil, size, axes)
 
 
 @lru_cache(maxsize=16)
-def _upright(pupil: Pupil, size: int, key: object) -> Array:
+def _upright(pupil: Pupil, size: int, key: object) -> Floats:
     return _drawn(pupil, size, np.eye(2))
 
 
-def _drawn(pupil: Pupil, size: int, axes: Array) -> Array:
+def _drawn(pupil: Pupil, size: int, axes: Floats) -> Floats:
     check_mask(pupil)
     factor = 8 if size <= 128 else 4
     return bin_mean(inside(pupil, square_points(midpoints(size * factor)) @ axes.T).reshape(size * factor, -1), factor)
 
 
-def petal_shapes(count: int, points: Array) -> Array:
+def petal_shapes(count: int, points: Floats) -> Floats:
     """[petal, ...]: one inside each of `count` equal sectors, the first starting at +x."""
     turns = np.arctan2(points[..., 1], points[..., 0]) / (2 * np.pi) % 1
     return np.equal.outer(np.arange(count), np.minimum((turns * count).astype(int), count - 1)).astype(float)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-from ..arrays import Array
+from ..arrays import Floats
 
 _NUDGE = 0.05
 _SETTLED = 3e-3
@@ -15,8 +15,8 @@ _FIRST_DAMPING = 1e-3
 
 
 def bounded_fit(
-    residuals: Callable[[Array], Array], start: Array, lower: Array, upper: Array, steps: int
-) -> tuple[Array, Array]:
+    residuals: Callable[[Floats], Floats], start: Floats, lower: Floats, upper: Floats, steps: int
+) -> tuple[Floats, Floats]:
     """Levenberg–Marquardt, for values in units that matter about equally. Returns them with their variances.
 
     SciPy's own methods stall here when several values lie on their bounds.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize, sparse
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Numbers
 from ..bench.description import Camera
 from ..bench.detector import Pixels, Response, camera_response
 from ..coordinates import midpoints, square_points
@@ -42,7 +42,7 @@ class CameraCalibration:
     """Fits the camera's geometry and its own aberration to images whose wavefronts the lenslets gave."""
 
     def __init__(
-        self, model: LensletModel, camera: Camera, estimates: Sequence[Estimate], frames: Sequence[Array]
+        self, model: LensletModel, camera: Camera, estimates: Sequence[Estimate], frames: Sequence[Numbers]
     ) -> None:
         self._model, self._camera, self._shape = model, camera, (frames[0].shape[0], frames[0].shape[1])
         response = Response.described(camera)
@@ -88,7 +88,7 @@ class CameraCalibration:
         axis = centres.mean(axis=0) - camera.pixels_per_lambda_over_d * self._tilts.mean(axis=0) @ camera_axes(camera)
         return camera.model_copy(update={"axis_px": tuple(axis.tolist())}), moving
 
-    def _term(self, camera: Camera, places: Array, like: Camera) -> Term:
+    def _term(self, camera: Camera, places: Ints, like: Camera) -> Term:
         """The lenslets' wavefronts are the channels' known phases. `like` fixes the window, so that cameras compare."""
         channel, corner = camera_channel(self._model, camera, self._shape, np.zeros(0), like.pixels_per_lambda_over_d)
         size, side = channel.amplitude.shape[-1], len(channel.optics.to_rows)
@@ -110,7 +110,7 @@ class CameraCalibration:
             PointMetric(data, floor, np.minimum(1, _PHOTONS / data.sum(axis=(1, 2)).clip(1)), usable),
         )
 
-    def measure(self, findings: Findings) -> Array:
+    def measure(self, findings: Findings) -> Floats:
         """Records the camera's geometry, and returns its aberration as Zernikes from Z2, in the lenslets' axes.
 
         Channel 0 is what the lenslets got wrong, channel 1 what the camera sees beyond their estimate.
@@ -128,7 +128,7 @@ class CameraCalibration:
         )
         beta, errors = np.zeros(basis.shape[1]), np.zeros(2)
 
-        def adjusted(values: Array) -> Camera:
+        def adjusted(values: Floats) -> Camera:
             return camera.model_copy(
                 update={
                     "pixels_per_lambda_over_d": float(values[0]),
@@ -136,7 +136,7 @@ class CameraCalibration:
                 }
             )
 
-        def misses(values: Array) -> Array:
+        def misses(values: Floats) -> Floats:
             term = self._term(adjusted(values), places[:, 1], like)
             assert isinstance(term.metric, PointMetric)
             return (

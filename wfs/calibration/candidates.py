@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array
+from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response
 from ..bench.lenslet_layout import IN_FOCUS
@@ -122,7 +122,7 @@ class Candidates:
             )
         return pixels
 
-    def choose(self, reference: Array, series: list[Array]) -> tuple[Candidate, Candidate | None]:
+    def choose(self, reference: Floats, series: list[Numbers]) -> tuple[Candidate, Candidate | None]:
         """The best one that reads the raw `reference`, and the described one if a `series` was there to try it on."""
         trials = [side for trial in self.spots.measure() for side in self._sides(self._reconciled(trial))]
         if all(trial is not self.spots.described for trial, _ in trials):

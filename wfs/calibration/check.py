@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Numbers
 from ..bench.detector import mean_frame
 from ..bench.lenslet_layout import Layout
 from ..errors import InputError
@@ -32,8 +32,8 @@ class Checked:
     estimates: list[Estimate]
     predictions: Predictions
     layout: Layout
-    data: Array
-    model: Array
+    data: Floats
+    model: Floats
     summary: dict[str, Any]
 
 
@@ -46,12 +46,12 @@ def verdict(ratio: float, error: float) -> str:
     return "worse" if ratio > _WORSE and ratio - 2 * error > 1 else "no gain"
 
 
-def _explained(data: Array, model: Array) -> float:
+def _explained(data: Floats, model: Floats) -> float:
     seen = np.isfinite(model)
     return float(max(0, 1 - np.var((data - model)[seen]) / np.var(data[seen])))
 
 
-def _reference_frame(sensor: Sensor) -> Array | None:
+def _reference_frame(sensor: Sensor) -> Floats | None:
     sh, reference, response = sensor.bench.sh, sensor.reference, sensor.response
     if sh.reference and not sensor.bench.calibration.sensor:
         return mean_frame(sh.reference, sh.crop_px)
@@ -61,7 +61,7 @@ def _reference_frame(sensor: Sensor) -> Array | None:
     return np.asarray(reference.image * response.sensitivity / (response.gain_e_per_adu or 1) + offset)
 
 
-def _self_test(sensor: Sensor, effort: str, estimator: TrialEstimator, frame: Array) -> dict[str, Any]:
+def _self_test(sensor: Sensor, effort: str, estimator: TrialEstimator, frame: Numbers) -> dict[str, Any]:
     """The reference must read zero, and a frame moved by one pixel must read that much more tilt."""
     bench, offset = sensor.bench, estimator.pipeline.conditions.pixels.response.offset_adu
     assert offset is not None
@@ -117,7 +117,7 @@ def _scale(sensor: Sensor) -> dict[str, float | None]:
     }
 
 
-def check_sensor(sensor: Sensor, frames: list[Array], effort: str) -> Checked | str:
+def check_sensor(sensor: Sensor, frames: list[Numbers], effort: str) -> Checked | str:
     """Judge a sensor on raw frames; or, if none gives a wavefront, return the first one's reason."""
     if not frames:
         raise InputError("there are no frames to check")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, stats
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..bench.description import Crop, Detector
 from ..bench.detector import Response, cropped, dark_noise
 from ..files.frames import Frames
@@ -27,8 +27,8 @@ class PixelMoments:
     """Each pixel's mean and variance [y, x] over a series of frames."""
 
     name: str
-    mean: Array
-    variance: Array | None
+    mean: Floats
+    variance: Floats | None
     """From the differences of successive frames, which slow drifts do not reach."""
     count: int
 
@@ -73,7 +73,7 @@ def measure_response(
     return replace(guessed, offset_adu=response.offset_adu)
 
 
-def _typical_deviation(variances: Array) -> float:
+def _typical_deviation(variances: Floats) -> float:
     return float(np.sqrt(variances[variances <= _WILD * np.quantile(variances, 0.75) + 1e-30].mean()))
 
 
@@ -90,7 +90,7 @@ def _from_darks(response: Response, darks: PixelMoments, findings: Findings) -> 
     return replace(response, offset_adu=offset, bad_pixels=np.argwhere(bad)), noise
 
 
-def _gain(lit: PixelMoments, offset_adu: Array | float | None, noise_adu: float) -> tuple[float, float] | None:
+def _gain(lit: PixelMoments, offset_adu: Floats | float | None, noise_adu: float) -> tuple[float, float] | None:
     """Photon noise has a variance equal to its mean. Bright pixels are left out, where jitter and saturation are."""
     if lit.variance is None:
         return None

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Bools, Floats
 from ..bench.description import Bench
 from ..bench.detector import Pixels
 from ..bench.lattice import look_up
@@ -86,7 +86,7 @@ def measure_pupil(bench: Bench, reference: Reference, pixels: Pixels, findings: 
     return replace(reference, centre_px=centre_px, overfilled=False)
 
 
-def describe_grid(reference: Reference, whole: Array, findings: Findings) -> None:
+def describe_grid(reference: Reference, whole: Bools, findings: Findings) -> None:
     """Report the lattice, and how far the `whole` lenslets stray from it."""
     lattice = reference.lattice
     distortion = float(np.sqrt(((reference.axes_px - lattice.positions_px(reference.indices))[whole] ** 2).mean()))
@@ -99,7 +99,7 @@ def describe_grid(reference: Reference, whole: Array, findings: Findings) -> Non
     findings.add("illumination_scatter", reference.flux[whole].std() / reference.flux[whole].mean())
 
 
-def defocus_from_edges(layout: Layout, spots_px: Array) -> tuple[float, float]:
+def defocus_from_edges(layout: Layout, spots_px: Floats) -> tuple[float, float]:
     """The signed defocus and its error. Out of focus, a partly lit lenslet's spot leans to one side of its axis."""
     whole, partial = layout.shares > _FULLY_LIT, (layout.shares > _LEAST_PARTIAL) & (layout.shares < _MOST_PARTIAL)
     if whole.sum() < 4 or partial.sum() < 4:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Bools, Floats, Numbers
 from ..bench.lattice import look_up
 from ..errors import UnusableFrame
 from ..realtime.estimate import Estimate
@@ -35,9 +35,9 @@ _HEARD_NEIGHBOUR = 0.2
 class Predictions:
     """Squared misses in pixels, [hidden lenslet of any frame]."""
 
-    fit: Array
-    centroids: Array
-    expected: Array
+    fit: Floats
+    centroids: Floats
+    expected: Floats
     """What the fit's error bars lead one to expect of its misses."""
 
     @property
@@ -69,7 +69,7 @@ class TrialEstimator(Estimator):
         assert self._pipeline
         return self._pipeline
 
-    def cropped(self, frame: Array) -> Array:
+    def cropped(self, frame: Numbers) -> Numbers:
         """The part of a raw frame that is used."""
         return self._cropped(frame)
 
@@ -79,9 +79,9 @@ class TrialEstimator(Estimator):
             self._baseline = own, Solvers(self.pipeline.conditions, self._sensor, self._modes, "centroid", self._effort)
         return self._baseline[1]
 
-    def predict(self, frames: Iterable[Array]) -> tuple[list[Estimate], Predictions]:
+    def predict(self, frames: Iterable[Numbers]) -> tuple[list[Estimate], Predictions]:
         """Each frame's estimate from all its lenslets, and how well the valid ones predict their own."""
-        estimates, parts = [], [np.empty((3, 0))]
+        estimates, parts = [], list[Floats]([np.empty((3, 0))])
         for frame in frames:
             self.reset()
             estimates.append(self.update(frame))
@@ -89,12 +89,12 @@ class TrialEstimator(Estimator):
                 parts += self._hide_in_turn(frame)
         return estimates, Predictions(*np.hstack(parts))
 
-    def _hide_in_turn(self, frame: Array) -> list[Array]:
+    def _hide_in_turn(self, frame: Numbers) -> list[Floats]:
         pipeline, layout = self.pipeline, self.pipeline.conditions.layout
         others = look_up(layout.indices, layout.indices[:, None] + layout.lattice.steps)
         inner = layout.whole & ((others >= 0) & (layout.shares[others] > _HEARD_NEIGHBOUR)).all(axis=1)
         folds = [inner & (layout.indices @ [1, 2] % _FOLDS == fold) for fold in range(_FOLDS)]
-        parts: list[Array] = []
+        parts: list[Floats] = []
         for hidden in (fold for fold in folds if fold.any()):
             if sum(part.shape[1] for part in parts) < _ENOUGH_LENSLETS:
                 (fit, expected), (centroids, _) = (
@@ -106,7 +106,7 @@ class TrialEstimator(Estimator):
         return parts
 
 
-def _misses(pipeline: Pipeline, solvers: Solvers, frame: Array, hidden: Array) -> tuple[Array, Array]:
+def _misses(pipeline: Pipeline, solvers: Solvers, frame: Numbers, hidden: Bools) -> tuple[Floats, Floats]:
     """Fit a frame without the `hidden` lenslets. Returns their squared misses in pixels, and the expected ones.
 
     Both are NaN if the rest give no wavefront.

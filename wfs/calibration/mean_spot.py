@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from ..arrays import Array
+from ..arrays import Complexes, Floats
 from ..bench.lattice import Lattice
 from ..coordinates import midpoints, round_up, square_points
 
@@ -72,7 +72,7 @@ class PeriodicSpots:
         self._reach = (self._offsets @ sides.T / (sides**2).sum(axis=1)).max(axis=-1)
         self._squares = (self._offsets**2).sum(axis=1)
 
-    def _lens(self, fill: float, phase: float) -> tuple[Array, Array]:
+    def _lens(self, fill: float, phase: float) -> tuple[Complexes, Floats]:
         """The field of a lens whose phase is `phase`·r², and the share of each sample that lies in a gap."""
         depth = fill / 2 - (np.sqrt(self._squares) if self.round_lenses else self._reach)
         clear = np.clip(depth / self._step + 0.5, 0, 1)
@@ -81,7 +81,7 @@ class PeriodicSpots:
             clear += np.clip((self._reach - 1 + fill / 2) / self._step + 0.5, 0, 1)
         return clear * np.exp(1j * phase * self._squares), 1 - clear
 
-    def _interfering(self, optics: SpotOptics) -> Array:
+    def _interfering(self, optics: SpotOptics) -> Complexes:
         widths = self._lattice.pitch_px / optics.sampling_px
         lens, gaps = self._lens(optics.fill, optics.defocus - np.pi * widths)
         field = (lens + gaps * (optics.gap_real + 1j * optics.gap_imaginary)).reshape(self.size, -1)
@@ -89,7 +89,7 @@ class PeriodicSpots:
         field = fft.ifft2(fft.fft2(field) * np.exp(-1j * np.pi * spread_px2 * (self._cycles_px**2).sum(axis=-1)))
         return fft.fft2(np.abs(field) ** 2)
 
-    def _adding(self, optics: SpotOptics) -> Array:
+    def _adding(self, optics: SpotOptics) -> Floats:
         """Light that does not interfere has the transfer function of one lenslet: its pupil's autocorrelation."""
         lens = self._lens(optics.fill, optics.defocus)[0].reshape(_PUPIL_SAMPLES, -1)
         overlap = fft.fftshift(fft.ifft2(np.abs(fft.fft2(lens, (2 * _PUPIL_SAMPLES,) * 2)) ** 2)).real
@@ -97,7 +97,7 @@ class PeriodicSpots:
         colours = 1 + np.sqrt(optics.bandwidth2) * _COLOURS if optics.bandwidth2 else [1]
         return np.sum([ndimage.map_coordinates(overlap, lags * one + _PUPIL_SAMPLES, order=1) for one in colours], 0)
 
-    def draw(self, optics: SpotOptics) -> Array:
+    def draw(self, optics: SpotOptics) -> Floats:
         """[3, second index, first index]: the light in a pixel there, with a mean of one, and its x and y slopes."""
         spectrum = self._interfering(optics) if self.coherent else self._adding(optics)
         x, y = np.moveaxis(2 * np.pi * self._cycles_px, -1, 0)
@@ -114,6 +114,6 @@ class PeriodicSpots:
         spectrum = spectrum * (self._pixel * np.exp(-blur / 2 - ripple) * self.size**2 / spectrum[0, 0])
         return fft.ifft2(spectrum * np.array([x**0, 1j * x, 1j * y])).real
 
-    def places(self, offsets_px: Array) -> Array:
+    def places(self, offsets_px: Floats) -> Floats:
         """[2, ...]: where pixels at `offsets_px` [..., 2] from a lenslet's axis lie in what `draw` returns."""
         return np.moveaxis((offsets_px @ np.linalg.inv(self._lattice.vectors_px))[..., ::-1], -1, 0) % 1 * self.size

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..bench.description import Bench
 from ..bench.mirror import actuator_pitch, actuator_positions, gaussian_influences
 from ..coordinates import smooth_fit
@@ -30,14 +30,14 @@ class MirrorFit:
 
     model: MirrorModel
     summary: dict[str, Any]
-    positions: Array
+    positions: Floats
     """[actuator, 2] in pupil diameters."""
-    gains: Array
-    influences: Array
+    gains: Floats
+    influences: Floats
     """[actuator, y, x]: the surface that the sensor saw for a unit command."""
 
 
-def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
+def analyse(bench: Bench, interaction: Floats, delay_frames: float) -> MirrorFit:
     """Fit Gaussian bumps on an affine grid.
 
     If they explain the response, the control matrix is made from them, free of noise.
@@ -58,15 +58,15 @@ def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
     some = np.flatnonzero(inner)[:: max(1, inner.sum() // 60)]
     root = np.sqrt(fitter.weights)
 
-    def bumps(values: Array, which: Any) -> Array:
+    def bumps(values: Floats, which: Any) -> Floats:
         shift, mapping, coupling = _registration(values)
         return gaussian_influences(shift + nominal[which] @ mapping, pitch, coupling, fitter.points)
 
-    def as_sensed(shapes: Array) -> Array:
+    def as_sensed(shapes: Floats) -> Floats:
         sensed = fitter.interaction(shapes).T @ fitter.shapes / 2
         return (sensed - (sensed @ fitter.weights)[:, None]) * root
 
-    def scaled(model: Array, which: Any) -> tuple[Array, Array]:
+    def scaled(model: Floats, which: Any) -> tuple[Floats, Floats]:
         gains = (model * seen[which] * root).sum(axis=1) / ((model**2).sum(axis=1) + 1e-30)
         return gains, seen[which] * root - gains[:, None] * model
 
@@ -114,6 +114,6 @@ def analyse(bench: Bench, interaction: Array, delay_frames: float) -> MirrorFit:
     )
 
 
-def _registration(values: Array) -> tuple[Array, Array, float]:
+def _registration(values: Floats) -> tuple[Floats, Floats, float]:
     """The fitted numbers as the lattice's shift, its linear map [2, 2] and the actuators' coupling."""
     return values[:2], values[2:6].reshape(2, 2), float(values[6])

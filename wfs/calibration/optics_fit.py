@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..bench.detector import Pixels
 from ..bench.lattice import look_up
 from ..bench.lenslet_layout import Layout
@@ -106,7 +106,7 @@ class Trial(NamedTuple):
 class _Cells:
     """The pixels of some lenslets. Each has its own flux, level and place, which are solved for at every step."""
 
-    def __init__(self, pixels: Pixels, places_px: Array, layout: Layout, count: int) -> None:
+    def __init__(self, pixels: Pixels, places_px: Floats, layout: Layout, count: int) -> None:
         lattice, stride = layout.lattice, max(1, int(layout.sampling_px / 2), int(layout.lattice.pitch_px / 26))
         reach = int(lattice.cell_width * lattice.pitch_px / 2 / stride)
         steps = square_points(np.arange(-reach, reach + 1)) * stride
@@ -118,7 +118,7 @@ class _Cells:
         self._roots = pixels.usable()[y, x] / np.sqrt((light + floor) * 2 * light.sum())
         self._noise = float((self._roots**2 * (light + noise2)).sum() / count)
 
-    def solve(self, spots: PeriodicSpots, drawn: Array) -> tuple[Array, Array]:
+    def solve(self, spots: PeriodicSpots, drawn: Floats) -> tuple[Floats, Floats]:
         """The weighted residuals, and each lenslet's flux, shifts times that flux, and level."""
         places = spots.places(self._offsets_px)
         shapes = [ndimage.map_coordinates(drawn[0], places, order=3, mode="grid-wrap")]
@@ -197,12 +197,12 @@ class SpotModel:
         described = self.described.optics._asdict()
         fixed = {name: described[name] for name in Focus.BOTH.value + _SHARPENING if name not in names}
 
-        def optics_at(values: Array) -> SpotOptics:
+        def optics_at(values: Floats) -> SpotOptics:
             optics = start._replace(**fixed, **dict(zip(names, values * scales, strict=True)))
             moved = focus is Focus.DISTANCE
             return optics._replace(defocus=self._focused_as_described(optics.sampling_px)) if moved else optics
 
-        def residuals(values: Array) -> Array:
+        def residuals(values: Floats) -> Floats:
             return self._fitted.solve(spots, spots.draw(optics_at(values)))[0]
 
         values, errors = np.array([getattr(start, name) for name in names]) / scales, {}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Numbers
 from ..bench.description import Bench, Detector
 from ..bench.detector import CameraSetup, cropped
 from ..bench.lenslet_layout import Layout
@@ -41,9 +41,9 @@ class Calibrated:
     sensor: Sensor
     findings: Findings
     layout: Layout
-    data: Array
+    data: Floats
     """The reference in electrons."""
-    model: Array
+    model: Floats
     """What the optics alone make of it."""
     flux: float
 
@@ -104,7 +104,7 @@ def calibrate_sensor(
     return Calibrated(sensor, findings, layout, explanation.data, explanation.by_optics(), estimator.pipeline.flux)
 
 
-def _series(source: StrPath | None, table: Detector) -> list[Array]:
+def _series(source: StrPath | None, table: Detector) -> list[Numbers]:
     frames = itertools.islice(Frames(source).matching(), _SERIES_FRAMES) if source else []
     return [cropped(frame, table.crop_px, str(source)) for frame in frames]
 
@@ -184,7 +184,7 @@ def _with_known_scale(sensor: Sensor, known: KnownWavefront, findings: Findings)
     return replace(sensor, bench=sensor.bench.changed(changes))
 
 
-def _with_camera(sensor: Sensor, layout: Layout, series: list[Array], source: StrPath, findings: Findings) -> Sensor:
+def _with_camera(sensor: Sensor, layout: Layout, series: list[Numbers], source: StrPath, findings: Findings) -> Sensor:
     table, estimator = sensor.bench.camera, TrialEstimator(sensor)
     assert table
     pairs = [(estimator.update(frame), image) for frame, image in zip(series, _series(source, table), strict=False)]

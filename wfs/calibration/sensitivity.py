@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..bench.detector import LEAST_NOISE_E
 from ..bench.lenslet_layout import Layout
 from ..kernels.normal import Normal
@@ -41,7 +41,7 @@ def _posterior(layout: Layout, roughness: float, flux: float, noise_e: float) ->
     return prior, factor(prior, ("sensitivity", level), lambda: curvature.at(level))
 
 
-def sensed_shares(layout: Layout, roughness: float, flux: float, noise_e: float) -> Array:
+def sensed_shares(layout: Layout, roughness: float, flux: float, noise_e: float) -> Floats:
     """For each Karhunen–Loève mode, the share of its variance that one frame removes, on at most 20 lenslets across."""
     layout = _inner(layout)
     prior, normal = _posterior(layout, roughness, flux, noise_e)
@@ -51,7 +51,7 @@ def sensed_shares(layout: Layout, roughness: float, flux: float, noise_e: float)
     return (1 - (readout.sigma_m(normal) / readout.sigma_m(unseen)) ** 2).clip(0, 1)
 
 
-def error_against_defocus(layout: Layout, roughness: float, flux: float, noise_e: float) -> Array:
+def error_against_defocus(layout: Layout, roughness: float, flux: float, noise_e: float) -> Floats:
     """The error variance in rad² of the fitted modes, at each of `DEFOCUS_RAD`."""
     layout = _inner(layout)
     sh, variances = layout.bench.sh, []
@@ -74,9 +74,9 @@ def error_against_defocus(layout: Layout, roughness: float, flux: float, noise_e
 class Sensitivity(NamedTuple):
     """What a sensor can see, under its bench's own prior."""
 
-    shares: Array
+    shares: Floats
     """[Karhunen–Loève mode]: how much of its variance is sensed."""
-    variances: Array
+    variances: Floats
     """The error in rad² at each of `DEFOCUS_RAD`."""
 
     @classmethod

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
-from ..arrays import Array
+from ..arrays import Numbers
 from ..errors import InputError
 from .storage import read_archive, write_archive
 
@@ -37,7 +37,7 @@ def digest(*inputs: object) -> str:
     return state.hexdigest()[:32]
 
 
-def cached(key: str, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+def cached(key: str, compute: Callable[[], dict[str, Numbers]]) -> dict[str, Numbers]:
     """The arrays stored under `key`, or else those that `compute` gives."""
     folder = Path(os.environ.get("LECAO_CACHE") or platformdirs.user_cache_dir("lecao"))
     path = folder / f"{key}.setup.npz"

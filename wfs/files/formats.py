@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Numbers
 from ..errors import InputError
 from .text_grid import read_grid
 
@@ -40,7 +40,7 @@ def _is_colour(shape: Shape) -> bool:
     return len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
 
 
-def _grey(path: Path, image: Array) -> Array:
+def _grey(path: Path, image: Numbers) -> Numbers:
     if not (np.array_equal(image[..., 0], image[..., 1]) and np.array_equal(image[..., 0], image[..., 2])):
         raise InputError(f"{path} is in colour, so its values are not pixel counts; save it as grey")
     return image[..., 0]
@@ -58,7 +58,7 @@ def _frame_axes(path: Path, shape: Shape, dtype: Any) -> tuple[Shape, Shape]:
     return shape[:-own], shape[-own:]
 
 
-def _plane(path: Path, frame: Array) -> Array:
+def _plane(path: Path, frame: Numbers) -> Numbers:
     if frame.ndim == 2:
         return frame
     return frame[..., 0] if frame.shape[-1] == 1 else _grey(path, frame)
@@ -68,7 +68,7 @@ def _stack(path: Path, shape: Shape, dtype: Any, data: Any) -> Stack:
     """The frames of anything that can be indexed like an array."""
     lead, _ = _frame_axes(path, shape, dtype)
 
-    def frame(index: int) -> Array:
+    def frame(index: int) -> Numbers:
         where = tuple(int(part) for part in np.unravel_index(index, lead)) if lead else ()
         return _plane(path, np.asarray(data[(*where, slice(None))]))
 
@@ -137,7 +137,7 @@ def _array_stream(path: Path, file: IO[bytes]) -> Stack:
         file.seek(0)
         return _stack(path, shape, dtype, np.lib.format.read_array(file))
 
-    def frame(index: int) -> Array:
+    def frame(index: int) -> Numbers:
         file.seek(start + index * size)
         return _plane(path, np.frombuffer(file.read(size), dtype).reshape(own))
 
@@ -209,7 +209,7 @@ def _tiff(path: Path, name: str | None) -> Iterator[Stack]:
             return
         each = int(np.prod(lead))
 
-        def frame(index: int) -> Array:
+        def frame(index: int) -> Numbers:
             page = file.pages[index // each].asarray()
             return _stack(path, page.shape, page.dtype, page).frame(index % each)
 

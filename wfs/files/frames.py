@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Numbers, Singles
 from ..errors import InputError
 from .formats import READERS, reader_for
 from .storage import StrPath
@@ -29,7 +29,7 @@ class Frames:
                 count += stack.count
         return count
 
-    def __iter__(self) -> Iterator[Array]:
+    def __iter__(self) -> Iterator[Numbers]:
         for path in self.files:
             with _blaming(path), reader_for(path)(path, self._name) as stack:
                 for index in range(stack.count):
@@ -47,7 +47,7 @@ class Frames:
         left, right, top, bottom = map(int, found.groups())
         return min(left, right) - 1, min(top, bottom) - 1, abs(right - left) + 1, abs(bottom - top) + 1
 
-    def matching(self) -> Iterator[Array]:
+    def matching(self) -> Iterator[Numbers]:
         """The frames, which must be finite and of one shape."""
         shape = None
         for index, frame in enumerate(self):
@@ -58,14 +58,14 @@ class Frames:
                 raise InputError(f"{self._source}: frame {index} has pixels that are not finite")
             yield frame
 
-    def mean(self) -> Array:
+    def mean(self) -> Floats:
         """The mean frame [y, x]."""
         total, count = np.zeros(()), 0
         for frame in self.matching():
             total, count = total + frame, count + 1
         return np.asarray(total / count)
 
-    def stack(self, limit_bytes: int = 4 << 30) -> Array:
+    def stack(self, limit_bytes: int = 4 << 30) -> Singles:
         """All the frames as one float32 cube."""
         first = next(iter(self))
         if len(self) * first.size * 4 > limit_bytes:

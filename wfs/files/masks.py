@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..errors import InputError
 from .frames import Frames
 
 
-def read_mask(path: Path) -> Array:
+def read_mask(path: Path) -> Floats:
     """[y, x], read-only: one where the image is brightest, and zero where it is zero, negative or blank."""
     return _read(path, file_stamp(path))
 
@@ -24,7 +24,7 @@ def file_stamp(path: Path | None) -> tuple[int, int] | None:
 
 
 @lru_cache(maxsize=8)
-def _read(path: Path, stamp: object) -> Array:
+def _read(path: Path, stamp: object) -> Floats:
     frames = Frames(path)
     if len(frames) != 1:
         raise InputError(f"{path} holds {len(frames)} images, but a mask is one")
@@ -36,7 +36,7 @@ def _read(path: Path, stamp: object) -> Array:
     return image
 
 
-def mask_at(mask: Array, points: Array) -> Array:
+def mask_at(mask: Floats, points: Floats) -> Floats:
     """The mask's pixel at points [..., (x, y)] that run from −½ to ½ across it; zero beyond."""
     places = np.floor((points + 0.5) * mask.shape[::-1]).astype(int)
     clipped = places.clip(0, np.array(mask.shape[::-1]) - 1)

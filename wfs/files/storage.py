@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Numbers
 from ..errors import InputError
 
 FORMAT_VERSION = 1
@@ -84,7 +84,7 @@ def write_archive(path: StrPath, kind: str, arrays: Mapping[str, Any], version: 
         np.savez(file, format=f"lecao-{kind}", format_version=version, **arrays)
 
 
-def read_archive(path: StrPath, kind: str, newest: int = FORMAT_VERSION) -> dict[str, Array]:
+def read_archive(path: StrPath, kind: str, newest: int = FORMAT_VERSION) -> dict[str, Numbers]:
     """The arrays that `write_archive` stored, in any version up to `newest`."""
     try:
         with Path(path).open("rb") as file:

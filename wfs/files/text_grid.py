@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..errors import InputError
 from .storage import read_text
 
@@ -18,7 +18,7 @@ _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#*[,;\t]\s*[-+]?\d))")
 Row = tuple[int, list[str]]
 
 
-def read_grid(path: Path) -> Array:
+def read_grid(path: Path) -> Floats:
     """The numbers in the file, without the titles above them or the labels of their rows and columns."""
     text = read_text(path, _LIMIT_BYTES).replace("\u2212", "-")
     lines = [
@@ -79,11 +79,11 @@ def _value(path: Path, line: int, cell: str) -> float:
         raise InputError(f"{path}, line {line}: {cell!r} is not a plain number") from None
 
 
-def _counts_up(values: Array) -> bool:
+def _counts_up(values: Floats) -> bool:
     return len(values) > 3 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def _without_indices(grid: Array) -> Array:
+def _without_indices(grid: Floats) -> Floats:
     if _counts_up(grid[0, 1:]) and _counts_up(grid[1:, 0]):
         return grid[1:, 1:]
     if _counts_up(grid[0]):
@@ -91,7 +91,7 @@ def _without_indices(grid: Array) -> Array:
     return grid[:, 1:] if _counts_up(grid[:, 0]) else grid
 
 
-def read_numbers(path: Path) -> Array:
+def read_numbers(path: Path) -> Floats:
     """A list of numbers, as one row or one column, with or without a title."""
     grid = read_grid(path)
     if min(grid.shape) != 1:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Singles
 from ..coordinates import centred
 from ..paper.optics import fourier_matrix
 from .imaging import turn
@@ -26,32 +26,32 @@ class Cutouts(NamedTuple):
 
     to_rows: Matrix
     to_columns: Matrix
-    row_frequencies: Array
-    column_frequencies: Array
+    row_frequencies: Floats
+    column_frequencies: Floats
     side: int
     extended: bool
     """The level to remove is the mean, and not the background at the rim."""
     reach: float
     """From a taper's centre to where it ends."""
     flank: float
-    pixels: Array
-    shifts: Array
+    pixels: Singles
+    shifts: Singles
     """[x or y, lenslet]."""
-    spectra: Array
+    spectra: Singles
     """[group][v][real, imaginary][u][lane]."""
-    noise_gain: Array
+    noise_gain: Singles
     """[lenslet]: from the variance of a pixel to that of a frequency."""
-    tapers: Array
+    tapers: Singles
     """[axis][pixel][lane] of one group. It and the rest are scratch."""
-    tapered: Array
-    half_transformed: Array
-    moved: Array
+    tapered: Singles
+    half_transformed: Singles
+    moved: Singles
     """[real, imaginary][lenslet] of one frequency, with the shifts undone."""
-    pulls: Array
+    pulls: Singles
     """[x or y][lenslet]."""
 
 
-def make_cutouts(groups: int, side: int, rows: Array, columns: Array, extended: bool) -> Cutouts:
+def make_cutouts(groups: int, side: int, rows: Floats, columns: Floats, extended: bool) -> Cutouts:
     """For windows of `side` pixels, and the frequencies `rows` and `columns` in cycles a pixel."""
     reach = _TAPER_REACH * side
     return Cutouts(
@@ -123,7 +123,7 @@ def _moved_back(cutouts: Cutouts, group: int, v: int, u: int) -> tuple[Vector, V
 
 
 @kernel
-def align(cutouts: Cutouts, weights: Array, first_band: float) -> None:
+def align(cutouts: Cutouts, weights: Singles, first_band: float) -> None:
     """Shifts against the mean sub-image, by Gauss–Newton steps that let in ever higher frequencies."""
     groups, stride = len(cutouts.spectra), cutouts.shifts.shape[1]
     moved, pulls, total = cutouts.moved, cutouts.pulls, 0.0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Singles
 from .normal import AS_IS, Normal, apply_blocks, solve
 from .simd import LANES, add_scaled, aligned, dot, inlined, kernel, load, store
 
@@ -19,22 +19,22 @@ _LEAST_CURVATURE = 0.05
 class Descent(NamedTuple):
     """A point or step is [2, coefficient]: itself, and the prior's gradient Λ·itself."""
 
-    point: Array
-    gradient: Array
+    point: Singles
+    gradient: Singles
     """Of the data's metric, written by the caller."""
-    last_gradient: Array
-    steps: Array
-    changes: Array
+    last_gradient: Singles
+    steps: Singles
+    changes: Singles
     """Of the total gradient over each step."""
-    work: Array
-    inverse_curvatures: Array
+    work: Singles
+    inverse_curvatures: Floats
     """[pair]: 1/(step·change)."""
-    amounts: Array
+    amounts: Floats
     """[pair]: the recursion's own coefficients."""
-    pair_count: Array
+    pair_count: Ints
     """[1], like the next two, so that kernels can write it."""
-    last_value: Array
-    stepped: Array
+    last_value: Floats
+    stepped: Ints
 
 
 def make_descent(size: int) -> Descent:
@@ -61,13 +61,13 @@ def forget(descent: Descent) -> None:
 
 
 @inlined
-def _scale(target: Array, factor: float, source: Array) -> None:
+def _scale(target: Singles, factor: float, source: Singles) -> None:
     for at in range(0, source.size, LANES):
         store(target, at, factor * load(source, at))
 
 
 @kernel
-def start_from_tilts(descent: Descent, tilts: Array) -> None:
+def start_from_tilts(descent: Descent, tilts: Singles) -> None:
     """Make the state flat but for the tilts [tip or tilt, lenslet]."""
     descent.point[0, :] = 0
     add_scaled(descent.point, tilts.shape[1], 1.0, tilts, 0, tilts.size)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Singles
 from ..coordinates import round_up
 from ..paper.channels import Channels
 from .products import Matrix, as_real, pack, product, transpose
@@ -30,26 +30,26 @@ class Imager(NamedTuple):
     field_side: int
     image_rows: int
     image_columns: int
-    amplitude: Array
+    amplitude: Singles
     """[group, sample], like `known_phase`."""
-    known_phase: Array
-    pupil: Array
+    known_phase: Singles
+    pupil: Singles
     """[slot, sample]: kept from `render` for `pull_back`, like `field`."""
-    field: Array
-    first: Array
+    field: Singles
+    first: Singles
     """Room for a transform between its passes, like `second` and `spare`."""
-    second: Array
-    spare: Array
+    second: Singles
+    spare: Singles
 
 
-def to_lanes(values: Array) -> Array:
+def to_lanes(values: Floats) -> Singles:
     """[channel, ...] as [group, ..., lane], padded with zeros."""
     padded = np.zeros((round_up(len(values), LANES), *values.shape[1:]))
     padded[: len(values)] = values
     return aligned(np.moveaxis(padded.reshape(-1, LANES, *values.shape[1:]), 1, -1))
 
 
-def from_lanes(values: Array, count: int) -> Array:
+def from_lanes(values: Singles, count: int) -> Singles:
     """[group, ..., lane] as [channel, ...], without the padding."""
     return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])[:count]
 
@@ -95,7 +95,7 @@ def make_imager(channels: Channels, lanes: int, keep_all: bool = False) -> Image
 
 
 @kernel
-def turn(matrix: Matrix, source: Array, columns: int, target: Array, lanes: int, spare: Array) -> None:
+def turn(matrix: Matrix, source: Singles, columns: int, target: Singles, lanes: int, spare: Singles) -> None:
     """target = (matrix · source)ᵀ. Done twice, it transforms both axes."""
     if lanes == LANES:
         product(matrix, source, (columns * LANES, LANES), target, (LANES, matrix.rows * LANES), columns)
@@ -105,7 +105,7 @@ def turn(matrix: Matrix, source: Array, columns: int, target: Array, lanes: int,
 
 
 @kernel
-def render(imager: Imager, group: int, phase: Array, image: Array) -> None:
+def render(imager: Imager, group: int, phase: Singles, image: Singles) -> None:
     """One group's images from its phases."""
     slot = group % len(imager.pupil)
     pupil, field = imager.pupil[slot], imager.field[slot]
@@ -130,7 +130,7 @@ def render(imager: Imager, group: int, phase: Array, image: Array) -> None:
 
 
 @kernel
-def pull_back(imager: Imager, group: int, image_gradient: Array, phase_gradient: Array) -> None:
+def pull_back(imager: Imager, group: int, image_gradient: Singles, phase_gradient: Singles) -> None:
     """From the gradient by the pixels of the group's last `render` to that by its phases."""
     slot = group % len(imager.pupil)
     pupil, field = imager.pupil[slot], imager.field[slot]

@@ -5,7 +5,7 @@ Coefficients are [mode][lenslet], the lenslets padded to whole lanes.
 
 from typing import NamedTuple
 
-from ..arrays import Array
+from ..arrays import Singles
 from .imaging import Imager, pull_back, render
 from .point import PointData, compare
 from .products import Matrix, product
@@ -17,27 +17,27 @@ class Expansion(NamedTuple):
 
     to_phase: Matrix
     to_modes: Matrix
-    window_tilts: Array
+    window_tilts: Singles
     """[tip, tilt][lenslet]: what the placing of each window already accounts for."""
-    shifted: Array
-    phase: Array
+    shifted: Singles
+    phase: Singles
     """[group, sample × lane]."""
 
 
 class Scene(NamedTuple):
     """Spectra are [group][v][real, imaginary][u][lane]."""
 
-    spectra: Array
-    transfer: Array
-    weights: Array
-    frequency_weights: Array
-    scene: Array
+    spectra: Singles
+    transfer: Singles
+    weights: Singles
+    frequency_weights: Singles
+    scene: Singles
     """[v][real, imaginary][u]: F."""
     gamma_obj: float
 
 
 @kernel
-def _expand(expansion: Expansion, coefficients: Array) -> None:
+def _expand(expansion: Expansion, coefficients: Singles) -> None:
     groups, samples = expansion.phase.shape
     shifted, stride = expansion.shifted, groups * LANES
     for at in range(0, len(shifted), LANES):
@@ -47,14 +47,14 @@ def _expand(expansion: Expansion, coefficients: Array) -> None:
 
 
 @inlined
-def _contract(expansion: Expansion, gradient: Array) -> None:
+def _contract(expansion: Expansion, gradient: Singles) -> None:
     groups, samples = expansion.phase.shape
     product(expansion.to_modes, expansion.phase[0], (LANES, samples), gradient, (groups * LANES, LANES), groups)
 
 
 @kernel
 def point_metric(
-    expansion: Expansion, imager: Imager, exposure: PointData, coefficients: Array, gradient: Array
+    expansion: Expansion, imager: Imager, exposure: PointData, coefficients: Singles, gradient: Singles
 ) -> float:
     """The metric of all lenslets for a point source. Writes its gradient."""
     _expand(expansion, coefficients)
@@ -68,7 +68,7 @@ def point_metric(
 
 
 @kernel
-def scene_metric(expansion: Expansion, imager: Imager, scene: Scene, coefficients: Array, gradient: Array) -> float:
+def scene_metric(expansion: Expansion, imager: Imager, scene: Scene, coefficients: Singles, gradient: Singles) -> float:
     """The compiled twin of `SceneMetric`."""
     _expand(expansion, coefficients)
     groups, floats = scene.spectra.shape

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Ints, Singles
 from .simd import LANES, add_scaled, broadcast, dot, kernel, lane_sum, load, splat, store
 
 # Python's own True and False would each make numba compile another copy.
@@ -14,24 +14,24 @@ AS_IS, TRANSPOSED = np.False_, np.True_
 class Normal(NamedTuple):
     """(H + Λ)⁻¹ = K + T·S⁻¹·Tᵀ + V·C·Vᵀ. Blocks are [group, row, column, lane]."""
 
-    curvature: Array
+    curvature: Singles
     """H."""
-    local: Array
+    local: Singles
     """K."""
-    spread: Array
+    spread: Singles
     """T."""
-    nodes: Array
+    nodes: Ints
     """[node of a lenslet × lenslet]: its place among all nodes."""
-    panels: Array
+    panels: Singles
     """The banded Cholesky factor of S, eight rows at a time, with the diagonal block inverted."""
-    panel_spans: Array
+    panel_spans: Ints
     """[panel]: its start in `panels`, and its first column."""
-    free_shapes: Array
+    free_shapes: Singles
     """V: [free mode, coefficient]."""
-    free_covariance: Array
+    free_covariance: Singles
     """C."""
-    by_lenslet: Array
-    by_node: Array
+    by_lenslet: Singles
+    by_node: Singles
 
 
 def example_normal() -> Normal:
@@ -53,7 +53,7 @@ def example_normal() -> Normal:
 
 @kernel
 def apply_blocks(
-    blocks: Array, transposed: np.bool_, scale: float, source: Array, base: Array, keep: float, target: Array
+    blocks: Singles, transposed: np.bool_, scale: float, source: Singles, base: Singles, keep: float, target: Singles
 ) -> None:
     """target = keep·base + scale·block·source for each lenslet."""
     groups, rows, columns, _ = blocks.shape
@@ -81,7 +81,7 @@ def apply_blocks(
 
 
 @kernel
-def solve_banded(panels: Array, spans: Array, values: Array) -> None:
+def solve_banded(panels: Singles, spans: Ints, values: Singles) -> None:
     """Forward substitution, then its adjoint, in place."""
     for panel in range(len(spans)):
         at, top = spans[panel, 0], panel * LANES
@@ -111,7 +111,7 @@ def solve_banded(panels: Array, spans: Array, values: Array) -> None:
 
 
 @kernel
-def solve(normal: Normal, right: Array, solution: Array, prior_gradient: Array) -> None:
+def solve(normal: Normal, right: Singles, solution: Singles, prior_gradient: Singles) -> None:
     """solution = (H + Λ)⁻¹·right, followed by the free modes' amounts.
 
     Λ·solution comes from the same equation, so the prior itself is never multiplied.

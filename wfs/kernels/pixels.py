@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Numbers, Singles
 from .simd import LANES, inlined, kernel, lane_max, lane_sum, larger, load, smaller, splat, store, transposed
 
 MARGIN = 8
@@ -17,21 +17,21 @@ _STRAYED = 0.27
 class Boxes(NamedTuple):
     """Where spots are sought. Pairs are [x or y, lenslet]."""
 
-    corners: Array
+    corners: Ints
     side: int
     core: int
     """The side of the square about a centroid that a sharp spot mostly fills."""
-    in_box: Array
+    in_box: Singles
     """[column]: one inside the box, and zero in the lanes beyond it."""
-    box_x: Array
+    box_x: Singles
     """[column]: x from the box's corner, and zero beyond it."""
-    in_core: Array
-    shares: Array
+    in_core: Singles
+    shares: Floats
     """The light that each lenslet should get; one for a whole lenslet."""
-    anchors: Array
+    anchors: Floats
     """The position to report for a box that holds no spot."""
-    centroids: Array
-    flux: Array
+    centroids: Floats
+    flux: Singles
 
 
 class Placing(NamedTuple):
@@ -42,20 +42,20 @@ class Placing(NamedTuple):
     """How far a window may move while it stays in its box."""
     dead_zone: float
     """How far a spot may be off centre before the window leaves its box too."""
-    axes: Array
+    axes: Floats
     """Where each lenslet's axis meets the detector."""
-    flat_centroids: Array
-    tilt_per_px: Array
+    flat_centroids: Floats
+    tilt_per_px: Floats
     """[tip or tilt, x or y]."""
-    corners: Array
-    window_tilts: Array
-    spot_tilts: Array
-    tilt_changes: Array
+    corners: Ints
+    window_tilts: Singles
+    spot_tilts: Singles
+    tilt_changes: Singles
     """Since the frame before."""
 
 
 @kernel
-def to_electrons(raw: Array, offset: Array, gain: Array, plane: Array) -> float:
+def to_electrons(raw: Numbers, offset: Singles, gain: Singles, plane: Singles) -> float:
     """Returns the highest raw value. `offset` and `gain` have the frame's rows, or one row that serves for all."""
     rows, columns = raw.shape
     top = raw[0, 0]
@@ -71,12 +71,12 @@ def to_electrons(raw: Array, offset: Array, gain: Array, plane: Array) -> float:
 
 
 @inlined
-def _dimmer_pair(plane: Array, y: int, x: int) -> float:
+def _dimmer_pair(plane: Singles, y: int, x: int) -> float:
     return min(plane[y, x - 1] + plane[y, x + 1], plane[y - 1, x] + plane[y + 1, x])
 
 
 @kernel
-def mend(plane: Array, bad_pixels: Array, ratio: float, margin: float) -> float:
+def mend(plane: Singles, bad_pixels: Ints, ratio: float, margin: float) -> float:
     """Fill in bad pixels, and spikes too sharp for the optics to make. Returns the sum of the pixels."""
     for bad in range(len(bad_pixels)):
         y, x = bad_pixels[bad, 0] + MARGIN, bad_pixels[bad, 1] + MARGIN
@@ -99,7 +99,7 @@ def mend(plane: Array, bad_pixels: Array, ratio: float, margin: float) -> float:
 
 
 @kernel
-def find_spots(plane: Array, boxes: Boxes, share_of_peak: float, least: float) -> tuple[float, float, float, float]:
+def find_spots(plane: Singles, boxes: Boxes, share_of_peak: float, least: float) -> tuple[float, float, float, float]:
     """Thresholded centroids and fluxes.
 
     Returns the total flux, the flux in the cores, the share of spots near a box's edge, and the sum of the squared
@@ -183,7 +183,7 @@ def place_windows(boxes: Boxes, placing: Placing, rows: int, columns: int) -> fl
 
 
 @kernel
-def cut_windows(plane: Array, corners: Array, side: int, windows: Array) -> None:
+def cut_windows(plane: Singles, corners: Ints, side: int, windows: Singles) -> None:
     """Into [group, pixel × lane]."""
     stride = plane.shape[1]
     for group in range(len(windows)):
@@ -222,7 +222,7 @@ def cut_windows(plane: Array, corners: Array, side: int, windows: Array) -> None
 
 
 @inlined
-def _start(corners: Array, lenslet: int, stride: int) -> int:
+def _start(corners: Ints, lenslet: int, stride: int) -> int:
     """Spare lanes repeat the last lenslet."""
     lenslet = min(lenslet, corners.shape[1] - 1)
     return (corners[1, lenslet] + MARGIN) * stride + corners[0, lenslet] + MARGIN

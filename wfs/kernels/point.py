@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Singles
 from .simd import LANES, Vector, aligned, inlined, kernel, lane_sum, larger, load, root, smaller, splat, store
 
 REMAINDER_ERROR = 0.3
@@ -14,22 +14,22 @@ REMAINDER_ERROR = 0.3
 class PointData(NamedTuple):
     """One frame's pixels, [group, pixel × lane], and what is known of each channel, [group × lane]."""
 
-    data: Array
+    data: Singles
     """Electrons; `condition` replaces them by their stabilised roots."""
-    floors: Array
+    floors: Singles
     """The electrons that the model does not own; `condition` replaces them by the variance without the model's."""
-    usable: Array
+    usable: Singles
     """A factor on each pixel's residual; zero leaves it out."""
-    flux: Array
-    weights: Array
-    trust: Array
+    flux: Singles
+    weights: Singles
+    trust: Singles
     """A factor on the weights."""
-    chi2: Array
+    chi2: Singles
     """Of the last evaluation, without weights."""
-    noise_chi2: Array
+    noise_chi2: Singles
     """What noise alone would make of it."""
-    image: Array
-    outlier: Array
+    image: Singles
+    outlier: Singles
     """[1]: residuals beyond this many sigma count linearly."""
 
 
@@ -50,7 +50,7 @@ def _per_channel(sums: Vector, lanes: int) -> Vector:
 def condition(
     exposure: PointData,
     lanes: int,
-    photons: Array,
+    photons: Singles,
     photon_scale: float,
     most_weight: float,
     read_variance: float,

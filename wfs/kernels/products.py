@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Complexes, Floats, Ints, Singles
 from .simd import LANES, aligned, broadcast, inlined, kernel, lane_sum, load, load_bytes, splat, store, transposed
 
 _TILE_ROWS = 4
@@ -14,13 +14,13 @@ _PROJECTED_ROWS = 8
 class Matrix(NamedTuple):
     """A real matrix in tiles of four rows. Each tile knows its span of non-zero columns, so bands are cheap."""
 
-    tiles: Array
-    spans: Array
+    tiles: Singles
+    spans: Ints
     """[tile]: first row, first column, end column. The last tile overlaps the one before if it must."""
     rows: int
 
 
-def pack(matrix: Array) -> Matrix:
+def pack(matrix: Floats) -> Matrix:
     """A matrix [row, column] in the tiles that `product` reads."""
     rows = len(matrix)
     if rows < _TILE_ROWS:
@@ -32,7 +32,7 @@ def pack(matrix: Array) -> Matrix:
     return Matrix(aligned(tiles.transpose(0, 2, 1)), spans, rows)
 
 
-def as_real(matrix: Array, complex_input: bool = True) -> Array:
+def as_real(matrix: Complexes, complex_input: bool = True) -> Floats:
     """A complex matrix as a real one. Inputs alternate real and imaginary; outputs are all real, then all imaginary."""
     from_real = np.concatenate([matrix.real, matrix.imag])
     if not complex_input:
@@ -43,9 +43,9 @@ def as_real(matrix: Array, complex_input: bool = True) -> Array:
 @kernel
 def product(
     matrix: Matrix,
-    source: Array,
+    source: Singles,
     source_steps: tuple[int, int],
-    target: Array,
+    target: Singles,
     target_steps: tuple[int, int],
     columns: int,
 ) -> None:
@@ -72,7 +72,7 @@ def product(
 
 
 @inlined
-def _store_column(target: Array, start: int, step: int, values: tuple[object, object, object, object]) -> None:
+def _store_column(target: Singles, start: int, step: int, values: tuple[object, object, object, object]) -> None:
     store(target, start, values[0])
     store(target, start + step, values[1])
     store(target, start + 2 * step, values[2])
@@ -80,7 +80,7 @@ def _store_column(target: Array, start: int, step: int, values: tuple[object, ob
 
 
 @kernel
-def transpose(source: Array, rows: int, columns: int, target: Array) -> None:
+def transpose(source: Singles, rows: int, columns: int, target: Singles) -> None:
     """Of plain floats; both sides are multiples of the lanes."""
     for top in range(0, rows, LANES):
         for left in range(0, columns, LANES):
@@ -103,7 +103,7 @@ def transpose(source: Array, rows: int, columns: int, target: Array) -> None:
                 store(target, (left + column) * rows + top, turned[column])
 
 
-def squeeze(matrix: Array, precise: int) -> tuple[Array, Array]:
+def squeeze(matrix: Floats, precise: int) -> tuple[Ints, Singles]:
     """Four rows to an int32 word, and the scale of each column. Memory limits `project`, and this quarters it.
 
     Entries are good to 0.2% of their column's largest. The first `precise` columns get a second byte, after the rest.
@@ -114,14 +114,14 @@ def squeeze(matrix: Array, precise: int) -> tuple[Array, Array]:
     return np.ascontiguousarray(np.hstack([words, more_words])), np.concatenate([scales, more_scales])
 
 
-def unsqueeze(words: Array, scales: Array, columns: int) -> Array:
+def unsqueeze(words: Ints, scales: Singles, columns: int) -> Floats:
     """The matrix [row, column] that `squeeze` stored, as `project` applies it."""
     matrix = _from_bytes(words, scales)
     matrix[:, : len(scales) - columns] += matrix[:, columns:]
     return matrix[:, :columns]
 
 
-def _as_bytes(matrix: Array) -> tuple[Array, Array]:
+def _as_bytes(matrix: Floats) -> tuple[Ints, Singles]:
     scales = np.abs(matrix).max(axis=0) / 126 + 1e-25
     words = np.zeros(matrix[::4].shape, np.int64)
     for byte in range(4):
@@ -129,13 +129,19 @@ def _as_bytes(matrix: Array) -> tuple[Array, Array]:
     return words.astype(np.uint32).view(np.int32), (scales / 2**24).astype(np.float32)
 
 
-def _from_bytes(words: Array, scales: Array) -> Array:
+def _from_bytes(words: Ints, scales: Singles) -> Floats:
     return np.stack([words << bits for bits in (0, 8, 16, 24)], axis=1).reshape(-1, len(scales)) * scales.astype(float)
 
 
 @kernel
 def project(
-    words: Array, scales: Array, row_scales: Array, columns: int, scaled: Array, coefficients: Array, modes: Array
+    words: Ints,
+    scales: Singles,
+    row_scales: Floats,
+    columns: int,
+    scaled: Singles,
+    coefficients: Singles,
+    modes: Floats,
 ) -> float:
     """modes = row_scales · matrix · coefficients, for a squeezed matrix. Returns their sum of squares."""
     size, squares = len(scales), 0.0

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Singles
 from ..coordinates import round_up
 from .pixels import MARGIN
 from .simd import LANES, aligned, inlined, kernel, load, store
@@ -16,21 +16,21 @@ STENCIL = 2
 class Remainder(NamedTuple):
     """One tile of unexplained light for each lenslet. Pairs are [x or y, lenslet]."""
 
-    tiles: Array
+    tiles: Singles
     """[lenslet, y, x], for unit flux, with `reach` + `STENCIL` pixels around the window."""
     side: int
     reach: int
     """The longest move, in pixels."""
-    places: Array
+    places: Floats
     """Where each spot lay in its window."""
-    moved: Array
+    moved: Singles
     """A plane with the moved windows one below the other."""
-    corners: Array
+    corners: Ints
     """Of those windows in `moved`."""
-    rows: Array
+    rows: Singles
 
 
-def make_remainder(tiles: Array, reach: int, places: Array) -> Remainder:
+def make_remainder(tiles: Floats, reach: int, places: Floats) -> Remainder:
     """`tiles` include their borders."""
     count, side = len(tiles), tiles.shape[-1] - 2 * (reach + STENCIL)
     width = round_up(side, LANES)
@@ -56,7 +56,7 @@ def _cubic(move: float, reach: int) -> tuple[int, tuple[Any, Any, Any, Any]]:
 
 
 @kernel
-def move_remainder(remainder: Remainder, spots: Array, corners: Array, flux: Array) -> None:
+def move_remainder(remainder: Remainder, spots: Floats, corners: Ints, flux: Singles) -> None:
     """For windows at `corners` whose spots lie at `spots` and have `flux`."""
     tiles, rows, side = remainder.tiles, remainder.rows, remainder.side
     count, height, stride = tiles.shape

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Singles
 from ..coordinates import round_up
 from .pixels import MARGIN
 from .simd import LANES, aligned, broadcast, if_above, inlined, kernel, lane_sum, larger, load, smaller, splat, store
@@ -24,9 +24,9 @@ class Taper(NamedTuple):
     flank: float
     """The width of the fall."""
     steps: int
-    ramp: Array
+    ramp: Singles
     """[pixel]: 0, 1, 2, ..."""
-    profiles: Array
+    profiles: Singles
     """[x or y, 4, pixel]: w, x·w, and their derivatives."""
 
 
@@ -51,7 +51,7 @@ def _draw_profiles(taper: Taper, axis: int, centre: float) -> None:
 
 
 @kernel
-def balance(plane: Array, taper: Taper, starts: Array, places: Array) -> None:
+def balance(plane: Singles, taper: Taper, starts: Floats, places: Floats) -> None:
     """Newton steps to where the light's first moment under the taper vanishes. Both arrays are [x or y, spot].
 
     The taper moves with the spot and its moment is blind to an even background, so the gain is one for any spot.
@@ -92,18 +92,18 @@ def balance(plane: Array, taper: Taper, starts: Array, places: Array) -> None:
 class Shifts(NamedTuple):
     """Measured shifts and their linear model, both in units of the shifts' noise."""
 
-    response: Array
+    response: Singles
     """[2, mode, lenslet]."""
-    measured: Array
+    measured: Singles
     """[2, lenslet]."""
-    weights: Array
+    weights: Singles
     """[lenslet]."""
-    misses: Array
+    misses: Singles
     """[2, lenslet]: model less measurement, at the last evaluation."""
 
 
 @kernel
-def add_shift_metric(shifts: Shifts, coefficients: Array, gradient: Array) -> float:
+def add_shift_metric(shifts: Shifts, coefficients: Singles, gradient: Singles) -> float:
     """Half the weighted χ² of the shifts. Its gradient is added to `gradient`."""
     _, modes, stride = shifts.response.shape
     value, second = splat(0), modes * stride

@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ..arrays import Array
+from ..arrays import Numbers, Singles
 
 LANES = 8
 Vector = Any
@@ -53,7 +53,7 @@ def bind(compiled: Callable[..., Any], *arguments: Any, later: tuple[Any, ...] =
     return partial(cast(Any, compiled).compile(signature), *arguments)
 
 
-def aligned(values: Array | tuple[int, ...] | int) -> Array:
+def aligned(values: Numbers | tuple[int, ...] | int) -> Singles:
     """A float32 copy of an array, or zeros of a shape, that starts on a cache line."""
     source = values if isinstance(values, np.ndarray) else np.broadcast_to(np.float32(0), values)
     room = np.empty(source.size + 16, np.float32)
@@ -221,7 +221,7 @@ def cos_sin(phase: Vector) -> tuple[Vector, Vector]:
 
 
 @inlined
-def dot(first: Array, first_start: int, second: Array, second_start: int, length: int) -> float:
+def dot(first: Singles, first_start: int, second: Singles, second_start: int, length: int) -> float:
     """Of two runs whose length is a multiple of the lanes."""
     even = odd = splat(0)
     for at in range(0, length - LANES, 2 * LANES):
@@ -233,7 +233,9 @@ def dot(first: Array, first_start: int, second: Array, second_start: int, length
 
 
 @inlined
-def add_scaled(target: Array, target_start: int, scale: float, source: Array, source_start: int, length: int) -> None:
+def add_scaled(
+    target: Singles, target_start: int, scale: float, source: Singles, source_start: int, length: int
+) -> None:
     """target += scale × source, over runs whose length is a multiple of the lanes."""
     for at in range(0, length, LANES):
         store(target, target_start + at, load(target, target_start + at) + scale * load(source, source_start + at))

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Singles
 from .simd import dot, kernel
 
 QUADRATIC = slice(3, 6)
@@ -12,17 +12,17 @@ QUADRATIC = slice(3, 6)
 class Neighbourhoods(NamedTuple):
     """Lenslets whose neighbours are all lit, and what those neighbours' tilts say of them."""
 
-    members: Array
+    members: Ints
     """[neighbourhood, lenslet]: the middle one, then its neighbours."""
-    kriging: Array
+    kriging: Floats
     """[quadratic mode, neighbour, tip or tilt]: from steps of tilt to the middle one's curvature."""
     stride: int
-    common: Array
+    common: Singles
     """[quadratic mode, coefficient]: the curvature that all lenslets share."""
 
 
 @kernel
-def symptoms(near: Neighbourhoods, state: Array, prior_gradient: Array) -> tuple[float, float, float, float, float]:
+def symptoms(near: Neighbourhoods, state: Singles, prior_gradient: Singles) -> tuple[float, float, float, float, float]:
     """The χ² under the prior; the squared common curvature; and three sums over the curvatures.
 
     With g the curvature that the neighbours' tilts predict and s what the fit adds to it, they are Σg², Σg·s and Σs².
@@ -47,7 +47,7 @@ def symptoms(near: Neighbourhoods, state: Array, prior_gradient: Array) -> tuple
 
 @kernel
 def follow_misfits(
-    chi2: Array, noise_chi2: Array, scales: tuple[float, float], shares: Array, rate: float, running: Array
+    chi2: Singles, noise_chi2: Singles, scales: tuple[float, float], shares: Singles, rate: float, running: Floats
 ) -> tuple[float, float]:
     """Move each lenslet's `running` misfit toward scales[0]·chi2 − scales[1]·noise_chi2.
 
@@ -63,7 +63,7 @@ def follow_misfits(
 
 
 @kernel
-def step_variance(pairs: Array, tilts: Array) -> float:
+def step_variance(pairs: Ints, tilts: Singles) -> float:
     """Of the differences within `pairs` [2, pair] of lenslets, summed over `tilts` [tip or tilt, lenslet]."""
     variance, count = 0.0, max(pairs.shape[1], 1)
     for axis in range(2):

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..arrays import Array
+from ..arrays import Ints, Singles
 from .imaging import Imager, pull_back, render
 from .point import PointData, compare
 from .simd import add_scaled, dot, kernel
@@ -11,16 +11,16 @@ from .simd import add_scaled, dot, kernel
 class Ties(NamedTuple):
     """Each entry adds one lenslet's modes, weighted by its row, to one pupil sample."""
 
-    samples: Array
-    lenslets: Array
-    rows: Array
+    samples: Ints
+    lenslets: Ints
+    rows: Singles
     modes: int
-    by_lenslet: Array
-    phase: Array
+    by_lenslet: Singles
+    phase: Singles
 
 
 @kernel
-def render_whole_pupil(ties: Ties, imager: Imager, coefficients: Array, image: Array) -> None:
+def render_whole_pupil(ties: Ties, imager: Imager, coefficients: Singles, image: Singles) -> None:
     """The channel's image for the lenslets' coefficients."""
     by_lenslet, phase, rows = ties.by_lenslet, ties.phase, ties.rows
     stride, width = by_lenslet.shape
@@ -35,7 +35,7 @@ def render_whole_pupil(ties: Ties, imager: Imager, coefficients: Array, image: A
 
 @kernel
 def add_whole_pupil_metric(
-    ties: Ties, imager: Imager, exposure: PointData, coefficients: Array, gradient: Array
+    ties: Ties, imager: Imager, exposure: PointData, coefficients: Singles, gradient: Singles
 ) -> float:
     """Adds its gradient to `gradient`."""
     render_whole_pupil(ties, imager, coefficients, exposure.image)

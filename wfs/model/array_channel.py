@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Complexes, Floats, Ints
 from ..bench.lenslet_layout import Layout
 from ..bench.local_basis import LocalBasis
 from ..coordinates import centred, round_up, smooth_fit
@@ -26,13 +26,13 @@ class ArrayOptics(NamedTuple):
     """One channel without a basis. A whole lenslet of unit area puts unit light on the detector."""
 
     channel: Channels
-    points: Array
+    points: Floats
     """[y, x, 2]: the pupil samples, in pitches from the pupil's centre."""
-    corner_px: Array
+    corner_px: Ints
     """Of the square of pixels that it images."""
 
 
-def _grid(layout: Layout, reach_widths: float) -> tuple[Array, int, float, int]:
+def _grid(layout: Layout, reach_widths: float) -> tuple[Ints, int, float, int]:
     """The window's corner and side in pixels, the pupil samples' step in pixels, and their number."""
     sh, pitch_px = layout.bench.sh, layout.lattice.pitch_px
     edge_widths = layout.lattice.cell_width * layout.pitch_m**2 / (2 * sh.spot_wavelength_m * sh.focal_length_m)
@@ -72,7 +72,7 @@ def array_optics(layout: Layout, reach_widths: float = 0.0) -> ArrayOptics:
     )
 
 
-def _transmission(layout: Layout, basis: LocalBasis, static: Array, points: Array, step: float) -> Array:
+def _transmission(layout: Layout, basis: LocalBasis, static: Floats, points: Floats, step: float) -> Complexes:
     """The complex field just behind the array, for a flat wavefront."""
     sh, flat = layout.bench.sh, points.reshape(-1, 2)
     owners, offsets = layout.locate(flat)
@@ -87,7 +87,7 @@ def _transmission(layout: Layout, basis: LocalBasis, static: Array, points: Arra
     return (beam * np.exp(1j * own) * (clear * np.exp(1j * lens) + gaps)).astype(np.complex64)
 
 
-def _static_phase(layout: Layout) -> tuple[LocalBasis, Array]:
+def _static_phase(layout: Layout) -> tuple[LocalBasis, Floats]:
     """Each lenslet's own aberration with its tilt, and with the pistons that best join it to its neighbours'."""
     lattice = layout.lattice
     basis = LocalBasis(lattice, max(1, int(np.sqrt(2 * layout.static.shape[1])) - 1))

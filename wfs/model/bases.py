@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg, ndimage, special
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..bench.description import Pupil
 from ..bench.pupil import filled_share, fingerprint, transmission
 from ..coordinates import midpoints, square_points
@@ -24,7 +24,7 @@ def noll_orders(index: int) -> tuple[int, int]:
     return radial, azimuthal if index % 2 == 0 else -azimuthal
 
 
-def zernike(radial: int, azimuthal: int, points: Array, unit_rms: bool = True) -> Array:
+def zernike(radial: int, azimuthal: int, points: Floats, unit_rms: bool = True) -> Floats:
     """One Zernike, with unit RMS on the full disc or else a peak of one."""
     radius, angle = 2 * np.hypot(points[..., 0], points[..., 1]), np.arctan2(points[..., 1], points[..., 0])
     order = abs(azimuthal)
@@ -33,27 +33,27 @@ def zernike(radial: int, azimuthal: int, points: Array, unit_rms: bool = True) -
     return (np.sqrt((radial + 1) * (2 if order else 1)) if unit_rms else 1) * profile * wave
 
 
-def zernikes(count: int, points: Array, first: int = 2) -> Array:
+def zernikes(count: int, points: Floats, first: int = 2) -> Floats:
     """`count` Zernikes from Noll index `first`, with unit RMS on the full disc."""
     modes = [zernike(*noll_orders(index), points) for index in range(first, first + count)]
     return np.reshape(modes, (count, *points.shape[:-1]))
 
 
-def sample_images(images: Array, points: Array) -> Array:
+def sample_images(images: Floats, points: Floats) -> Floats:
     """Interpolate images [mode, y, x] that span the square around the pupil."""
     rows, columns = images.shape[1:]
     where = [(points[..., 1] + 0.5) * rows - 0.5, (points[..., 0] + 0.5) * columns - 0.5]
     return np.array([ndimage.map_coordinates(image, where, order=3, mode="nearest", output=float) for image in images])
 
 
-def karhunen_loeve(pupil: Pupil, count: int, points: Array) -> Array:
+def karhunen_loeve(pupil: Pupil, count: int, points: Floats) -> Floats:
     """Tip, tilt, then the eigenmodes of Kolmogorov turbulence on this pupil, with unit RMS over it."""
     tilts, images = _karhunen_loeve(pupil, count, fingerprint(pupil))
     return np.concatenate([np.moveaxis(points @ tilts, -1, 0), sample_images(images, points)])[:count]
 
 
 @lru_cache(maxsize=4)
-def _karhunen_loeve(pupil: Pupil, count: int, key: object) -> tuple[Array, Array]:
+def _karhunen_loeve(pupil: Pupil, count: int, key: object) -> tuple[Floats, Floats]:
     size = max(32, int(_SAMPLES_PER_MODE * np.sqrt(count / filled_share(pupil))))
     grid = square_points(midpoints(size))
     weight = transmission(pupil, size).ravel()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints
 from ..bench.description import Camera
 from ..bench.pupil import transmission
 from ..coordinates import midpoints, rotation, round_up, square_points
@@ -14,14 +14,14 @@ from .bases import zernikes
 from .lenslet_channels import LensletModel
 
 
-def camera_axes(camera: Camera) -> Array:
+def camera_axes(camera: Camera) -> Floats:
     """Takes [x, y] in the camera's axes to the lenslets' axes."""
     return rotation(-camera.rotation_deg) @ np.diag([-1 if camera.flip else 1, 1])
 
 
 def camera_channel(
-    model: LensletModel, camera: Camera, shape: tuple[int, int], aberration_m: Array, sized_for_px: float | None = None
-) -> tuple[Channels, Array]:
+    model: LensletModel, camera: Camera, shape: tuple[int, int], aberration_m: Floats, sized_for_px: float | None = None
+) -> tuple[Channels, Ints]:
     """The camera's channel, without a basis, and the corner of its window.
 
     `aberration_m` is what the camera alone sees: Zernikes from Z2, in the lenslets' axes.

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, sparse
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Numbers, Singles
 from ..coordinates import round_up
 from ..files.cache import cached, digest
 from ..kernels.imaging import from_lanes, to_lanes
@@ -19,15 +19,13 @@ from .prior import WavefrontPrior
 _PROBES = 4
 
 
-def factor(prior: WavefrontPrior, key: object, curvature: Callable[[], Array]) -> Normal:
+def factor(prior: WavefrontPrior, key: object, curvature: Callable[[], Floats]) -> Normal:
     """`curvature` gives H [lenslet, mode, mode]; it is called only if nothing is cached for `key`."""
     stored = cached(digest("normal", prior.key, key), lambda: _factor(prior, curvature())._asdict())
-    return Normal(
-        **{
-            name: aligned(array) if array.dtype == np.float32 else array.copy(order="C")
-            for name, array in stored.items()
-        }
-    )
+    parts: dict[str, Numbers] = {
+        name: aligned(array) if array.dtype == np.float32 else array.copy(order="C") for name, array in stored.items()
+    }
+    return Normal(**parts)
 
 
 def state_size(prior: WavefrontPrior) -> int:
@@ -35,7 +33,7 @@ def state_size(prior: WavefrontPrior) -> int:
     return prior.model.basis.count * prior.model.padded_count + round_up(len(prior.free_modes[1]), LANES)
 
 
-def apply_inverse(normal: Normal, rights: Array) -> Array:
+def apply_inverse(normal: Normal, rights: Floats) -> Floats:
     """(H + Λ)⁻¹ for each row of `rights`. Rows of the result end with the free modes' amounts."""
     size = normal.free_shapes.shape[1] + len(normal.free_shapes)
     solutions, unused = np.zeros((len(rights), size), np.float32), aligned(size)
@@ -53,7 +51,7 @@ def freedom(prior: WavefrontPrior, normal: Normal) -> float:
     return float((probes * apply_inverse(normal, probes)[:, : probes.shape[1]]).sum() / _PROBES)
 
 
-def _factor(prior: WavefrontPrior, curvature: Array) -> Normal:
+def _factor(prior: WavefrontPrior, curvature: Floats) -> Normal:
     model, nodes = prior.model, prior.nodes
     kriging, remainder, _ = prior.local
     softening = np.linalg.inv(np.eye(model.basis.count) + remainder @ curvature)
@@ -84,7 +82,7 @@ def _factor(prior: WavefrontPrior, curvature: Array) -> Normal:
     )
 
 
-def _with_free_modes(normal: Normal, shapes: Array, pulls: Array, variances: Array) -> Normal:
+def _with_free_modes(normal: Normal, shapes: Floats, pulls: Floats, variances: Floats) -> Normal:
     """A Schur complement on the few dense modes. `pulls` is H·P."""
     unexplained = shapes - apply_inverse(normal, pulls)
     stiffness = pulls @ unexplained.T
@@ -93,7 +91,7 @@ def _with_free_modes(normal: Normal, shapes: Array, pulls: Array, variances: Arr
     return normal._replace(free_shapes=aligned(unexplained), free_covariance=aligned(covariance))
 
 
-def _panels(system: sparse.coo_array) -> tuple[Array, Array]:
+def _panels(system: sparse.coo_array) -> tuple[Singles, Ints]:
     size = round_up(system.shape[0], LANES)
     lower = system.row >= system.col
     rows, columns = system.row[lower], system.col[lower]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Numbers
 from ..bench.lenslet_layout import Layout
 from ..bench.local_basis import LocalBasis
 from ..coordinates import midpoints, round_up, square_points
@@ -106,6 +106,8 @@ class LensletModel:
         )
         self.tilt_per_px = self.basis.slopes[:, 1:3].T * 2 * np.pi / sampling
         """[tip or tilt, x or y]."""
+        to_rows: Numbers
+        to_columns: Numbers
         if scene:
             positions = midpoints(round_up(2 * widths, 2), widths * sampling)
             to_rows, to_columns = optics.transfer_matrices(self.window, positions, sampling)
@@ -122,7 +124,7 @@ class LensletModel:
         self.static[:, :modes] = layout.static[:, :modes]
         self.channels = self._with_static(self._plain, self.static)
 
-    def _channels(self, widths: float, frequencies: Array, to_rows: Array, to_columns: Array) -> Channels:
+    def _channels(self, widths: float, frequencies: Floats, to_rows: Numbers, to_columns: Numbers) -> Channels:
         layout = self.layout
         width = layout.lattice.cell_width
         upright_square = width < 1.02 and layout.bench.sh.lenslet_shape == "cell"
@@ -139,12 +141,12 @@ class LensletModel:
         )
 
     @staticmethod
-    def _with_static(channels: Channels, static: Array) -> Channels:
+    def _with_static(channels: Channels, static: Floats) -> Channels:
         phase = (static @ channels.basis).reshape(-1, *channels.amplitude.shape[1:])
         return replace(channels, known_phase=(channels.known_phase + phase).astype(np.float32))
 
     @cached_property
-    def kinds(self) -> tuple[Channels, Array, Array]:
+    def kinds(self) -> tuple[Channels, Ints, Ints]:
         """One typical channel for each shape of aperture, a lenslet that has it, and each lenslet's kind."""
         shapes = np.round(self._plain.amplitude.reshape(len(self.layout), -1) * 50).astype(int)
         _, examples, kind = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
@@ -158,7 +160,7 @@ class LensletModel:
         sharp = self.layout.sampling_px**2 / area + 1 + 2 * np.pi * np.prod(self.layout.bench.sh.blur_xy_px)
         return float(1 / sharp)
 
-    def spots(self, coefficients: Array, centres_px: Array) -> Array:
+    def spots(self, coefficients: Floats, centres_px: Floats) -> Floats:
         """The images in windows at `centres_px`, for [lenslet, mode] with any number of modes."""
         own = np.zeros((len(self.layout), self.basis.count))
         own[:, : coefficients.shape[1]] = coefficients[:, : self.basis.count]
@@ -166,7 +168,7 @@ class LensletModel:
         return self.channels.image(own).images
 
     @cached_property
-    def planes(self) -> Array:
+    def planes(self) -> Floats:
         """[x or y, coefficient]: the tilt of the whole wavefront that moves every spot by a pixel."""
         pistons = self.layout.centres.T[..., None] * np.eye(self.basis.count)[0]
         return self.flatten(pistons + self.basis.slopes[:, None]) * 2 * np.pi / self.layout.sampling_px
@@ -176,13 +178,13 @@ class LensletModel:
         """The number of lenslets, rounded up to whole groups of lanes."""
         return round_up(len(self.layout), 8)
 
-    def flatten(self, coefficients: Array) -> Array:
+    def flatten(self, coefficients: Floats) -> Floats:
         """[..., lenslet, mode] as the kernels' [mode][lenslet]."""
         padded = np.zeros((*coefficients.shape[:-2], self.basis.count, self.padded_count))
         padded[..., : len(self.layout)] = np.swapaxes(coefficients, -1, -2)
         return padded.reshape(*coefficients.shape[:-2], self.basis.count * self.padded_count)
 
-    def unflatten(self, vector: Array) -> Array:
+    def unflatten(self, vector: Floats) -> Floats:
         """A view of a state's coefficients as [lenslet, mode]."""
         size = self.basis.count * self.padded_count
         return vector[:size].reshape(self.basis.count, -1)[:, : len(self.layout)].T

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.mirror import actuator_pitch, actuator_positions, gaussian_influences
 from ..bench.pupil import fingerprint
@@ -23,11 +23,11 @@ DEFAULT_DELAY_FRAMES = 2.0
 class MirrorModel:
     """Between the published modes and the actuators."""
 
-    control: Array
+    control: Floats
     """[actuator, mode]: the surface that makes a metre of each mode."""
-    interaction: Array
+    interaction: Floats
     """[mode, actuator]: the modes that a metre of surface makes."""
-    to_rms: Array
+    to_rms: Floats
     """[mode]: the RMS of each mode over the pupil."""
     delay_frames: float
 
@@ -39,7 +39,7 @@ class MirrorModel:
         positions, modes = actuator_positions(bench), ModeSet(bench)
         assert bench.dm
 
-        def nominal() -> dict[str, Array]:
+        def nominal() -> dict[str, Floats]:
             assert bench.dm
             fitter = ModeFitter(modes)
             return fitter.matrices(
@@ -50,7 +50,7 @@ class MirrorModel:
         return cls.from_matrices(cached(key, nominal))
 
     @classmethod
-    def from_matrices(cls, arrays: dict[str, Array], delay_frames: float = DEFAULT_DELAY_FRAMES) -> "MirrorModel":
+    def from_matrices(cls, arrays: dict[str, Numbers], delay_frames: float = DEFAULT_DELAY_FRAMES) -> "MirrorModel":
         """From named arrays, as `ModeFitter.matrices` gives them."""
         return cls(arrays["control"], arrays["interaction"], arrays["to_rms"], delay_frames)
 
@@ -74,7 +74,7 @@ class MirrorModel:
             raise InputError(f"{path} is damaged: its matrices are not finite, or do not match")
         return model
 
-    def save(self, bench: Bench, path: StrPath, measured: dict[str, Array]) -> None:
+    def save(self, bench: Bench, path: StrPath, measured: dict[str, Floats]) -> None:
         """Write it, with the `measured` arrays beside it."""
         write_archive(path, _KIND, {**vars(self), "basis": _basis_name(bench), **measured})
 
@@ -93,14 +93,14 @@ class ModeFitter:
         self._modes, self._petals = modes, modes.count - modes.smooth_count
 
     @cached_property
-    def _to_modes(self) -> Array:
+    def _to_modes(self) -> Floats:
         return least_squares(self.shapes[: self._modes.smooth_count], self.weights, self._modes.damping)
 
-    def interaction(self, influences: Array) -> Array:
+    def interaction(self, influences: Floats) -> Floats:
         """From surfaces [actuator, point]. A continuous mirror makes no petal steps."""
         return np.pad(2 * self._to_modes @ influences.T, ((0, self._petals), (0, 0)))
 
-    def matrices(self, influences: Array) -> dict[str, Array]:
+    def matrices(self, influences: Floats) -> dict[str, Floats]:
         """A mirror model's arrays, from influence functions [actuator, point]."""
         control = least_squares(2 * influences, self.weights, _DAMPING) @ self.shapes.T
         return {

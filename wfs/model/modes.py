@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, ndimage
 
-from ..arrays import Array
+from ..arrays import Bools, Floats
 from ..bench.description import Bench
 from ..bench.mirror import actuator_pitch, actuator_positions, gaussian_influences
 from ..bench.pupil import filled_share, petal_shapes, transmission
@@ -36,7 +36,7 @@ class ModeSet:
         self.grid_size = int(np.clip(max(8 * round(bench.lenslets_across), 3 * np.sqrt(self.smooth_count)), 64, 256))
         """A grid this fine resolves both the modes and the lenslets."""
 
-    def smooth(self, points: Array) -> Array:
+    def smooth(self, points: Floats) -> Floats:
         """[mode, point] without the petals, at points in pupil diameters."""
         bench, count = self._bench, self.smooth_count
         if bench.modes.basis == "kl":
@@ -48,11 +48,11 @@ class ModeSet:
             return gaussian_influences(positions, pitch, bench.dm.coupling, points)
         return sample_images(self.images[:count], points)
 
-    def at(self, points: Array) -> Array:
+    def at(self, points: Floats) -> Floats:
         """[mode, point] at points [point, 2] in pupil diameters."""
         return np.concatenate([self.smooth(points), petal_shapes(self._bench.modes.petals, points)])
 
-    def from_zernikes(self, amounts_m: Array) -> Array:
+    def from_zernikes(self, amounts_m: Floats) -> Floats:
         """The coefficients that best make the Zernikes from Z2 on."""
         _, points, weights = self.lit_grid()
         smooth = least_squares(self.smooth(points), weights, self.damping) @ (
@@ -60,14 +60,14 @@ class ModeSet:
         )
         return np.pad(smooth, (0, self.count - self.smooth_count))
 
-    def lit_grid(self) -> tuple[Array, Array, Array]:
+    def lit_grid(self) -> tuple[Bools, Floats, Floats]:
         """Which cells of the grid are lit, their centres, and their weights, which sum to one."""
         weights = transmission(self._bench.pupil, self.grid_size)
         lit = weights > 0
         return lit, square_points(midpoints(self.grid_size))[lit.ravel()], weights[lit] / weights.sum()
 
 
-def least_squares(shapes: Array, weights: Array, damping: float = 0.0) -> Array:
+def least_squares(shapes: Floats, weights: Floats, damping: float = 0.0) -> Floats:
     """[shape, point]: takes a wavefront to the amounts of `shapes` that fit it best, ignoring its piston."""
     shapes = shapes - (shapes @ weights)[:, None]
     gram = (shapes * weights) @ shapes.T
@@ -75,7 +75,7 @@ def least_squares(shapes: Array, weights: Array, damping: float = 0.0) -> Array:
     return linalg.cho_solve(linalg.cho_factor(gram), shapes * weights)
 
 
-def _own_modes(bench: Bench) -> Array:
+def _own_modes(bench: Bench) -> Floats:
     if isinstance(bench.modes.basis, str):
         return np.empty((0, 1, 1))
     images = np.nan_to_num(np.array(list(Frames(bench.modes.basis)), dtype=float), posinf=0, neginf=0)
@@ -84,7 +84,7 @@ def _own_modes(bench: Bench) -> Array:
     return np.array([continued(image) for image in images])
 
 
-def continued(image: Array) -> Array:
+def continued(image: Floats) -> Floats:
     """With blanks outside the pupil filled from the nearest value, so that interpolation does not see its edge."""
     outside = np.hypot(*square_points(midpoints(len(image))).T).reshape(image.shape) > 0.5 - 1 / len(image)
     blank = ~np.isfinite(image) | (outside & (image == 0))

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, spatial
 
-from ..arrays import Array
+from ..arrays import Floats, Ints
 from ..bench.lattice import look_up
 from ..bench.pupil import petal_shapes
 from ..coordinates import square_points
@@ -42,13 +42,13 @@ class WavefrontPrior:
         bench = self.model.layout.bench
         return digest(self.model.key, self.roughness, bench.prior, bench.modes.petals)
 
-    def _covariance(self, first: Array, second: Array) -> Array:
+    def _covariance(self, first: Floats, second: Floats) -> Floats:
         layout = self.model.layout
         outer_m = layout.bench.prior.outer_scale_m or OUTER_SCALE_DIAMETERS * layout.bench.pupil.diameter_m
         return phase_covariance(first, second, outer_m / layout.pitch_m) * self.roughness ** (5 / 3)
 
     @cached_property
-    def _own_nodes(self) -> Array:
+    def _own_nodes(self) -> Ints:
         """The nodes in and on the edge of one cell, in node steps from the one at its corner or centre."""
         lattice, density = self.model.layout.lattice, self.model.fidelity.nodes
         if not lattice.hexagonal:
@@ -57,18 +57,18 @@ class WavefrontPrior:
         return steps[np.linalg.norm(steps @ lattice.vectors, axis=1) <= 0.5 * density + 0.8]
 
     @cached_property
-    def _node_grid(self) -> tuple[Array, Array]:
+    def _node_grid(self) -> tuple[Ints, Ints]:
         every = self.model.layout.indices[:, None] * self.model.fidelity.nodes + self._own_nodes
         rows_first, places = np.unique(every.reshape(-1, 2)[:, ::-1], axis=0, return_inverse=True)
         return rows_first[:, ::-1], places.reshape(len(every), -1)
 
     @property
-    def nodes(self) -> Array:
+    def nodes(self) -> Ints:
         """[lenslet, its nodes]: places in z, which runs row by row."""
         return self._node_grid[1]
 
     @cached_property
-    def local(self) -> tuple[Array, Array, Array]:
+    def local(self) -> tuple[Floats, Floats, Floats]:
         """B, the covariance of e, and the covariance of a lenslet's α on its own."""
         basis = self.model.basis
         steps = self._own_nodes - self._own_nodes.mean(axis=0)
@@ -101,7 +101,7 @@ class WavefrontPrior:
         return root.T @ root + pin
 
     @cached_property
-    def free_modes(self) -> tuple[Array, Array]:
+    def free_modes(self) -> tuple[Floats, Floats]:
         """P [mode, lenslet, local mode] and each mode's variance. Petals come first."""
         layout, basis = self.model.layout, self.model.basis
         points = (layout.centres[:, None] + basis.points) / layout.across
@@ -114,7 +114,7 @@ class WavefrontPrior:
         return np.concatenate(shapes) @ basis.projector.T, np.array(variances)
 
     @cached_property
-    def _neighbours(self) -> tuple[Array, float]:
+    def _neighbours(self) -> tuple[Ints, float]:
         layout, basis = self.model.layout, self.model.basis
         others = look_up(layout.indices, layout.indices + np.array([1, 0]))
         pairs = np.flatnonzero((others >= 0) & layout.whole & layout.whole[others])
@@ -122,7 +122,7 @@ class WavefrontPrior:
         shared = tilts @ self._covariance(basis.points, basis.points + layout.lattice.vectors[0]) @ tilts.T
         return np.array([pairs, others[pairs]]), 2 * float(np.trace(self.local[2][1:3, 1:3] - shared))
 
-    def curvature_kriging(self, modes: slice) -> tuple[Array, Array]:
+    def curvature_kriging(self, modes: slice) -> tuple[Ints, Floats]:
         """Each lit lenslet whose neighbours are lit, followed by them, and how their tilts predict its `modes`.
 
         The prediction [mode, neighbour, tip or tilt] is from each neighbour's tilt less the lenslet's own.
@@ -137,7 +137,7 @@ class WavefrontPrior:
         kriging = np.linalg.solve(tilts @ covariance @ tilts.T, tilts @ covariance @ own.T).T
         return members[((members >= 0) & layout.whole[members]).all(axis=1)], kriging.reshape(len(own), -1, 2).copy()
 
-    def excess_turbulence(self, tilts: Array) -> float:
+    def excess_turbulence(self, tilts: Floats) -> float:
         """How many times the prior's variance the differences between neighbours' `tilts` [2, lenslet] show.
 
         Zero if no two lenslets are whole.
@@ -145,12 +145,12 @@ class WavefrontPrior:
         pairs, expected = self._neighbours
         return step_variance(pairs, tilts) / expected
 
-    def turbulence(self, tilts: Array) -> float:
+    def turbulence(self, tilts: Floats) -> float:
         """The same, as a share of the variance at pitch = r0."""
         return self.excess_turbulence(tilts) * self.roughness ** (5 / 3)
 
     @cached_property
-    def common_modes(self) -> Array:
+    def common_modes(self) -> Floats:
         """[mode from 3 on, coefficient]: the mean over the lenslets, less what the pupil's own curvature explains."""
         model = self.model
         weights, count = model.layout.shares**2 / (model.layout.shares**2).sum(), model.basis.count
@@ -184,7 +184,7 @@ class WavefrontPrior:
         ]
         return sparse.hstack(parts, format="csr"), sparse.csr_array(sparse.block_diag(priors))
 
-    def draw_local(self, count: int, tilt_px: float, strength: float = 1.0) -> Array:
+    def draw_local(self, count: int, tilt_px: float, strength: float = 1.0) -> Floats:
         """[draw, mode]: typical aberrations of one lenslet whose spot is about `tilt_px` off centre.
 
         Always the same.

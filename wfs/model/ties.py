@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Bools, Floats, Ints, Numbers
 from ..coordinates import midpoints, square_points
 from .lenslet_channels import LensletModel
 
@@ -13,15 +13,16 @@ from .lenslet_channels import LensletModel
 class Sampling(NamedTuple):
     """Each entry adds one lenslet's modes, weighted by its row, to one sample."""
 
-    samples: Array
-    lenslets: Array
-    rows: Array
+    samples: Ints
+    lenslets: Ints
+    rows: Floats
     size: int
 
-    def image(self, coefficients: Array) -> Array:
+    def image(self, coefficients: Floats) -> Floats:
         """From [lenslet, mode]."""
         values = np.einsum("em,em->e", self.rows, coefficients.astype(np.float32)[self.lenslets])
-        return np.bincount(self.samples, values, self.size**2).reshape(self.size, self.size)
+        sums: Numbers = np.bincount(self.samples, values, self.size**2)
+        return sums.reshape(self.size, self.size)
 
     def matrix(self, stride: int) -> sparse.csr_array:
         """[coefficient in the kernels' order, sample]."""
@@ -31,7 +32,7 @@ class Sampling(NamedTuple):
         return sparse.csr_array(entries, (stride * modes, self.size**2))
 
 
-def sample_points(model: LensletModel, points: Array, wanted: Array) -> Sampling:
+def sample_points(model: LensletModel, points: Floats, wanted: Bools) -> Sampling:
     """Means over `points` [y, x, point, 2], in pitches from the pupil's centre, for the samples that are `wanted`."""
     samples = np.flatnonzero(wanted)
     each = points.shape[2]
@@ -48,7 +49,7 @@ def sample_points(model: LensletModel, points: Array, wanted: Array) -> Sampling
     return Sampling(pairs // len(model.layout), pairs % len(model.layout), rows, len(points))
 
 
-def cell_points(size: int, factor: int) -> Array:
+def cell_points(size: int, factor: int) -> Floats:
     """[y, x, point, 2]: `factor`² points in each cell of a grid around the pupil, in pupil diameters."""
     centres = square_points(midpoints(size)).reshape(size, size, 1, 2)
     return centres + square_points(midpoints(factor, 1 / size))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Complexes, Floats
 from ..coordinates import midpoints
 
 _NOISE_BAND = 0.37
@@ -15,12 +15,12 @@ _FORGETTING = 0.002
 """For each frame: fast enough to follow an evolving scene, and far slower than a loop."""
 
 
-def taper(positions: Array, reach: float, flanks: float) -> Array:
+def taper(positions: Floats, reach: float, flanks: float) -> Floats:
     """A Tukey window that ends `reach` from zero, and whose cosine flanks take the share `flanks` of it."""
     return (np.sin(np.pi / 2 * np.clip((1 - np.abs(positions) / reach) / flanks, 0, 1)) ** 2).astype(np.float32)
 
 
-def pixel_noise(images: Array) -> Array:
+def pixel_noise(images: Floats) -> Floats:
     """The noise of each image, from the corners of its spectrum, which optics leave all but empty."""
     rows, columns = images.shape[-2:]
     window = np.outer(taper(midpoints(rows), 0.5, 0.5), taper(midpoints(columns), 0.5, 0.5))
@@ -29,7 +29,7 @@ def pixel_noise(images: Array) -> Array:
     return np.sqrt(np.median(power[..., corners], axis=-1) / np.log(2) / (window**2).sum())
 
 
-def half_plane(rows: Array, columns: Array) -> Array:
+def half_plane(rows: Floats, columns: Floats) -> Floats:
     """Weights that count every independent frequency of a real image once, and the mean not at all."""
     weights = np.ones((len(rows), len(columns)))
     weights[:, columns == 0] = 0.5
@@ -37,7 +37,7 @@ def half_plane(rows: Array, columns: Array) -> Array:
     return weights
 
 
-def through_shared_scene(psfs: Array, images: Array) -> Array:
+def through_shared_scene(psfs: Floats, images: Floats) -> Floats:
     """What the images would be if one scene, the best there is, had passed through each point spread function."""
     brightness = images.sum(axis=(1, 2), keepdims=True)
     transfer = np.fft.rfft2(psfs / psfs.sum(axis=(1, 2), keepdims=True)) * brightness
@@ -49,7 +49,7 @@ def through_shared_scene(psfs: Array, images: Array) -> Array:
 class ShiftFinder:
     """The peak of a correlation, from its spectrum [..., v, u] at the given frequencies in cycles a pixel."""
 
-    def __init__(self, rows: Array, columns: Array, reach_px: int) -> None:
+    def __init__(self, rows: Floats, columns: Floats, reach_px: int) -> None:
         self._lags = np.arange(-reach_px, reach_px + 1.0)
         self._rows, self._columns = 2j * np.pi * rows, 2j * np.pi * columns
         self._search = np.exp(np.outer(self._lags, self._rows)), np.exp(np.outer(self._columns, self._lags))
@@ -58,7 +58,7 @@ class ShiftFinder:
             self._columns[:, None] ** np.arange(3),
         )
 
-    def __call__(self, cross: Array) -> Array:
+    def __call__(self, cross: Complexes) -> Floats:
         """[..., 2] in pixels."""
         correlation = (self._search[0] @ cross @ self._search[1]).real
         best = correlation.reshape(*cross.shape[:-2], -1).argmax(axis=-1)
@@ -73,7 +73,7 @@ class ShiftFinder:
             y = y - np.clip((xx * d[..., 1, 0] - xy * d[..., 0, 1]) / determinant, -_LONGEST_STEP_PX, _LONGEST_STEP_PX)
         return np.stack([x, y], axis=-1)
 
-    def moved(self, spectrum: Array, shift_px: Array) -> Array:
+    def moved(self, spectrum: Complexes, shift_px: Floats) -> Complexes:
         """The spectrum [v, u] of the image moved by [x, y]."""
         return spectrum * np.exp(-shift_px[1] * self._rows)[:, None] * np.exp(-shift_px[0] * self._columns)
 
@@ -84,13 +84,13 @@ class SceneTracker:
     An extended scene is compared with a slowly refreshed memory of it; a blurred spot, with its own centre.
     """
 
-    def __init__(self, rows: Array, columns: Array, side: int, extended: bool) -> None:
+    def __init__(self, rows: Floats, columns: Floats, side: int, extended: bool) -> None:
         self._find = ShiftFinder(rows, columns, side // 4)
         self._weights = half_plane(rows, columns) * np.hypot(rows[:, None], columns) ** (1 if extended else 0)
         self._extended = extended
-        self._memory: Array | None = None
+        self._memory: Complexes | None = None
 
-    def shift_px(self, scene: Array) -> Array:
+    def shift_px(self, scene: Complexes) -> Floats:
         """How far a scene's spectrum [v, u] has moved from the remembered one, as [x, y]."""
         memory = np.abs(scene) if not self._extended else scene if self._memory is None else self._memory
         shift = self._find(self._weights * scene * memory.conj())

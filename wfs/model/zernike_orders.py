@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..errors import InputError
 from .bases import noll_orders, zernike
 
@@ -46,7 +46,7 @@ class ZernikeSet(NamedTuple):
             )
         return range(FIRST_INDEX[self.order], FIRST_INDEX[self.order] + self.count)
 
-    def at(self, points: Array) -> Array:
+    def at(self, points: Floats) -> Floats:
         """[term, point], at points in pupil diameters."""
         orders = [_orders(self.order, index) for index in self.indices]
         return np.array([zernike(*pair, points, unit_rms=self.order != "fringe") for pair in orders]).reshape(

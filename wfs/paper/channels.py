@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Complexes, Floats, Numbers
 from .optics import Optics, sandwich
 
 
 class Imaged(NamedTuple):
     """The light of each channel in the pupil, at the focus and on the pixels; all [channel, y, x]."""
 
-    pupil: Array
-    field: Array
-    images: Array
+    pupil: Complexes
+    field: Complexes
+    images: Numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +22,14 @@ class Channels:
     """A batch of channels that share their optics and their basis. The precision is that of `amplitude`."""
 
     optics: Optics
-    amplitude: Array
+    amplitude: Floats
     """A: [channel, y, x]."""
-    known_phase: Array
+    known_phase: Floats
     """θ: [channel, y, x], in radians."""
     basis: Any
     """ψ: [mode, pupil sample], dense or sparse, in radians for a unit coefficient."""
 
-    def image(self, coefficients: Array) -> Imaged:
+    def image(self, coefficients: Floats) -> Imaged:
         """The images for α [channel, mode]."""
         expanded = (coefficients.astype(self.amplitude.dtype) @ self.basis).reshape(-1, *self.amplitude.shape[1:])
         phase = self.known_phase + expanded
@@ -37,14 +37,14 @@ class Channels:
         field = self.optics.field(pupil)
         return Imaged(pupil, field, self.optics.detect(field.real**2 + field.imag**2))
 
-    def gradient(self, imaged: Imaged, image_gradient: Array) -> Array:
+    def gradient(self, imaged: Imaged, image_gradient: Numbers) -> Floats:
         """∂L/∂α from ∂L/∂image, which for complex images is ∂L/∂real + i·∂L/∂imaginary."""
         to_field, to_rows, to_columns = self.optics
         intensity_gradient = sandwich(to_rows.conj().T, image_gradient, to_columns.conj().T).real
         back = sandwich(to_field.T, intensity_gradient * imaged.field.conj(), to_field.T)
         return -2 * (imaged.pupil * back).imag.reshape(len(back), -1) @ self.basis.T
 
-    def jacobian(self, imaged: Imaged) -> Array:
+    def jacobian(self, imaged: Imaged) -> Numbers:
         """∂image/∂α: [channel, mode, y, x]. The basis must be dense."""
         modes = self.basis.reshape(len(self.basis), *self.amplitude.shape[1:])
         change = self.optics.field(imaged.pupil[:, None] * modes)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from ..arrays import Array
+from ..arrays import Floats, Ints
 from ..errors import InputError
 from .nullspace import null_space
 
@@ -96,7 +96,7 @@ class Constraints:
             self._rows.append(([self._places[address] for address in terms], list(terms.values()), value, name))
         return self
 
-    def matrix(self) -> tuple[sparse.csr_array, Array]:
+    def matrix(self) -> tuple[sparse.csr_array, Floats]:
         """C and d."""
         places = np.array([place for row in self._rows for place in row[0]], dtype=np.int64)
         factors = np.array([factor for row in self._rows for factor in row[1]], dtype=float)
@@ -104,7 +104,7 @@ class Constraints:
         shape = len(self._rows), len(self.addresses)
         return sparse.csr_array((factors, places, pointers), shape), np.array([row[2] for row in self._rows])
 
-    def solve(self) -> tuple[Array, sparse.csr_array]:
+    def solve(self) -> tuple[Floats, sparse.csr_array]:
         """ᾱ and Q₂, with which every solution is ᾱ + Q₂·β. Q₂ is orthonormal and ᾱ is the shortest solution."""
         matrix, values = self.matrix()
         particular = np.zeros(matrix.shape[1])
@@ -119,7 +119,7 @@ class Constraints:
                 raise InputError(self._conflict(np.flatnonzero(misses > 1e-3 * misses.max())))
         return particular, null_space(matrix, orthonormal=True)
 
-    def _conflict(self, rows: Array) -> str:
+    def _conflict(self, rows: Ints) -> str:
         examples: dict[str, int] = {}
         for row in rows:
             examples.setdefault(self._rows[row][3], row)
@@ -133,7 +133,7 @@ class Constraints:
         self._rules += 1
         return f"rule {self._rules} ({kind})"
 
-    def _scale(self, wavelengths: Sequence[float] | None) -> Array:
+    def _scale(self, wavelengths: Sequence[float] | None) -> Floats:
         if wavelengths is None:
             return np.ones(len(self.addresses))
         if len(wavelengths) <= self.addresses[:, 0].max() or min(wavelengths) <= 0:

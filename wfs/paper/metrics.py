@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, ndimage
 
-from ..arrays import Array
+from ..arrays import Complexes, Floats, Numbers
 from .object_spectrum import ObjectSpectrum
 
 _PIXELS = (-2, -1)
@@ -14,11 +14,11 @@ OUTLIER_SHARE = 0.15
 """A residual beyond this share of the root of a spot's peak, plus five sigma, counts linearly."""
 
 
-Curvature = Callable[[Sequence[Array], Sequence[int]], Array]
+Curvature = Callable[[Sequence[Numbers], Sequence[int]], Floats]
 """The Gauss–Newton Hessian for some of the channels together, from each one's Jacobian [mode, y, x]."""
 
 
-def _gram(rows: Array) -> Array:
+def _gram(rows: Numbers) -> Floats:
     rows = np.ascontiguousarray(rows).reshape(*rows.shape[:-2], -1)
     rows = rows.view(rows.real.dtype)
     return rows @ rows.swapaxes(-1, -2)
@@ -28,28 +28,28 @@ def _gram(rows: Array) -> Array:
 class PointMetric:
     """For a point source. Square roots give photon noise, read noise and a floor for model error one variance."""
 
-    data: Array
+    data: Floats
     """[channel, y, x] in electrons."""
-    floor: Array | float
+    floor: Floats | float
     """The variance of a pixel without the model's light, model error included."""
-    weights: Array
+    weights: Floats
     """[channel]."""
-    usable: Array
+    usable: Floats
     """[channel, y, x]: a factor on each residual; zero for a pixel to ignore."""
     outlier: float = np.inf
     """Residuals beyond this many sigma count linearly (Huber)."""
 
-    def model(self, images: Array) -> tuple[Array, Array, Array]:
+    def model(self, images: Floats) -> tuple[Floats, Floats, Floats]:
         """The images scaled to each channel's measured flux, the scale, and the light that was scaled."""
         light = (images * self.usable).sum(axis=_PIXELS, keepdims=True) + 1e-20
         scale = np.maximum((self.data * self.usable).sum(axis=_PIXELS, keepdims=True), 0) / light
         return scale * images, scale, light
 
-    def residuals(self, images: Array) -> Array:
+    def residuals(self, images: Floats) -> Floats:
         """In standard deviations."""
         return 2 * (self._root(self.model(images)[0]) - np.sqrt(np.maximum(self.data + self.floor, 0))) * self.usable
 
-    def evaluate(self, images: Array) -> tuple[float, Array]:
+    def evaluate(self, images: Floats) -> tuple[float, Floats]:
         """The metric, and its gradient by the images [channel, y, x]."""
         model, scale, light = self.model(images)
         residuals = self.residuals(images)
@@ -59,11 +59,11 @@ class PointMetric:
         value = self.weights @ (clipped * (residuals - clipped / 2)).sum(axis=_PIXELS)
         return float(value), (self.weights[:, None, None] * scale * slope).astype(images.dtype)
 
-    def by_channel(self, images: Array) -> Array:
+    def by_channel(self, images: Floats) -> Floats:
         """Each channel's weighted χ² / 2."""
         return self.weights * (self.residuals(images) ** 2).sum(axis=_PIXELS) / 2
 
-    def blocks(self, images: Array, jacobian: Array, channels: slice | Sequence[int] = slice(None)) -> Array:
+    def blocks(self, images: Floats, jacobian: Floats, channels: slice | Sequence[int] = slice(None)) -> Floats:
         """Gauss–Newton blocks [channel, mode, mode] from the Jacobian [channel, mode, y, x] of those channels."""
         model, scale, light = self.model(images)
         shape, slope = images / light, scale * self.usable / self._root(model)
@@ -72,11 +72,11 @@ class PointMetric:
             (jacobian - gained * shape[channels, None]) * slope[channels, None]
         )
 
-    def curvature_at(self, images: Array, stride: int = 1) -> Curvature:
+    def curvature_at(self, images: Floats, stride: int = 1) -> Curvature:
         """A function from Jacobians to their Gauss–Newton matrix at these images."""
         return lambda jacobians, channels: linalg.block_diag(*self.blocks(images, np.array(jacobians), channels))
 
-    def _root(self, model: Array) -> Array:
+    def _root(self, model: Floats) -> Floats:
         return np.sqrt(np.maximum(model + self.floor, self.floor / 4))
 
 
@@ -84,21 +84,21 @@ class PointMetric:
 class SceneMetric:
     """The paper's metric for channels that see one unknown object, which the Wiener filter eliminates."""
 
-    data: Array
+    data: Complexes
     """D: [channel, v, u], spectra."""
-    weights: Array
+    weights: Floats
     """[channel]: inverse noise variance, relative to the best channel."""
-    frequency_weights: Array
+    frequency_weights: Floats
     """[v, u]: inverse noise variance of the best channel; zero for a frequency to ignore."""
-    gamma_obj: Array | float | ObjectSpectrum
-    known_scene: Array | None = None
+    gamma_obj: Floats | float | ObjectSpectrum
+    known_scene: Complexes | None = None
     """Holding the object fixed makes the channels independent."""
 
-    def restore(self, transfer: Array) -> Array:
+    def restore(self, transfer: Complexes) -> Complexes:
         """F, the object's spectrum."""
         return self._wiener(transfer)[0]
 
-    def evaluate(self, transfer: Array) -> tuple[float, Array]:
+    def evaluate(self, transfer: Complexes) -> tuple[float, Complexes]:
         """The metric, and its gradient by the transfer functions [channel, v, u]."""
         scene, total, gamma = self._wiener(transfer)
         residual = scene * transfer - self.data
@@ -111,12 +111,12 @@ class SceneMetric:
         residual *= self.weights[:, None, None]
         return float(terms.sum(dtype=np.float64)), residual
 
-    def by_channel(self, transfer: Array) -> Array:
+    def by_channel(self, transfer: Complexes) -> Floats:
         """Each channel's part of the misfit."""
         misfit = _power(self.restore(transfer) * transfer - self.data)
         return self.weights * (self.frequency_weights * misfit).sum(axis=_PIXELS) / 2
 
-    def curvature_at(self, transfer: Array, stride: int = 1) -> Curvature:
+    def curvature_at(self, transfer: Complexes, stride: int = 1) -> Curvature:
         """Jacobians may be at every `stride`-th frequency only, since they are smooth."""
         scene, total, _ = self._wiener(transfer)
         signal = ndimage.uniform_filter(self.frequency_weights * _power(scene), stride, mode="constant") * stride**2
@@ -124,7 +124,7 @@ class SceneMetric:
         roots = np.sqrt(self.weights)[:, None, None]
         shares = (roots * transfer.conj() / np.sqrt(total))[:, ::stride, ::stride]
 
-        def curvature(jacobians: Sequence[Array], channels: Sequence[int]) -> Array:
+        def curvature(jacobians: Sequence[Complexes], channels: Sequence[int]) -> Floats:
             changes = [
                 jacobian * (roots[channel] * signal) for jacobian, channel in zip(jacobians, channels, strict=True)
             ]
@@ -136,10 +136,10 @@ class SceneMetric:
 
         return curvature
 
-    def _summed(self, spectra: Array) -> Array:
+    def _summed(self, spectra: Numbers) -> Numbers:
         return (self.weights @ spectra.reshape(len(spectra), -1)).reshape(spectra.shape[1:])
 
-    def _wiener(self, transfer: Array) -> tuple[Array, Array, Array | float]:
+    def _wiener(self, transfer: Complexes) -> tuple[Numbers, Floats, Floats | float]:
         """F, Q and γ_obj."""
         if self.known_scene is not None:
             return self.known_scene, np.full(1, np.inf, np.float32), 0.0
@@ -158,5 +158,5 @@ Metric = PointMetric | SceneMetric
 """`evaluate` gives the value and its gradient with respect to the images [channel, y, x]."""
 
 
-def _power(spectrum: Array) -> Array:
+def _power(spectrum: Complexes) -> Floats:
     return spectrum.real**2 + spectrum.imag**2

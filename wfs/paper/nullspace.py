@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from ..arrays import Array
+from ..arrays import Ints
 from ..errors import InputError
 
 _ROUNDING = 1e-11
@@ -68,7 +68,7 @@ def _tidy(constraints: Any) -> sparse.csr_array:
     return matrix
 
 
-def _members(groups: Array, count: int) -> list[Array]:
+def _members(groups: Ints, count: int) -> list[Ints]:
     return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups, minlength=count))[:-1])
 
 

@@ -7,7 +7,7 @@ adds Σ log(Q/γ_obj) to the metric and removes the bias.
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats
 
 _DEGREE = 3
 _KNEE = 0.05
@@ -18,7 +18,7 @@ _SETTLED = 0.2
 class ObjectSpectrum:
     """The logarithm of the power is a polynomial in the logarithm of the frequency. Arrays are [v, u]."""
 
-    def __init__(self, radius: Array, counts: Array, noise_variance: Array, rough_power: Array) -> None:
+    def __init__(self, radius: Floats, counts: Floats, noise_variance: Floats, rough_power: Floats) -> None:
         self.counts = counts.astype(np.float32)
         self._used = np.flatnonzero(counts)
         self._counts, self._noise = (
@@ -30,7 +30,7 @@ class ObjectSpectrum:
         self._powers = (((logs - logs.mean()) / logs.std()) ** np.arange(_DEGREE + 1)[:, None]).astype(np.float32)
         self._coefficients = np.linalg.lstsq(self._powers.T, np.log(rough_power.ravel()[self._used]), rcond=None)[0]
 
-    def fit(self, matched_power: Array, passed: Array) -> Array:
+    def fit(self, matched_power: Floats, passed: Floats) -> Floats:
         """γ_obj for the most likely spectrum, given |ΣS*D|² and Σ|S|². Fisher scoring starts from the last answer."""
         gain = passed.ravel()[self._used] / self._noise + np.float32(1e-20)
         seen = matched_power.ravel()[self._used] / self._noise / self._noise / gain
@@ -47,5 +47,5 @@ class ObjectSpectrum:
         gamma.ravel()[self._used] = self._noise / self._power()
         return gamma
 
-    def _power(self) -> Array:
+    def _power(self) -> Floats:
         return np.exp((self._coefficients.astype(np.float32) @ self._powers).clip(-40, 30))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Complexes, Floats, Numbers
 from ..coordinates import centred, round_up
 
 RESAMPLING_REACH = 6
@@ -23,73 +23,74 @@ _BLUR_REACH = 2.5
 class Optics(NamedTuple):
     """Separable transforms, from the pupil to the field and from its intensity to the data."""
 
-    to_field: Array
+    to_field: Complexes
     """E: [field sample, pupil sample], the same along both axes."""
-    to_rows: Array
+    to_rows: Numbers
     """T along y: [output row, field sample]."""
-    to_columns: Array
+    to_columns: Numbers
     """T along x."""
 
-    def field(self, pupil: Array) -> Array:
+    def field(self, pupil: Complexes) -> Complexes:
         """From the complex pupil [..., y, x]."""
         return sandwich(self.to_field, pupil, self.to_field)
 
-    def detect(self, intensity: Array) -> Array:
+    def detect(self, intensity: Floats) -> Numbers:
         """Pixels, or spatial frequencies, from the intensity [..., y, x]."""
         return sandwich(self.to_rows, intensity, self.to_columns)
 
     def single(self) -> "Optics":
         """In single precision."""
-        return Optics(*(matrix.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32) for matrix in self))
+        parts: list[Numbers] = [part.astype(np.complex64 if np.iscomplexobj(part) else np.float32) for part in self]
+        return Optics(*parts)
 
 
-def sandwich(left: Array, images: Array, right: Array) -> Array:
+def sandwich(left: Numbers, images: Numbers, right: Numbers) -> Numbers:
     """left · image · rightᵀ for a stack of images."""
     half = images.reshape(-1, images.shape[-1]) @ right.T
     return left @ half.reshape(*images.shape[:-1], -1)
 
 
-def fourier_matrix(frequencies: Array, positions: Array) -> Array:
+def fourier_matrix(frequencies: Floats, positions: Floats) -> Complexes:
     """Σ exp(−2πi·u·x)·Δx, so that a phase that rises with x moves the image toward +u."""
     return _fourier_matrix(frequencies.astype(float).tobytes(), positions.astype(float).tobytes())
 
 
 @lru_cache(maxsize=64)
-def _fourier_matrix(frequency_bytes: bytes, position_bytes: bytes) -> Array:
+def _fourier_matrix(frequency_bytes: bytes, position_bytes: bytes) -> Complexes:
     frequencies, positions = np.frombuffer(frequency_bytes), np.frombuffer(position_bytes)
     matrix = np.exp(-2j * np.pi * np.outer(frequencies, positions)) * (positions[1] - positions[0])
     matrix.flags.writeable = False
     return matrix
 
 
-def _interpolator(positions: Array, frequencies: Array, power: Array, targets: Array) -> Array:
+def _interpolator(positions: Floats, frequencies: Floats, power: Floats, targets: Numbers) -> Complexes:
     """Weights on samples that best give `targets` [frequency, output] for waves with the spectrum `power`."""
     root = np.sqrt(power)[:, None]
     waves = np.exp(2j * np.pi * np.outer(frequencies, positions))
     return np.linalg.lstsq(root * waves, root * targets, rcond=1e-6)[0].T
 
 
-def _lenslet_spectrum(samples: int, width: float) -> tuple[Array, Array]:
+def _lenslet_spectrum(samples: int, width: float) -> tuple[Floats, Floats]:
     """Where a lenslet's field has its power, in cycles a pitch: a core and the wings of sharp edges."""
     frequencies = np.linspace(-1, 1, 20 * samples + 1) * samples / width
     core = max(0.9, samples / width / 10)
     return frequencies, np.exp(-0.5 * (frequencies / core) ** 2) + 0.01 / (1 + frequencies**2)
 
 
-def lenslet_transform(frequencies: Array, positions: Array, width: float) -> Array:
+def lenslet_transform(frequencies: Floats, positions: Floats, width: float) -> Complexes:
     """The Fourier integral over an interval from few samples. Unlike a plain sum, it does not repeat the spot."""
     waves, power = _lenslet_spectrum(len(positions), width)
     return _interpolator(positions, waves, power, width * np.sinc(width * (frequencies - waves[:, None])))
 
 
-def aperture_weights(positions: Array, fine: Array, width: float) -> Array:
+def aperture_weights(positions: Floats, fine: Floats, width: float) -> Floats:
     """[sample, fine sample]: reduces a finely drawn aperture to the samples that `lenslet_transform` integrates."""
     waves, power = _lenslet_spectrum(len(positions), width)
     weights = _interpolator(positions, waves, power, np.exp(2j * np.pi * np.outer(waves, fine))).real.T
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def intensity_positions(pixels: int, sampling_px: float, multiple: int = 2) -> Array:
+def intensity_positions(pixels: int, sampling_px: float, multiple: int = 2) -> Floats:
     """Where to compute the intensity, in pixels, so that it is just Nyquist sampled; `sampling_px` is λ/d."""
     if 1.9 <= sampling_px <= 2.6 and pixels % multiple == 0:
         return centred(pixels)
@@ -99,12 +100,12 @@ def intensity_positions(pixels: int, sampling_px: float, multiple: int = 2) -> A
 
 def pixel_matrix(
     pixels: int,
-    positions: Array,
+    positions: Floats,
     sampling_px: float,
     blur_px: float = 0.0,
     bandwidth: float = 0.0,
     reach: int = RESAMPLING_REACH,
-) -> Array:
+) -> Floats:
     """Integrates the intensity at `positions` over pixels, using `reach` samples on either side.
 
     `blur_px` is a Gaussian's standard deviation. `bandwidth`, Δλ/λ, spreads the pattern about the window's centre.
@@ -122,19 +123,19 @@ def pixel_matrix(
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 
-def transfer_matrices(window: int, positions: Array, sampling_px: float) -> tuple[Array, Array]:
+def transfer_matrices(window: int, positions: Floats, sampling_px: float) -> tuple[Complexes, Complexes]:
     """From an intensity at `positions` to its spectrum at the frequencies of `window_frequencies`."""
     rows, columns = window_frequencies(window, sampling_px)
     return fourier_matrix(rows, positions), fourier_matrix(columns, positions)
 
 
-def window_frequencies(window: int, sampling_px: float) -> tuple[Array, Array]:
+def window_frequencies(window: int, sampling_px: float) -> tuple[Floats, Floats]:
     """The half plane of a window's frequencies inside the diffraction limit, in cycles a pixel: along y, along x."""
     highest = max(2, min(int(window / sampling_px), (window - 1) // 2))
     return np.arange(-highest, highest + 1) / window, np.arange(highest + 1) / window
 
 
-def fresnel_matrix(outputs: Array, inputs: Array, spread: float) -> Array:
+def fresnel_matrix(outputs: Floats, inputs: Floats, spread: float) -> Complexes:
     """Fresnel propagation between two sets of positions; `spread` is λz in their unit, squared.
 
     The band limit is soft, which keeps the matrix banded.

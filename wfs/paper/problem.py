@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Bools, Floats, Ints, Numbers
 from .channels import Channels, Imaged
 from .metrics import Metric, SceneMetric
 from .optics import Optics
@@ -23,12 +23,12 @@ class View:
     """Channels, and the places in α [channel, mode] of their coefficients."""
 
     channels: Channels
-    places: Array
+    places: Ints
     """[channel, mode]: where each coefficient is in α."""
     series: bool = True
     """The channels are one optical path at different times, and so have much the same curvature."""
 
-    def jacobian(self, alpha: Array, channel: int, modes: Array, stride: int) -> Array:
+    def jacobian(self, alpha: Floats, channel: int, modes: Ints, stride: int) -> Numbers:
         """[mode, y, x] of one channel, at every `stride`-th row and column."""
         own = self.channels.select([channel])
         to_field, to_rows, to_columns = own.optics
@@ -55,14 +55,14 @@ class Term:
         few = sum(len(view.places) for view in self.views) <= _COUPLED_CHANNELS
         return few and isinstance(self.metric, SceneMetric)
 
-    def image(self, alpha: Array) -> tuple[Array, list[Imaged]]:
+    def image(self, alpha: Floats) -> tuple[Numbers, list[Imaged]]:
         """All its views' images [channel, y, x], and the light of each batch."""
         batches = [
             view.channels.select(part).image(alpha[view.places[part]]) for view in self.views for part in view.batches
         ]
         return np.concatenate([batch.images for batch in batches]), batches
 
-    def add_gradient(self, alpha: Array, gradient: Array) -> float:
+    def add_gradient(self, alpha: Floats, gradient: Floats) -> float:
         """Returns its value at α, and adds its gradient to the second argument."""
         images, batches = self.image(alpha)
         value, slopes = self.metric.evaluate(images)
@@ -72,7 +72,7 @@ class Term:
             np.add.at(gradient, view.places[part], view.channels.gradient(batch, slopes[start:end]))
         return value
 
-    def hessian(self, alpha: Array, wanted: Array, quick: bool) -> sparse.csr_array:
+    def hessian(self, alpha: Floats, wanted: Bools, quick: bool) -> sparse.csr_array:
         """Gauss–Newton for the coefficients `wanted`: block-diagonal, as in the paper, unless `quick`.
 
         A quick one is a preconditioner. It skips frequencies, lets a few channels stand for a time series, and,
@@ -85,7 +85,7 @@ class Term:
         modes = [np.flatnonzero(wanted[view.places].any(axis=0)) for view, _ in members]
         places = [view.places[own, chosen] for (view, own), chosen in zip(members, modes, strict=True)]
 
-        def block(channels: Sequence[int]) -> Array:
+        def block(channels: Sequence[int]) -> Floats:
             return curvature(
                 [members[j][0].jacobian(alpha, members[j][1], modes[j], stride) for j in channels], channels
             )
@@ -115,16 +115,16 @@ class Problem:
     terms: Sequence[Term]
     precision: sparse.csr_array
     """The prior's inverse covariance of α, times γ_wf."""
-    particular: Array
+    particular: Floats
     """ᾱ."""
     null_basis: sparse.csr_array
     """Q₂."""
 
-    def alpha(self, beta: Array) -> Array:
+    def alpha(self, beta: Floats) -> Floats:
         """The coefficients for the free parameters β."""
         return self.particular + self.null_basis @ beta
 
-    def evaluate(self, beta: Array) -> tuple[float, Array]:
+    def evaluate(self, beta: Floats) -> tuple[float, Floats]:
         """L and its gradient Q₂ᵀ·∇L."""
         alpha = self.alpha(beta)
         gradient = self.precision @ alpha
@@ -133,7 +133,7 @@ class Problem:
             value += term.add_gradient(alpha, gradient)
         return value, gradient @ self.null_basis
 
-    def hessian(self, beta: Array, quick: bool = False) -> sparse.csc_array:
+    def hessian(self, beta: Floats, quick: bool = False) -> sparse.csc_array:
         """Q₂ᵀ·A·Q₂."""
         alpha = self.alpha(beta)
         wanted = np.diff(sparse.csr_array(self.null_basis).indptr) > 0

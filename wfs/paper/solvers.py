@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from ..arrays import Array
+from ..arrays import Floats
 from .problem import Problem
 
 Method = Literal["quasi-newton", "newton"]
@@ -27,14 +27,14 @@ _SHORTEST_RETREAT = 0.1
 class Solution(NamedTuple):
     """Where a minimisation ended."""
 
-    beta: Array
+    beta: Floats
     value: float
     evaluations: int
     converged: bool
 
 
 def minimise(
-    problem: Problem, start: Array, method: Method = "quasi-newton", steps: int = 300, tolerance: float = 0.01
+    problem: Problem, start: Floats, method: Method = "quasi-newton", steps: int = 300, tolerance: float = 0.01
 ) -> Solution:
     """Stops when three steps in a row have each gained less than `tolerance`.
 
@@ -44,7 +44,7 @@ def minimise(
     beta, (value, gradient) = start, problem.evaluate(start)
     if not len(beta):
         return Solution(beta, value, 1, True)
-    history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+    history: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
     inverse, evaluations, idle = _inverse(problem.hessian(beta, quick=method != "newton")), 1, 0
     factored_at = 0
     for _ in range(steps):
@@ -74,13 +74,13 @@ def minimise(
     return Solution(beta, value, evaluations, False)
 
 
-def _inverse(hessian: sparse.csc_array) -> Callable[[Array], Array]:
+def _inverse(hessian: sparse.csc_array) -> Callable[[Floats], Floats]:
     damped = hessian + sparse.diags_array(1e-6 * hessian.diagonal() + 1e-12)
     options = {"permc_spec": "COLAMD", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
     return linalg.splu(sparse.csc_array(damped), **options).solve
 
 
-def _corrected(inverse: Callable[[Array], Array], history: deque[tuple[Array, Array]], gradient: Array) -> Array:
+def _corrected(inverse: Callable[[Floats], Floats], history: deque[tuple[Floats, Floats]], gradient: Floats) -> Floats:
     """The two-loop recursion."""
     amounts = []
     for step, change in reversed(history):

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
+from ..arrays import Floats
 
 _TABLE_SIZE = 4096
 
 
-def phase_covariance(first: Array, second: Array, outer_scale: float) -> Array:
+def phase_covariance(first: Floats, second: Floats, outer_scale: float) -> Floats:
     """Covariance in rad² between points [..., n, 2] and [..., m, 2], when r0 is the unit of length."""
     distance = np.linalg.norm(first[..., :, None, :] - second[..., None, :, :], axis=-1)
     if distance.size <= _TABLE_SIZE:
@@ -18,7 +18,7 @@ def phase_covariance(first: Array, second: Array, outer_scale: float) -> Array:
     return np.interp(distance ** (5 / 3), knots ** (5 / 3), _at_distance(knots, outer_scale))
 
 
-def _at_distance(distance: Array, outer_scale: float) -> Array:
+def _at_distance(distance: Floats, outer_scale: float) -> Floats:
     variance = (
         (24 / 5 * special.gamma(6 / 5)) ** (5 / 6)
         * special.gamma(11 / 6)

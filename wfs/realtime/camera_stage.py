@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Numbers, Singles
 from ..bench.detector import CameraSetup
 from ..errors import InputError, UnusableFrame
 from ..terms.whole_pupil import CameraTerm
@@ -33,7 +33,7 @@ class CameraStage:
         self.term: CameraTerm | None = None
         self.loaded = False
 
-    def load(self, frame: Array | None) -> str:
+    def load(self, frame: Numbers | None) -> str:
         """Take in the camera's frame, if there is one. Returns a warning if it cannot be used."""
         self.loaded = False
         if frame is None or self._setup is None:
@@ -56,7 +56,7 @@ class CameraStage:
         camera, stepper, thorough = self.term, self._stepper, self._metric.thorough
         assert camera
 
-        def evaluate(state: Array, gradient: Array) -> float:
+        def evaluate(state: Singles, gradient: Singles) -> float:
             return lenslets(state, gradient) + camera.add(state, gradient)
 
         joint, before = self._metric.factored(camera=camera), stepper.point.copy()

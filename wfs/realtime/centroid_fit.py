@@ -1,6 +1,6 @@
 """The baseline: a minimum-variance reconstruction from the spots' shifts alone, under the full fit's prior."""
 
-from ..arrays import Array
+from ..arrays import Bools, Numbers
 from ..kernels.normal import Normal, solve
 from ..kernels.simd import aligned
 from ..model.factor import factor, state_size
@@ -43,11 +43,11 @@ class CentroidFit:
             )
         return self._normals[key]
 
-    def hide(self, hidden: Array) -> None:
+    def hide(self, hidden: Bools) -> None:
         """Fit without the lenslets that are true in `hidden`, from now on."""
         self.shifts.weights[:], self._hidden = ~hidden, hidden.tobytes() if hidden.any() else b""
 
-    def run(self, spots: Spots, camera_frame: Array | None = None) -> Fitted:
+    def run(self, spots: Spots, camera_frame: Numbers | None = None) -> Fitted:
         """The wavefront that moved the spots. A camera adds nothing to centroids."""
         shifts, gradient = self.shifts, self._gradient
         shifts.load(spots.finder, spots.flux)

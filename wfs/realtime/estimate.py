@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Singles
 from ..kernels.normal import Normal
 from ..model.zernike_orders import ZernikeSet
 from .readout import Readout
@@ -14,7 +14,7 @@ from .readout import Readout
 class Fitted(NamedTuple):
     """What a fit makes of one frame."""
 
-    state: Array
+    state: Singles
     normal: Normal
     misfit: float
     warning: str = ""
@@ -38,7 +38,7 @@ class Doubts(NamedTuple):
 class Posterior(NamedTuple):
     """A fitted state with its covariance, from which errors and maps are computed on demand."""
 
-    state: Array
+    state: Singles
     normal: Normal
     inflation: float
     """How much larger the errors are than `normal` says."""
@@ -47,7 +47,7 @@ class Posterior(NamedTuple):
     """The variance that a fit stopped early still leaves."""
     doubts: Doubts
 
-    def sigma_m(self, terms: ZernikeSet | None = None) -> Array:
+    def sigma_m(self, terms: ZernikeSet | None = None) -> Floats:
         """The standard errors of the published modes, or of Zernikes."""
         readout, doubts = self.readout, self.doubts
         sigma = self.inflation * readout.sigma_m(self.normal, terms)
@@ -72,7 +72,7 @@ class Estimate:
     """A wavefront. An invalid estimate has zero coefficients, and its maps and errors are NaN."""
 
     valid: bool
-    coefficients_m: Array
+    coefficients_m: Floats
     """OPD of the modes in the bench's `[modes]`, then of its petals."""
     reason: str = ""
     """Why the estimate is invalid."""
@@ -85,13 +85,13 @@ class Estimate:
     """The weight that the spots' shapes had: one for a model that explains them, and zero for centroids alone."""
 
     @property
-    def sigma_m(self) -> Array:
+    def sigma_m(self) -> Floats:
         """The standard error of each coefficient."""
         if self._posterior is None:
             return np.full(len(self.coefficients_m), np.nan)
         return self._posterior.sigma_m()
 
-    def zernikes_m(self, count: int = 21, order: str = "noll") -> Array:
+    def zernikes_m(self, count: int = 21, order: str = "noll") -> Floats:
         """A least-squares fit over the pupil of `count` Zernikes from tilt on.
 
         `order` is "noll" or "osa", whose amounts are RMS, or "fringe", whose amounts are peaks.
@@ -101,14 +101,14 @@ class Estimate:
             return np.full(len(terms.indices), np.nan)
         return self._posterior.readout.zernikes_m(self._posterior.state, terms)
 
-    def zernike_sigma_m(self, count: int = 21, order: str = "noll") -> Array:
+    def zernike_sigma_m(self, count: int = 21, order: str = "noll") -> Floats:
         """The standard errors of `zernikes_m`."""
         terms = ZernikeSet(count, order)
         if self._posterior is None:
             return np.full(len(terms.indices), np.nan)
         return self._posterior.sigma_m(terms)
 
-    def opd_m(self, size: int = 64) -> Array:
+    def opd_m(self, size: int = 64) -> Floats:
         """All that was fitted, without piston: cell means over the square around the pupil, NaN outside the pupil."""
         if self._posterior is None:
             return np.full((size, size), np.nan)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import numpy.typing as npt
 
-from ..arrays import Array
+from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response, as_frame, cropped
 from ..bench.lenslet_layout import grid_shape
@@ -67,7 +67,7 @@ class Estimator:
             pipeline = self._pipeline_for(Conditions(layout, pixels, layout.axes_px, described_roughness(layout)))
         pipeline.rehearse()
 
-    def explain(self) -> tuple[Array, Array]:
+    def explain(self) -> tuple[Floats, Floats]:
         """The last valid frame in electrons, and the model's image of its wavefront, NaN outside the fitted windows."""
         if self._pipeline is None or self._pipeline.last_state is None:
             raise InputError("there is no valid estimate to explain")
@@ -99,7 +99,7 @@ class Estimator:
         self._pause = self._frames_to_wait = 0
         return estimate
 
-    def _check_grid(self, image: Array, camera: Array | None, estimate: Estimate) -> Estimate:
+    def _check_grid(self, image: Numbers, camera: Numbers | None, estimate: Estimate) -> Estimate:
         """A described grid has not met the spots until its first valid frame."""
         assert self._pipeline
         self._proven = True
@@ -118,10 +118,10 @@ class Estimator:
         self._pipeline = self._pipeline_for(conditions)
         return self._pipeline.run(image, camera)[0]
 
-    def _cropped(self, frame: npt.ArrayLike) -> Array:
+    def _cropped(self, frame: npt.ArrayLike) -> Numbers:
         return cropped(as_frame(frame, "frame"), self._bench.sh.crop_px, "the frame")
 
-    def _camera_image(self, camera: npt.ArrayLike) -> Array:
+    def _camera_image(self, camera: npt.ArrayLike) -> Numbers:
         image = as_frame(camera, "camera's frame")
         if self._sensor.camera is None:
             raise InputError("a camera frame was given, but the bench has no [camera] table")
@@ -144,7 +144,7 @@ class Estimator:
         pixels = Pixels(self._sensor.response, shape, layout.sampling_px)
         return self._pipeline_for(Conditions(layout, pixels, layout.axes_px, described_roughness(layout)))
 
-    def _survey(self, image: Array) -> Conditions:
+    def _survey(self, image: Numbers) -> Conditions:
         nominal = nominal_layout(self._bench, self._sensor.reference, (image.shape[0], image.shape[1]))
         return survey(nominal, self._sensor.reference, self._sensor.response, image)
 
@@ -155,7 +155,7 @@ class Estimator:
             return Pipeline(conditions, self._pipeline.solvers)
         return Pipeline(conditions, Solvers(conditions, self._sensor, self._modes, self._method, self._effort))
 
-    def _first_look(self, image: Array, camera: Array | None) -> Estimate:
+    def _first_look(self, image: Numbers, camera: Numbers | None) -> Estimate:
         try:
             pipeline = self._pipeline_for(self._survey(image))
         except UnusableFrame as problem:
@@ -165,7 +165,7 @@ class Estimator:
             self._pipeline, self._proven = pipeline, True
         return estimate
 
-    def _second_look(self, image: Array, camera: Array | None, estimate: Estimate) -> Estimate:
+    def _second_look(self, image: Numbers, camera: Numbers | None, estimate: Estimate) -> Estimate:
         """Survey a doubtful frame, and keep the new conditions if they explain it better."""
         if self._frames_to_wait > 0 and (self._proven or not estimate.valid):
             self._frames_to_wait -= 1

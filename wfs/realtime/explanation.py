@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Singles
 from ..model.unknown_scene import through_shared_scene
 from ..spots.windows import cut_out, paste
 from ..terms.remainder import WindowRemainder
@@ -25,11 +25,11 @@ class Explanation:
         self._windows, self._centres_px = cut_out(self.data, self._boxes.centroids.T, model.window)
         self._spots = model.spots(coefficients, self._centres_px)
 
-    def by_optics(self) -> Array:
+    def by_optics(self) -> Singles:
         """Each lenslet's own light on an even background; NaN outside the windows."""
         return self._as_frame(_matched(self._spots, self._windows))
 
-    def by_model(self) -> Array:
+    def by_model(self) -> Singles:
         """The whole model's image, remainder included; NaN outside the windows."""
         spots, lit, flat = self._spots.copy(), self._layout.shares > 0, self._solvers.flat
         if self._layout.bench.source.kind == "unknown":
@@ -39,12 +39,12 @@ class Explanation:
         left = remainder.windows(self._boxes, self._centres_px, self.turbulence)
         return self._as_frame(left + _matched(spots, self._windows - left))
 
-    def _as_frame(self, windows: Array) -> Array:
+    def _as_frame(self, windows: Singles) -> Singles:
         lit = self._layout.shares > 0
         return paste(windows[lit], self._centres_px[lit], self._pixels.shape, np.nan)
 
 
-def _matched(spots: Array, data: Array) -> Array:
+def _matched(spots: Singles, data: Singles) -> Singles:
     """Windows [lenslet, y, x], each with the flux and the even background that fit its data best."""
     pixels: dict[str, Any] = {"axis": (1, 2), "keepdims": True}
     shape = spots - spots.mean(**pixels)

@@ -1,6 +1,6 @@
 """The real-time fit: the constrained problem for one frame, in stages."""
 
-from ..arrays import Array
+from ..arrays import Bools, Numbers
 from ..bench.detector import CameraSetup
 from ..model.prior import WavefrontPrior
 from ..survey.conditions import Conditions
@@ -40,12 +40,12 @@ class LecFit:
         """Trust the model afresh."""
         self.metric.trust.forget()
 
-    def hide(self, hidden: Array) -> None:
+    def hide(self, hidden: Bools) -> None:
         """Fit without the lenslets that are true in `hidden`, from now on."""
         self.metric.trust.hide(hidden)
         self._warm = False
 
-    def run(self, spots: Spots, camera_frame: Array | None = None) -> Fitted:
+    def run(self, spots: Spots, camera_frame: Numbers | None = None) -> Fitted:
         """The wavefront that made the spots."""
         metric, trust = self.metric, self.metric.trust
         left_out = self.camera.load(camera_frame)

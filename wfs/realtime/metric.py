@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Singles
 from ..kernels.simd import aligned
 from ..model.array_channel import interferes
 from ..model.factor import state_size
@@ -28,7 +28,7 @@ STAGE_STEPS = 12
 """Enough for the lenslets to come close. An effort with more steps than this is thorough."""
 _NEAR_FOCUS = 3.3
 """Of `Layout.defocus`: 0.35 rad RMS."""
-Metric = Callable[[Array, Array], float]
+Metric = Callable[[Floats, Floats], float]
 """The value at a state. The second argument receives the gradient."""
 
 
@@ -52,7 +52,8 @@ class FrameMetric:
         self.trust = Trust(prior, flat_errors, remembers=not self.thorough)
         self._normals = Normals(prior, self.pixels, self.shifts, self.trust)
         self._weighed_for: object = None
-        self._pixel_shares, self.mean_share = np.ones(len(model.layout)), 1.0
+        self._pixel_shares: Floats = np.ones(len(model.layout))
+        self.mean_share = 1.0
         self._unused = aligned(state_size(prior))
         if not self.thorough:
             self._factor_levels(self.pixels.levels, 0)
@@ -89,7 +90,7 @@ class FrameMetric:
         weighing = Weighing(self.pixels.level, trust.rung, shift_level, blind, photons, trust.unheard)
         return self._normals.get(weighing, camera)
 
-    def inflation(self, state: Array) -> float:
+    def inflation(self, state: Singles) -> float:
         """How much larger the errors of a fitted state are than the normal equations say."""
         inflation = self.trust.inflation(self.pixels.noise_share)
         if not self.leaning:
@@ -103,12 +104,12 @@ class FrameMetric:
             self._arrays[reach] = ArrayTerm(self.prior.model, self._noise_e, self._flat, reach)
         return self._arrays[reach]
 
-    def of_whole_array(self, spots: Spots, state: Array) -> tuple[ArrayTerm, Metric]:
+    def of_whole_array(self, spots: Spots, state: Singles) -> tuple[ArrayTerm, Metric]:
         """The term and the metric in which the lenslets' light interferes. `state` must be close."""
         array = self.array_term(reach_widths(spots.finder, self._flat, self.prior.model))
         array.take(spots.finder, state, self._pixel_shares)
 
-        def evaluate(state: Array, gradient: Array) -> float:
+        def evaluate(state: Singles, gradient: Singles) -> float:
             gradient.fill(0)
             return array.add(state, gradient)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..bench.local_basis import even_modes
 from ..kernels.normal import Normal
 from ..model.factor import factor, freedom
@@ -57,7 +57,7 @@ class Normals:
             factored = self._kept[weighing] = Factored(normal, freedom(self._prior, normal))
         return factored
 
-    def _curvature(self, weighing: Weighing, camera: CameraTerm | None) -> Array:
+    def _curvature(self, weighing: Weighing, camera: CameraTerm | None) -> Floats:
         level: Any = weighing.level
         pixels, shifts = self._trust.shares(self._term.photons(level), weighing.rung)
         blocks = self._term.curvature(level) * pixels[:, None, None]

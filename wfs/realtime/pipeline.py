@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Numbers, Singles
 from ..errors import UnusableFrame
 from ..survey.conditions import Conditions
 from ..terms.spot_finder import SpotFinder, Spots
@@ -19,12 +19,12 @@ class Pipeline:
     def __init__(self, conditions: Conditions, solvers: Solvers) -> None:
         self.conditions, self.solvers = conditions, solvers
         self.finder = SpotFinder(conditions, solvers.flat.sharpness)
-        self.last_state: Array | None = None
+        self.last_state: Singles | None = None
         self.flux = 0.0
         """Electrons in a whole lenslet of the last valid frame."""
         self._doubts = Doubts(conditions.layout.bench.sh.scale_error, conditions.tilt_error_px)
 
-    def run(self, frame: Array, camera_frame: Array | None) -> tuple[Estimate, bool]:
+    def run(self, frame: Numbers, camera_frame: Numbers | None) -> tuple[Estimate, bool]:
         """The estimate of a raw frame [y, x], and whether the conditions may have changed."""
         self.last_state = None
         try:
@@ -38,7 +38,7 @@ class Pipeline:
         self.last_state, self.flux = fitted.state, spots.flux
         return self._estimate(spots, fitted, modes_m), bool(spots.doubt) or fitted.surprised
 
-    def _estimate(self, spots: Spots, fitted: Fitted, modes_m: Array) -> Estimate:
+    def _estimate(self, spots: Spots, fitted: Fitted, modes_m: Floats) -> Estimate:
         inflation, readout = fitted.inflation * spots.inflation * self.conditions.inflation, self.solvers.readout
         posterior = Posterior(fitted.state, fitted.normal, inflation, readout, fitted.unsettled_m2, self._doubts)
         warning = self.conditions.warning or fitted.warning or spots.doubt

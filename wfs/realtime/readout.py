@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Numbers, Singles
 from ..bench.pupil import clear_of_shadow, outline, petal_shapes
 from ..errors import InputError, UnusableFrame
 from ..files.cache import cached, digest
@@ -43,22 +43,22 @@ class Readout:
             later=(aligned(1), np.empty(1)),
         )
         self._petal_leak = self._matrix() @ self._petal_coefficients.T if self._petals else np.empty(0)
-        self._maps: dict[int, tuple[Sampling, Array, Array]] = {}
-        self._zernikes: dict[ZernikeSet, Array] = {}
-        self._sigmas: dict[tuple[int, ZernikeSet | None], tuple[Normal, Array]] = {}
+        self._maps: dict[int, tuple[Sampling, Floats, Floats]] = {}
+        self._zernikes: dict[ZernikeSet, Floats] = {}
+        self._sigmas: dict[tuple[int, ZernikeSet | None], tuple[Normal, Floats]] = {}
 
     @cached_property
-    def _grid(self) -> tuple[Array, Array, Array]:
+    def _grid(self) -> tuple[Floats, Floats, Floats]:
         lit, points, weights = self._modes.lit_grid()
         cells = cell_points(len(lit), 1) * self.model.layout.across
         return sample_points(self.model, cells, lit).matrix(self.model.padded_count)[:, lit.ravel()], points, weights
 
-    def _fitting(self, shapes: Array, damping: float = 0.0) -> Array:
+    def _fitting(self, shapes: Floats, damping: float = 0.0) -> Floats:
         """[shape, coefficient], in metres for a radian."""
         sampling, _, weights = self._grid
         return self._metres * (sampling @ least_squares(shapes, weights, damping).T).T
 
-    def _quantised_projection(self) -> dict[str, Array]:
+    def _quantised_projection(self) -> dict[str, Numbers]:
         _, points, weights = self._grid
         shapes = self._modes.smooth(points)
         matrix = self._fitting(shapes, self._modes.damping)
@@ -68,14 +68,14 @@ class Readout:
         words, scales = squeeze(matrix / norms[:, None], self.model.padded_count if amplification < 3 else self._size)
         return {"words": words, "scales": scales, "norms": norms}
 
-    def _matrix(self) -> Array:
+    def _matrix(self) -> Floats:
         return unsqueeze(*self._squeezed, self._size)[: len(self._norms)] * self._norms[:, None]
 
-    def _petals_m(self, state: Array) -> Array:
+    def _petals_m(self, state: Singles) -> Floats:
         pistons = state[self._size : self._size + self._petals].astype(float)
         return self._metres * (pistons - pistons.mean())
 
-    def coefficients_m(self, state: Array) -> Array:
+    def coefficients_m(self, state: Singles) -> Floats:
         """[mode]: the published modes, then the petals."""
         modes = np.empty(self._modes.count)
         if not self._project(state, modes) < np.inf:
@@ -85,16 +85,16 @@ class Readout:
             modes[-self._petals :] = self._petals_m(state)
         return modes
 
-    def _zernike_matrix(self, terms: ZernikeSet) -> Array:
+    def _zernike_matrix(self, terms: ZernikeSet) -> Floats:
         if terms not in self._zernikes:
             self._zernikes[terms] = self._fitting(terms.at(self._grid[1]))
         return self._zernikes[terms]
 
-    def zernikes_m(self, state: Array, terms: ZernikeSet) -> Array:
+    def zernikes_m(self, state: Singles, terms: ZernikeSet) -> Floats:
         """[term]: a least-squares fit over the pupil."""
         return self._zernike_matrix(terms) @ state[: self._size]
 
-    def opd_m(self, state: Array, size: int) -> Array:
+    def opd_m(self, state: Singles, size: int) -> Floats:
         """[y, x]: cell means without piston, NaN outside the pupil."""
         if not 1 <= size <= MAX_MAP_SIZE:
             raise InputError(f"the size of a map must be 1 to {MAX_MAP_SIZE}, not {size}")
@@ -106,7 +106,7 @@ class Readout:
         opd = self._metres * (sampling.image(smooth) + np.tensordot(pistons, petals, 1))
         return np.where(weights > 0, opd - np.average(opd, weights=weights), np.nan)
 
-    def _map(self, size: int) -> tuple[Sampling, Array, Array]:
+    def _map(self, size: int) -> tuple[Sampling, Floats, Floats]:
         layout = self.model.layout
         points = cell_points(size, int(np.ceil(min(24 * layout.across, 480) / size)))
         centres = np.abs(points.mean(axis=2))
@@ -122,14 +122,14 @@ class Readout:
             weights,
         )
 
-    def sigma_m(self, normal: Normal, terms: ZernikeSet | None = None) -> Array:
+    def sigma_m(self, normal: Normal, terms: ZernikeSet | None = None) -> Floats:
         """Posterior standard deviations of the published modes, or of Zernikes."""
         key = id(normal), terms
         if key not in self._sigmas:
             self._sigmas[key] = normal, np.sqrt(self._variances(normal, terms).clip(0))
         return self._sigmas[key][1]
 
-    def _variances(self, normal: Normal, terms: ZernikeSet | None) -> Array:
+    def _variances(self, normal: Normal, terms: ZernikeSet | None) -> Floats:
         rows = self._zernike_matrix(terms) if terms else self._matrix()
         solved = apply_inverse(normal, rows / self._metres) * self._metres
         variances = np.einsum("ms,ms->m", rows, solved[:, : self._size])

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Numbers
 from ..errors import UnusableFrame
 from ..model.lenslet_channels import EFFORTS, LensletModel, fidelity_for
 from ..model.modes import ModeSet
@@ -59,7 +59,7 @@ class Solvers:
             with suppress(UnusableFrame):
                 self._null = LecFit(prior, conditions, self.flat, None).run(Spots(self.flat.finder, self.flat.flux))
 
-    def wavefront(self, spots: Spots, camera_frame: Array | None = None) -> Fitted:
+    def wavefront(self, spots: Spots, camera_frame: Numbers | None = None) -> Fitted:
         """The fit, less what the reference itself reads. A point source's remainder does that; a blur has none."""
         fitted = self.fit.run(spots, camera_frame)
         if self._null is None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Bools, Floats, Singles
 from ..files.cache import digest
 from ..kernels.simd import aligned, bind
 from ..kernels.symptoms import QUADRATIC, Neighbourhoods, symptoms
@@ -76,9 +76,9 @@ _LEAST_TELLING = 0.1
 class Evidence(NamedTuple):
     """What one fit leaves to judge it by."""
 
-    point: Array
+    point: Singles
     """The state, and the prior's gradient there."""
-    tilts: Array
+    tilts: Singles
     freedom: float
     """How many modes the data determine."""
     share: float
@@ -90,7 +90,7 @@ class Evidence(NamedTuple):
 class Trust:
     """With `remembers`, what one frame reveals holds for the next ones too, and is tested ever more rarely."""
 
-    def __init__(self, prior: WavefrontPrior, flat_errors: Array, remembers: bool) -> None:
+    def __init__(self, prior: WavefrontPrior, flat_errors: Floats, remembers: bool) -> None:
         model, variance = prior.model, prior.roughness ** (5 / 3)
         layout, self._prior, self._remembers = model.layout, prior, remembers
         lenslets = float(layout.shares.sum())
@@ -124,7 +124,7 @@ class Trust:
         self._strain = self._share = 1.0
         self._calm_frames, self._patience, self._on_trial = 0, _FIRST_PATIENCE, False
 
-    def shares(self, photons: float, rung: int) -> tuple[Array, Array]:
+    def shares(self, photons: float, rung: int) -> tuple[Floats, Floats]:
         """[lenslet]: the weights of the pixels and of the shifts, where a perfect model is worth `photons`."""
         pixels, heard = 1 / (1 + photons * (self._known + RUNGS[rung])), ~(self._hidden | self._spoilt)
         return pixels * heard, (1 - pixels / _SHIFTS_BELOW).clip(0) * heard
@@ -134,12 +134,12 @@ class Trust:
         """Identifies the weights of each rung."""
         return digest(self._known)
 
-    def hide(self, hidden: Array) -> None:
+    def hide(self, hidden: Bools) -> None:
         """Give no weight to the lenslets that are true in `hidden`. Meanwhile the rest keep their trust."""
         self._hidden, self._frozen = hidden, bool(hidden.any())
         self._spoil(self._spoilt)
 
-    def _spoil(self, spoilt: Array) -> None:
+    def _spoil(self, spoilt: Bools) -> None:
         self._spoilt, unheard = spoilt, spoilt | self._hidden
         self.unheard, self.misfits[unheard] = unheard.tobytes() if unheard.any() else b"", 0
 
@@ -211,7 +211,7 @@ class Trust:
             return False
         return True
 
-    def _rung_for_smoothness(self, tilts: Array) -> int:
+    def _rung_for_smoothness(self, tilts: Singles) -> int:
         """The prior allows every lenslet a shape. Where the wavefront has none, a flawed model makes one up."""
         if not self._can_judge_smoothness:
             return 0

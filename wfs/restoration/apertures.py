@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Complexes, Floats, Numbers
 from ..bench.detector import dark_noise
 from ..bench.pupil import inside
 from ..coordinates import centred, midpoints, round_up, square_points
@@ -34,14 +34,14 @@ class Aperture:
     """A series' pupil, sampled finely enough for its modes and its known phase."""
 
     series: Series
-    axis: Array
+    axis: Floats
     """In pupil diameters from the aperture's centre."""
-    amplitude: Array
-    known_phase: Array
-    basis: Array
-    positions: Array
+    amplitude: Floats
+    known_phase: Floats
+    basis: Floats
+    positions: Floats
     """Where its intensity is computed, in λ/D."""
-    to_field: Array
+    to_field: Complexes
 
     @classmethod
     def of(cls, scheme: Scheme, unknowns: Unknowns, series: Series) -> "Aperture":
@@ -83,7 +83,7 @@ class Aperture:
             to_field,
         )
 
-    def channels(self, to_rows: Array, to_columns: Array, shifts: Array) -> Channels:
+    def channels(self, to_rows: Numbers, to_columns: Numbers, shifts: Floats) -> Channels:
         """For images that were moved back by `shifts` [time, 2], in λ/D. A point spread function holds unit light."""
         ramps = 2 * np.pi * (shifts @ square_points(self.axis).T).reshape(-1, *self.amplitude.shape)
         phase = (self.known_phase - ramps).astype(np.float32)
@@ -92,7 +92,7 @@ class Aperture:
             optics.Optics(self.to_field, to_rows, to_columns).single(), amplitude, phase, self.basis.astype(np.float32)
         )
 
-    def on_pixels(self, shape: Sequence[int], shifts: Array) -> Channels:
+    def on_pixels(self, shape: Sequence[int], shifts: Floats) -> Channels:
         """Channels whose images are on the series' own pixels."""
         pixel = self.series.pixel
         frequencies = midpoints(8 * len(self.positions), 2 * self.series.width)
@@ -103,7 +103,7 @@ class Aperture:
         return self.channels(rows, columns, shifts)
 
 
-def _known_phase(series: Series, points: Array) -> Array:
+def _known_phase(series: Series, points: Floats) -> Floats:
     """At points in widths of the series' own aperture. Defocus is RMS over that aperture."""
     table = series.table
     squared = (points**2).sum(axis=-1)
@@ -114,7 +114,7 @@ def _known_phase(series: Series, points: Array) -> Array:
     return 2 * np.pi * opd_m / table.wavelength_m
 
 
-def point_term(apertures: Sequence[Aperture], unknowns: Unknowns) -> tuple[Term, list[Array]]:
+def point_term(apertures: Sequence[Aperture], unknowns: Unknowns) -> tuple[Term, list[Floats]]:
     """The term, and each series' shifts in λ/D. The background is read from the rim, unless a bias was given."""
     if len({aperture.series.frames.shape[1:] for aperture in apertures}) > 1:
         raise InputError("images of one point source must have one shape; set size_px")

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Numbers
 from ..paper.metrics import SceneMetric
 from ..paper.problem import Problem, Term
 from .unknowns import Unknowns
@@ -29,14 +29,14 @@ class BlindSearch:
     """
 
     def __init__(
-        self, problem: Problem, unknowns: Unknowns, times: Sequence[Array], descend: Callable[..., Array]
+        self, problem: Problem, unknowns: Unknowns, times: Sequence[Ints], descend: Callable[..., Floats]
     ) -> None:
         self._problem, self._unknowns, self._times, self._descend = problem, unknowns, times, descend
         self._random = np.random.default_rng(0)
         self._own = unknowns.column_times >= 0
         self._spread = 1 / np.sqrt((problem.null_basis.T @ unknowns.precision @ problem.null_basis).diagonal())
 
-    def run(self, start: Array, restarts: int) -> Array:
+    def run(self, start: Floats, restarts: int) -> Floats:
         """The best β found from `start` and `restarts` shaken copies of it."""
         problem, times = self._problem, self._unknowns.column_times
         draws = [problem.alpha(self._shaken(start, 1.0, np.inf)) for _ in range(_DRAWS)]
@@ -61,21 +61,21 @@ class BlindSearch:
                 transfers = [term.image(problem.alpha(beta))[0] for term in problem.terms]
         return beta
 
-    def _shaken(self, beta: Array, strength: float, most_modes: float) -> Array:
+    def _shaken(self, beta: Floats, strength: float, most_modes: float) -> Floats:
         modes = self._unknowns.column_modes
         return np.where(
             modes > 0, strength * self._spread * self._random.normal(size=len(beta)) * (modes < most_modes), beta
         )
 
-    def _by_time(self, problem: Problem, beta: Array) -> Array:
+    def _by_time(self, problem: Problem, beta: Floats) -> Floats:
         alpha = problem.alpha(beta)
         total = np.bincount(self._unknowns.constraints.addresses[:, 1], alpha * (problem.precision @ alpha) / 2)
         for term, times in zip(problem.terms, self._times, strict=True):
             total += np.bincount(times, term.metric.by_channel(term.image(alpha)[0]), len(total))
-        return total
+        return np.asarray(total)
 
 
-def _held(term: Term, transfer: Array, typical: Array) -> Term:
+def _held(term: Term, transfer: Numbers, typical: Floats) -> Term:
     metric = term.metric
     assert isinstance(metric, SceneMetric)
     scene, weights = metric.restore(transfer.astype(np.complex64)), metric.frequency_weights

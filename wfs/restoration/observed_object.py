@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array
+from ..arrays import Bools, Complexes, Floats
 from ..coordinates import centred
 from ..errors import InputError
 from ..model.unknown_scene import ShiftFinder, half_plane, pixel_noise, taper
@@ -45,14 +45,14 @@ class ObservedObject:
         }
         self._register()
 
-    def _frequencies(self, field: Array) -> tuple[Array, Array]:
+    def _frequencies(self, field: Floats) -> tuple[Floats, Floats]:
         highest = max(min(one.width, 0.5 / one.pixel) for one in self._series)
         columns, rows = (highest * field - 1e-6).astype(int)
         return np.arange(-rows, rows + 1) / field[1], np.arange(columns + 1) / field[0]
 
     def _spectra(
-        self, series: Series, frames: Array, shifts: Array, field: Array, reach: Array, flanks: float
-    ) -> tuple[Array, Array]:
+        self, series: Series, frames: Floats, shifts: Floats, field: Floats, reach: Floats, flanks: float
+    ) -> tuple[Complexes, Floats]:
         """Of the tapered frames, moved back by `shifts` and scaled to unit mean; and the noise of one frequency."""
         rows, columns = self._frequencies(field)
         y, x = (
@@ -99,7 +99,7 @@ class ObservedObject:
         shifts -= np.median(shifts, axis=0)
         self.shifts = np.split(shifts - shifts.mean(axis=0), np.cumsum([len(one.times) for one in self._series])[:-1])
 
-    def _views(self, field: Array) -> list[View]:
+    def _views(self, field: Floats) -> list[View]:
         views = []
         for aperture, shifts in zip(self._apertures, self.shifts, strict=True):
             series = aperture.series
@@ -113,8 +113,8 @@ class ObservedObject:
         return views
 
     def _metric(
-        self, parts: list[tuple[Array, Array]], field: Array, gamma_obj: float | None, cut_error: float
-    ) -> tuple[SceneMetric, Array]:
+        self, parts: list[tuple[Complexes, Floats]], field: Floats, gamma_obj: float | None, cut_error: float
+    ) -> tuple[SceneMetric, Floats]:
         spectra, noise = (np.concatenate(part) for part in zip(*parts, strict=True))
         rows, columns = self._frequencies(field)
         weights = noise.min() / noise
@@ -139,18 +139,18 @@ class ObservedObject:
         )
 
     @cached_property
-    def _reach(self) -> Array:
+    def _reach(self) -> Floats:
         margin = np.quantile(np.abs(np.concatenate(self.shifts)), _MOST_IMAGES, axis=0)
         return np.maximum(self.field / 2 - 0.5 * margin, self.field / 3)
 
-    def _cut(self, cubes: Sequence[Array]) -> list[tuple[Array, Array]]:
+    def _cut(self, cubes: Sequence[Floats]) -> list[tuple[Complexes, Floats]]:
         return [
             self._spectra(one, cube, shifts, self.field, self._reach, _FLANKS)
             for one, cube, shifts in zip(self._series, cubes, self.shifts, strict=True)
         ]
 
     @cached_property
-    def _guarded(self) -> tuple[Term, Array]:
+    def _guarded(self) -> tuple[Term, Floats]:
         """The images with a mirrored guard band that takes the taper, so that they are whole up to their edges."""
         field, parts = _GUARD * self.field, []
         for one, shifts in zip(self._series, self.shifts, strict=True):
@@ -161,7 +161,7 @@ class ObservedObject:
         metric, signal_to_noise = self._metric(parts, field, 1.0, 0.0)
         return Term(self._views(field), metric), signal_to_noise
 
-    def _wiener(self, alpha: Array, kept: Array | float) -> tuple[Array, Array]:
+    def _wiener(self, alpha: Floats, kept: Bools | float) -> tuple[Complexes, Complexes]:
         """The object's spectrum over the guarded field, and the transfer functions there."""
         term, signal_to_noise = self._guarded
         assert isinstance(term.metric, SceneMetric)
@@ -172,7 +172,7 @@ class ObservedObject:
         scene = replace(term.metric, weights=weights, gamma_obj=(passed + 1e-4) / trusted).restore(transfer)
         return (scene * (term.metric.frequency_weights > 0)).astype(np.complex64), transfer
 
-    def _images(self, spectra: Array, series: Series, shifts: Array) -> Array:
+    def _images(self, spectra: Complexes, series: Series, shifts: Floats) -> Floats:
         """From the guarded field's frequencies to a series' pixels, with unit mean."""
         rows, columns = self._frequencies(_GUARD * self.field)
         y, x = (centred(side) * series.pixel for side in series.frames.shape[1:])
@@ -189,7 +189,7 @@ class ObservedObject:
             ).real
         )
 
-    def corrected(self, term: Term, alpha: Array) -> Term:
+    def corrected(self, term: Term, alpha: Floats) -> Term:
         """Tapering does not commute with blurring.
 
         With a first object and wavefront, the difference can be taken out.
@@ -217,13 +217,13 @@ class ObservedObject:
     def _finest(self) -> Series:
         return min(self._series, key=lambda one: one.pixel)
 
-    def restore(self, alpha: Array, kept: Array) -> Array:
+    def restore(self, alpha: Floats, kept: Bools) -> Floats:
         """The Wiener estimate of the object, on the finest pixels, from the channels `kept`."""
         image = self._images(self._wiener(alpha, kept)[0], self._finest, np.zeros((1, 2)))[0]
         return image * (self._finest.frames.mean() / image.mean())
 
 
-def _ramps(shifts: Array, rows: Array, columns: Array) -> Array:
+def _ramps(shifts: Floats, rows: Floats, columns: Floats) -> Complexes:
     """The factors that move images back by `shifts`."""
     down, across = (
         np.exp(2j * np.pi * shifts[:, [axis]] * f).astype(np.complex64) for axis, f in ((1, rows), (0, columns))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Bools, Floats, Ints
 from ..bench.pupil import transmission
 from ..coordinates import square_points
 from ..paper.metrics import Metric, SceneMetric
@@ -38,27 +38,27 @@ _BAD_DEVIATIONS, _BAD_EXCESS = 8, 1.5
 class Restoration:
     """Arrays run over the images, in the order of `images`."""
 
-    images: Array
+    images: Ints
     """[image, (object, time, channel)]."""
-    coefficients_m: Array
+    coefficients_m: Floats
     """[image, mode], OPD; NaN for a mode that an image's channel does not have."""
-    opd_m: Array
+    opd_m: Floats
     """[image, y, x] over the square around the pupil, without the known phase and the local modes; NaN outside it."""
-    psfs: Array
+    psfs: Floats
     """[image, y, x] on each channel's own pixels, centred on its image's shift."""
-    objects: list[Array]
+    objects: list[Floats]
     """Empty for a point source."""
-    set_metric: Array
+    set_metric: Floats
     """[time]: the paper's L_t, for each image of the set."""
     bad_sets: list[int]
     gamma_wf: float
-    l_curve: Array
+    l_curve: Floats
     """[point, (γ_wf, metric, prior)], if one was asked for."""
     evaluations: int
     converged: bool
 
 
-def restore(scheme: Scheme, cubes: Sequence[Array] | None = None) -> Restoration:
+def restore(scheme: Scheme, cubes: Sequence[Floats] | None = None) -> Restoration:
     """Solve a scheme, treating its whole field as one patch. `cubes`, one for each `[[images]]`, replace the files."""
     return Patch(scheme, read_series(scheme, cubes)).solve()
 
@@ -72,7 +72,7 @@ class Patch:
         self.unknowns = unknowns = Unknowns(scheme, self._series)
         self._apertures = [Aperture.of(scheme, unknowns, one) for one in self._series]
         self._scenes: list[ObservedObject] = []
-        self._shifts: list[Array] = []
+        self._shifts: list[Floats] = []
         terms = []
         for number in range(len(unknowns.wavelengths)):
             own = [aperture for aperture in self._apertures if aperture.series.object == number]
@@ -80,7 +80,7 @@ class Patch:
                 term, shifts = point_term(own, unknowns)
             else:
                 self._scenes.append(ObservedObject(own, unknowns))
-                term, shifts = self._scenes[-1].term(scheme.solver.gamma_obj), self._scenes[-1].shifts
+                term, shifts = self._scenes[-1].term(scheme.solver.gamma_obj), list(self._scenes[-1].shifts)
             terms.append(term)
             self._shifts += shifts
         self.problem = Problem(terms, unknowns.precision, unknowns.particular, unknowns.null_basis)
@@ -89,7 +89,7 @@ class Patch:
         ]
         self._evaluations, self._converged = 0, True
 
-    def start(self) -> Array:
+    def start(self) -> Floats:
         """The allowed tilts that best explain the images' shifts, and a nudge off the saddle that zero can be."""
         unknowns = self.unknowns
         size = len(unknowns.particular)
@@ -121,11 +121,11 @@ class Patch:
     def _descend(
         self,
         problem: Problem,
-        beta: Array,
+        beta: Floats,
         most_modes: float = np.inf,
         looseness: float = 1.0,
-        among: Array | bool = True,
-    ) -> Array:
+        among: Bools | bool = True,
+    ) -> Floats:
         free, solver = (self.unknowns.column_modes < most_modes) & among, self._scheme.solver
         reduced = replace(problem, particular=problem.alpha(beta * ~free), null_basis=problem.null_basis[:, free])
         tolerance = _TOLERANCE * looseness * max(1, free.sum() ** 0.5)
@@ -140,7 +140,8 @@ class Patch:
 
     def solve(self) -> Restoration:
         """Fit the wavefronts, and restore the objects."""
-        solver, beta, curve = self._scheme.solver, self.start(), np.empty((0, 3))
+        solver, beta = self._scheme.solver, self.start()
+        curve: Floats = np.empty((0, 3))
         gamma_wf = 1.0 if solver.gamma_wf == "l-curve" else solver.gamma_wf
         problem = self._weighted(self.problem, gamma_wf)
         count = self.unknowns.groups["focus"][0]
@@ -169,7 +170,7 @@ class Patch:
             *self._per_image(alpha), objects, set_metric, bad_sets, gamma_wf, curve, self._evaluations, self._converged
         )
 
-    def misfit_of_shape(self, shape_rad: Array) -> float:
+    def misfit_of_shape(self, shape_rad: Floats) -> float:
         """The data's metric if every image has these shape modes, with only the tilts fitted: a test of a
         prediction.
         """
@@ -179,7 +180,7 @@ class Patch:
         problem = self._weighted(self.problem, 0)
         return problem.evaluate(self._descend(problem, (alpha - problem.particular) @ problem.null_basis, 2))[0]
 
-    def _corrected(self, problem: Problem, beta: Array) -> Problem:
+    def _corrected(self, problem: Problem, beta: Floats) -> Problem:
         alpha = problem.alpha(beta)
         terms = [scene.corrected(term, alpha) for scene, term in zip(self._scenes, problem.terms, strict=False)]
         return replace(problem, terms=terms or problem.terms)
@@ -194,7 +195,7 @@ class Patch:
         blind = all(len(set(times)) == len(times) > 2 for times in groups)
         return _BLIND_RESTARTS if blind else 0
 
-    def _l_curve(self, problem: Problem, beta: Array) -> tuple[float, Array, Array]:
+    def _l_curve(self, problem: Problem, beta: Floats) -> tuple[float, Floats, Floats]:
         """The corner is the point farthest from the chord between the curve's ends, on logarithmic axes."""
         betas, points = [], []
         for gamma_wf in _L_CURVE:
@@ -212,7 +213,7 @@ class Patch:
         corner = int(np.argmax(chord[0] * offsets[:, 1] - chord[1] * offsets[:, 0]))
         return float(_L_CURVE[corner]), betas[corner], np.array(points)
 
-    def _judge_sets(self, alpha: Array) -> tuple[Array, list[int]]:
+    def _judge_sets(self, alpha: Floats) -> tuple[Floats, list[int]]:
         """L_t gives each set its own object, so it is blind to a wrong scene, and would be zero for one image.
 
         The misfit to the shared object stands in for it there, and either can mark a set as bad.
@@ -239,7 +240,7 @@ class Patch:
             )
         return own, np.flatnonzero(bad).tolist()
 
-    def _per_image(self, alpha: Array) -> tuple[Array, Array, Array, Array]:
+    def _per_image(self, alpha: Floats) -> tuple[Ints, Floats, Floats, Floats]:
         unknowns = self.unknowns
         outside = np.where(transmission(self._scheme.pupil, MAP_SIZE) > 0, 0, np.nan).astype(np.float32)
         images, coefficients, maps, psfs = [], [], [], []
@@ -266,7 +267,7 @@ class Patch:
         )
 
 
-def _own_object(metric: Metric, which: Array) -> SceneMetric:
+def _own_object(metric: Metric, which: Bools) -> SceneMetric:
     assert isinstance(metric, SceneMetric)
     return replace(metric, data=metric.data[which], weights=metric.weights[which], gamma_obj=1e-6)
 
@@ -276,9 +277,9 @@ class Mosaic:
     """Patches, their corners [patch, x or y], and the objects blended from them."""
 
     patches: list[Restoration]
-    corners_px: Array
+    corners_px: Ints
     """[patch, (x, y)]."""
-    objects: list[Array]
+    objects: list[Floats]
 
     @property
     def middle(self) -> Restoration:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints
 from ..bench.pupil import inside
 from ..coordinates import centred, midpoints, square_points
 from ..errors import InputError
@@ -22,8 +22,8 @@ class Series:
 
     table: Images
     channel: int
-    times: Array
-    frames: Array
+    times: Ints
+    frames: Floats
     centre: tuple[float, float] = (0.0, 0.0)
     """Of the channel's aperture, in pupil diameters."""
     stage_m: float = 0.0
@@ -48,7 +48,7 @@ class Series:
         return replace(self, frames=self.frames[:, rows, columns].copy())
 
 
-def read_series(scheme: Scheme, cubes: Sequence[Array] | None = None) -> list[Series]:
+def read_series(scheme: Scheme, cubes: Sequence[Floats] | None = None) -> list[Series]:
     """`cubes`, one for each `[[images]]`, stand in for the files."""
     if cubes is not None and len(cubes) != len(scheme.images):
         raise InputError(f"the scheme has {len(scheme.images)} [[images]] tables, but {len(cubes)} cubes were given")
@@ -76,7 +76,7 @@ def read_series(scheme: Scheme, cubes: Sequence[Array] | None = None) -> list[Se
     return found
 
 
-def _cropped(table: Images, cube: Array) -> Array:
+def _cropped(table: Images, cube: Floats) -> Floats:
     shape = np.array(cube.shape[:0:-1])
     if table.size_px is None and table.center_px is None:
         return cube
@@ -88,7 +88,7 @@ def _cropped(table: Images, cube: Array) -> Array:
     return cube[:, y : y + size, x : x + size]
 
 
-def _lenslets(scheme: Scheme, table: Images, first: int, times: Array, cube: Array) -> list[Series]:
+def _lenslets(scheme: Scheme, table: Images, first: int, times: Ints, cube: Floats) -> list[Series]:
     across = table.lenslets or 1
     side = cube.shape[1] // across
     if cube.shape[1:] != (side * across,) * 2:

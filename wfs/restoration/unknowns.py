@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from ..arrays import Array
+from ..arrays import Floats, Ints
 from ..bench.description import Pupil
 from ..bench.pupil import transmission
 from ..coordinates import midpoints, square_points
@@ -24,18 +24,18 @@ _SAMPLES_PER_MODE = 2.6
 """Across the pupil for each root of a mode, so that the sampled modes stay independent."""
 
 
-def smooth_modes(pupil: Pupil, basis: str, count: int, points: Array) -> Array:
+def smooth_modes(pupil: Pupil, basis: str, count: int, points: Floats) -> Floats:
     """Tip and tilt come first in both bases."""
     return karhunen_loeve(pupil, count, points) if basis == "kl" else zernikes(count, points)
 
 
 @lru_cache(maxsize=160)
-def _on_square(pupil: Pupil, basis: str, count: int, size: int, centre: tuple[float, float], width: float) -> Array:
+def _on_square(pupil: Pupil, basis: str, count: int, size: int, centre: tuple[float, float], width: float) -> Floats:
     return smooth_modes(pupil, basis, count, centre + square_points(midpoints(size, width))).astype(np.float32)
 
 
 @lru_cache(maxsize=8)
-def _on_pupil(pupil: Pupil, basis: str, count: int, size: int) -> tuple[Array, Array, Array]:
+def _on_pupil(pupil: Pupil, basis: str, count: int, size: int) -> tuple[Floats, Floats, Floats]:
     """The modes on a coarse grid, the matrix that fits them, and the grid's points."""
     weights = transmission(pupil, size).ravel()
     points = square_points(midpoints(size))[weights > 0]
@@ -44,7 +44,7 @@ def _on_pupil(pupil: Pupil, basis: str, count: int, size: int) -> tuple[Array, A
 
 
 @lru_cache(maxsize=8)
-def _shape_precision(pupil: Pupil, basis: str, count: int) -> Array:
+def _shape_precision(pupil: Pupil, basis: str, count: int) -> Floats:
     """The inverse of the full covariance of the modes beyond tilt, for Kolmogorov turbulence of unit variance."""
     _, fitting, points = _on_pupil(pupil, basis, count, _grid_for(count))
     covariance = fitting[2:] @ phase_covariance(points, points, 1e3) @ fitting[2:].T
@@ -89,18 +89,18 @@ class Unknowns:
         )
         return [*range(self.basis_of(series)[1]), *extras]
 
-    def smooth_shapes(self, series: Series, size: int, whole_pupil: bool = False) -> Array:
+    def smooth_shapes(self, series: Series, size: int, whole_pupil: bool = False) -> Floats:
         """[mode, sample] on a grid over the series' aperture, or over the whole pupil."""
         square = ((0.0, 0.0), 1.0) if whole_pupil else (series.centre, series.width)
         return _on_square(self._scheme.pupil, *self.basis_of(series), size, *square)
 
-    def shapes(self, series: Series, size: int) -> Array:
+    def shapes(self, series: Series, size: int) -> Floats:
         """With the series' own modes too."""
         own, table = square_points(midpoints(size)), series.table
         extras = [zernikes(1, own, first=4)] * table.fit_defocus + [zernikes(2, own)] * table.fit_local_tilts
         return np.concatenate([self.smooth_shapes(series, size), *extras])
 
-    def places(self, series: Series) -> Array:
+    def places(self, series: Series) -> Ints:
         """[time, mode]: where the series' coefficients are in α."""
         addresses = self.constraints.addresses
         own = (
@@ -129,7 +129,7 @@ class Unknowns:
         return total
 
     @cached_property
-    def column_modes(self) -> Array:
+    def column_modes(self) -> Ints:
         """The lowest shape mode that each column of Q₂ moves; zero if it moves another kind."""
         modes = self.constraints.addresses[:, 3]
         ranks = np.where(np.isin(modes, self.groups["shape"]), modes, 0)
@@ -139,7 +139,7 @@ class Unknowns:
         )
 
     @cached_property
-    def column_times(self) -> Array:
+    def column_times(self) -> Ints:
         """The time that each column of Q₂ belongs to, or −1 if it joins several."""
         columns = sparse.csc_array(self.null_basis)
         times = self.constraints.addresses[columns.indices, 1]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array
+from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response
 
@@ -27,7 +27,7 @@ _PEAK_PIXELS = 0.3
 """For each cell of the frame: few enough to be spots' peaks, and more than hot pixels."""
 
 
-def smooth_sky(image: Array, pitch_px: float, noise: float) -> Array:
+def smooth_sky(image: Floats, pitch_px: float, noise: float) -> Floats:
     """A smooth map of the light between the spots."""
     tile = max(6, round(_TILE_PITCHES * pitch_px))
     smooth = ndimage.uniform_filter(image, 3)
@@ -38,7 +38,7 @@ def smooth_sky(image: Array, pitch_px: float, noise: float) -> Array:
     return ndimage.zoom(levels, np.divide(image.shape, levels.shape), order=1, mode="nearest", grid_mode=True)
 
 
-def _row_offsets(image: Array, pitch_px: float, least: float) -> Array:
+def _row_offsets(image: Floats, pitch_px: float, least: float) -> Floats:
     """[row, 1], from the steps between rows where they are darkest; zeros if they are faint, or are rows of spots."""
     level = ndimage.uniform_filter(image, (4, 5))[1:]
     dark = np.argpartition(level, level.shape[1] // 3, axis=1)[:, : level.shape[1] // 3 + 1]
@@ -52,18 +52,18 @@ def _row_offsets(image: Array, pitch_px: float, least: float) -> Array:
     return profile[:, None] * (steps.std() > least and (rough or not periodic))
 
 
-def stripes(image: Array, pitch_px: float, noise: float) -> Array:
+def stripes(image: Floats, pitch_px: float, noise: float) -> Floats:
     """The offsets of rows and columns, as a map."""
     least = max(_LEAST_STRIPE_SIGMAS * noise, _LEAST_STRIPES * _peak(image - np.median(image), pitch_px))
     return _row_offsets(image, pitch_px, least) + _row_offsets(image.T, pitch_px, least).T
 
 
-def _peak(image: Array, pitch_px: float) -> float:
+def _peak(image: Floats, pitch_px: float) -> float:
     return float(np.quantile(image, 1 - _PEAK_PIXELS / pitch_px**2))
 
 
 def clear_image(
-    bench: Bench, response: Response, frame: Array, kept_share: float = _WINGS, like: Array | None = None
+    bench: Bench, response: Response, frame: Numbers, kept_share: float = _WINGS, like: Floats | None = None
 ) -> tuple[Pixels, bool]:
     """The frame in electrons, with what is unknown of the detector guessed, and whether a background was removed.
 
@@ -87,7 +87,7 @@ def clear_image(
     if not (removed or lines.any()):
         return pixels, False
     if removed and response.read_noise_e is not None and response.offset_adu is not None:
-        noise = np.sqrt(noise**2 + max(0, np.median(sky)))
+        noise = np.sqrt(noise**2 + max(0.0, float(np.median(sky))))
     pixels = Pixels(pixels.response.with_background(sky * removed + lines, noise), shape, sampling_px)
     pixels.load(frame)
     return pixels, bool(removed)

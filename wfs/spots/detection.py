@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, spatial
 
-from ..arrays import Array
+from ..arrays import Floats, Numbers
 from ..errors import UnusableFrame
 from .windows import cut_out, thresholded_centroids
 
@@ -38,15 +38,15 @@ _CENTROID_THRESHOLD = 0.15
 class Detections(NamedTuple):
     """The places [spot, x or y] and the fluxes of spots that have no lenslets yet."""
 
-    positions_px: Array
-    flux: Array
+    positions_px: Floats
+    flux: Floats
 
-    def take(self, which: Array) -> "Detections":
+    def take(self, which: Numbers) -> "Detections":
         """Some of them."""
         return Detections(self.positions_px[which], self.flux[which])
 
 
-def _peaks(image: Array, pitch_px: float, noise: float, width: float) -> tuple[Array, Array]:
+def _peaks(image: Floats, pitch_px: float, noise: float, width: float) -> tuple[Floats, Floats]:
     """The places and heights of the bumps of about `width`, without the fainter twins of others."""
     sharp = ndimage.gaussian_filter(image, width) - ndimage.gaussian_filter(image, min(3 * width, width + pitch_px / 3))
     peaks = sharp == ndimage.maximum_filter(sharp, 2 * int(_LEAST_APART * pitch_px) + 1)
@@ -64,12 +64,12 @@ def _peaks(image: Array, pitch_px: float, noise: float, width: float) -> tuple[A
     return places[kept], heights[kept]
 
 
-def _doubled(places: Array, heights: Array, pitch_px: float) -> bool:
+def _doubled(places: Floats, heights: Floats, pitch_px: float) -> bool:
     bright = places[heights > BRIGHT * np.quantile(heights, TYPICAL)]
     return bool((spatial.KDTree(bright).query(bright, k=2)[0][:, 1] < _TWINS_APART * pitch_px).mean() > _MANY_TWINS)
 
 
-def detect(image: Array, pitch_px: float, noise: float) -> Detections:
+def detect(image: Floats, pitch_px: float, noise: float) -> Detections:
     """The spots in an image without background. A doubled spot is one, in the middle of its parts."""
     positions, heights = _peaks(image, pitch_px, noise, max(0.8, _SPOT_SIGMA * pitch_px))
     if not len(heights):

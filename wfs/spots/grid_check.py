@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints
 from ..bench.lattice import Lattice
 from ..bench.lenslet_layout import Layout
 from ..coordinates import rotation, smooth_fit
@@ -25,11 +25,11 @@ _MISMATCH_FLOOR = 0.1
 """The mismatch that noise alone can leave."""
 
 
-def _angle_deg(stretch: Array) -> float:
+def _angle_deg(stretch: Floats) -> float:
     return float(np.degrees(np.arctan2(stretch[0, 1] - stretch[1, 0], np.trace(stretch))))
 
 
-def clear_turn_deg(stretch: Array, layout: Layout) -> float:
+def clear_turn_deg(stretch: Floats, layout: Layout) -> float:
     """The turn in a linear map of rows [x, y], which no wavefront can make; zero if it might be noise."""
     turn_deg, radius_px = _angle_deg(stretch), layout.across * layout.lattice.pitch_px / 2
     return turn_deg * bool(np.radians(abs(turn_deg)) * radius_px > _LEAST_TURN_WIDTHS * max(layout.sampling_px, 1))
@@ -60,15 +60,15 @@ def turned_to_spots(layout: Layout, spots: Detections) -> Lattice:
     return Lattice(layout.centre_px + (described.origin_px - layout.centre_px) @ turn, described.vectors_px @ turn)
 
 
-def _snapped(move_px: Array, lattice: Lattice) -> Array:
+def _snapped(move_px: Floats, lattice: Lattice) -> Floats:
     """The usual mistake is an odd count of lenslets for an even one, which is exactly half a pitch."""
     halves_px = np.round(2 * move_px @ np.linalg.inv(lattice.vectors_px)) / 2 @ lattice.vectors_px
     return halves_px if np.linalg.norm(halves_px - move_px) < 3 * PLACE_ERROR_PITCHES * lattice.pitch_px else move_px
 
 
 def check_grid(
-    nominal: Layout, lattice: Lattice, spots: Detections, indices: Array, shape: tuple[int, int]
-) -> tuple[Layout, Array, str]:
+    nominal: Layout, lattice: Lattice, spots: Detections, indices: Ints, shape: tuple[int, int]
+) -> tuple[Layout, Ints, str]:
     """The layout that the spots show, their indices in it, and a warning if it is not the described one.
 
     How much light each lenslet gets shows where the pupil lies on the grid. That leaves open which of the two is out

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from ..arrays import Array
+from ..arrays import Floats, Ints
 from ..bench.description import Bench
 from ..bench.lattice import Lattice, look_up
 from ..bench.lenslet_layout import Layout
@@ -54,13 +54,13 @@ _DARK = 0.12
 class Beam(NamedTuple):
     """The outline that explains the light best. Lengths are pixels."""
 
-    centre_px: Array
-    size_px: Array
+    centre_px: Floats
+    size_px: Floats
     """The width and height."""
     angle_deg: float
     shadow_px: float
     """The diameter of the central obscuration."""
-    errors_px: Array
+    errors_px: Floats
     """Of x, y, the width and the shadow."""
     scatter: float
     """What it leaves unexplained, as a share of a whole lenslet's light."""
@@ -71,7 +71,7 @@ class Beam(NamedTuple):
 class Illumination:
     """The flux of the lenslets at `indices`. All others on a frame of `shape` are dark, and those off it unknown."""
 
-    def __init__(self, lattice: Lattice, indices: Array, flux: Array, shape: tuple[int, int]) -> None:
+    def __init__(self, lattice: Lattice, indices: Ints, flux: Floats, shape: tuple[int, int]) -> None:
         self.lattice, flux = lattice, flux.clip(1e-9)
         positions = lattice.positions_px(indices)
         self.middle_px = np.average(positions, axis=0, weights=np.minimum(flux, np.median(flux)))
@@ -101,7 +101,7 @@ class Illumination:
         self._cell_px = cell[lattice.in_cell(cell)] * lattice.pitch_px
         self._soft_px = lattice.pitch_px / np.sqrt(len(cell))
 
-    def _share(self, centre_px: Array, size_px: Array, angle_deg: float, shadow_px: float, square: bool) -> Array:
+    def _share(self, centre_px: Floats, size_px: Floats, angle_deg: float, shadow_px: float, square: bool) -> Floats:
         """The coverage that an ellipse or a rectangle would give. Soft edges make it smooth in every argument."""
         points = (self.positions_px - centre_px)[:, None] + self._cell_px
         turned, radii = points @ rotation(angle_deg), np.linalg.norm(points, axis=-1) + 1e-9
@@ -114,7 +114,7 @@ class Illumination:
             lit *= np.clip((radii - shadow_px / 2) / self._soft_px + 0.5, 0, 1)
         return lit.mean(axis=1)
 
-    def expected(self, bench: Bench, centre_px: Array, shadow: bool = True) -> Array:
+    def expected(self, bench: Bench, centre_px: Floats, shadow: bool = True) -> Floats:
         """The coverage that the described pupil would give."""
         pupil, diameter_px = bench.pupil, bench.pupil.diameter_m / bench.sh.pixel_m
         shadow_px = shadow * pupil.obscuration * diameter_px
@@ -124,19 +124,19 @@ class Illumination:
         points = (self.positions_px - centre_px)[:, None] + self._cell_px
         return (outline(pupil, points / diameter_px) & (np.linalg.norm(points, axis=-1) >= shadow_px / 2)).mean(axis=1)
 
-    def mismatch(self, bench: Bench, centre_px: Array) -> float:
+    def mismatch(self, bench: Bench, centre_px: Floats) -> float:
         """Light where there should be none counts more than missing light, which vignetting explains."""
         excess = self.coverage - self.expected(bench, centre_px)
         return float(np.where(excess > 0, excess**2, _SHADOW_SCALE * np.log1p(excess**2 / _SHADOW_SCALE)).sum())
 
-    def overfills(self, bench: Bench, centre_px: Array) -> bool:
+    def overfills(self, bench: Bench, centre_px: Floats) -> bool:
         """Whether the lenslets on the described pupil's edge get much more light than it would let through."""
         expected = self.expected(bench, centre_px, shadow=False)
         edge = expected < 0.5
         edge &= (expected[look_up(self.indices, self.indices[:, None] + self.lattice.steps)] > 0.5).any(axis=1)
         return bool(edge.sum() >= 4 and np.quantile((self.coverage - expected)[edge], 0.6) > _OVERFILLED)
 
-    def centre(self, bench: Bench) -> Array:
+    def centre(self, bench: Bench) -> Floats:
         """Where the described pupil best explains the light, or the middle of a wider beam."""
         diameter_px = bench.pupil.diameter_m / bench.sh.pixel_m
         best, step = self.middle_px, max(diameter_px / 12, self.lattice.pitch_px / 2)
@@ -153,7 +153,7 @@ class Illumination:
             return best if beam.shadow_px else self.middle_px
         return beam.centre_px if beam.size_px[0] > _WIDER * diameter_px else best
 
-    def _misses(self, covered: Array) -> Array:
+    def _misses(self, covered: Floats) -> Floats:
         """The flux less the best smooth beam through `covered`, on an even floor, as shares of that beam."""
         x, y = ((self.positions_px - self.middle_px) / np.ptp(self.positions_px, axis=0).max()).T
         shapes = [x**0, *([x, y, x * x + y * y, x * y, x * x - y * y] if covered.sum() >= _FEWEST_FOR_PROFILE else [])]
@@ -173,11 +173,11 @@ class Illumination:
         pitch = self.lattice.pitch_px
         cell_area = abs(np.linalg.det(self.lattice.vectors_px))
 
-        def parts(values: Array) -> tuple[Array, Array, float, float]:
+        def parts(values: Floats) -> tuple[Floats, Floats, float, float]:
             size = values[[2, 2]] if shape == "round" else values[[2, 4]]
             return values[:2], size, 0.0 if shape == "round" else values[5], values[3]
 
-        def misses(values: Array) -> Array:
+        def misses(values: Floats) -> Floats:
             return self._misses(self._share(*parts(values), shape == "rectangle"))
 
         starts = []
@@ -213,12 +213,12 @@ class Illumination:
         return Beam(centre, size, float((angle + 90) % 180 - 90), float(shadow), errors, scatter, shows_edge)
 
 
-def pupil_centre(bench: Bench, light: Illumination) -> Array:
+def pupil_centre(bench: Bench, light: Illumination) -> Floats:
     """As the bench states it, or else as the light shows it."""
     return np.array(bench.pupil.center_px) if bench.pupil.center_px else light.centre(bench)
 
 
-def with_measured_light(layout: Layout, flux: Array, noise: float) -> Layout:
+def with_measured_light(layout: Layout, flux: Floats, noise: float) -> Layout:
     """Mark the lenslets that are clearly dimmer or brighter than their areas explain. `noise` is that of one flux."""
     areas = layout.areas / layout.areas.max()
     large = (areas > _LARGE) & (layout.light > 0)

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 from scipy import spatial
 
-from ..arrays import Array
+from ..arrays import Floats, Ints
 from ..bench.lattice import Lattice
 from ..coordinates import smooth_fit
 from ..errors import UnusableFrame
@@ -21,7 +21,7 @@ _LEAST_ORDER, _LEAST_NUMBERED = 0.6, 0.6
 """The bonds' symmetry, and the share of the bright spots that link up; scattered dots reach neither."""
 
 
-def number_spots(spots: Detections, lattice: Lattice) -> tuple[Detections, Array]:
+def number_spots(spots: Detections, lattice: Lattice) -> tuple[Detections, Ints]:
     """Walk from spot to spot, so that indices stay right however far a smooth aberration has moved the spots.
 
     Returns the largest connected group, with indices that are right up to a common offset.
@@ -49,13 +49,13 @@ def number_spots(spots: Detections, lattice: Lattice) -> tuple[Detections, Array
     return spots.take(np.array(list(largest.values()))), np.array(list(largest))
 
 
-def fit_lattice(indices: Array, positions_px: Array, weights: Array) -> Lattice:
+def fit_lattice(indices: Ints, positions_px: Floats, weights: Floats) -> Lattice:
     """The lattice that best puts indices [spot, 2] at their places."""
     origin, *ends = smooth_fit(indices, positions_px, weights, 1, np.array([[0, 0], [1, 0], [0, 1]]))
     return Lattice(origin, np.array(ends) - origin)
 
 
-def _bright(spots: Detections) -> Array:
+def _bright(spots: Detections) -> Floats:
     bright = spots.positions_px[spots.flux > BRIGHT * np.quantile(spots.flux, TYPICAL)]
     if len(bright) < 4:
         raise UnusableFrame(f"only {len(bright)} spots were found, too few to show a grid")
@@ -68,7 +68,7 @@ def spacing_px(spots: Detections) -> float:
     return float(np.median(spatial.KDTree(bright).query(bright, k=2)[0][:, 1]))
 
 
-def find_lattice(spots: Detections, pitch_px: float) -> tuple[Lattice, Detections, Array]:
+def find_lattice(spots: Detections, pitch_px: float) -> tuple[Lattice, Detections, Ints]:
     """The square or hexagonal grid that the spots lie on, those spots, and their indices."""
     bright, spacing = _bright(spots), spacing_px(spots)
     if not _LEAST_SPACING < spacing / pitch_px < _MOST_SPACING:

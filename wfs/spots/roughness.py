@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..bench.detector import Pixels
 from ..bench.lattice import look_up
 from ..bench.lenslet_layout import Layout
@@ -24,7 +24,7 @@ def described_roughness(layout: Layout) -> float:
     return layout.pitch_m / r0_m if r0_m else 1.0
 
 
-def measure_roughness(layout: Layout, pixels: Pixels, starts_px: Array) -> tuple[float, float]:
+def measure_roughness(layout: Layout, pixels: Pixels, starts_px: Floats) -> tuple[float, float]:
     """For the prior, and as seen, from spots near `starts_px`.
 
     One frame tells it roughly, so it goes in steps of √2. The prior's is never so low as to resist later frames.
@@ -47,7 +47,7 @@ def measure_roughness(layout: Layout, pixels: Pixels, starts_px: Array) -> tuple
     return max(seen, 0.5**0.5), seen
 
 
-def _unlocked(places_px: Array, layout: Layout) -> Array:
+def _unlocked(places_px: Floats, layout: Layout) -> Floats:
     """Undo the pull of the pixels on the centre of gravity of a spot narrower than one, by its first harmonic."""
     contrast = max(0, 1 - layout.sampling_px) * np.exp(-2 * (np.pi * min(layout.bench.sh.blur_xy_px)) ** 2)
     true = np.linspace(-0.5, 0.5, 41)

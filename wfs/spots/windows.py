@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints
 from ..coordinates import centred
 from ..kernels.pixels import INERTIA
 
 
-def thresholded_centroids(images: Array, share_of_peak: float, least: float) -> Array:
+def thresholded_centroids(images: Floats, share_of_peak: float, least: float) -> Floats:
     """[..., 2] from the centre of each image: the twin of `kernels.pixels.find_spots`."""
     threshold = np.maximum(share_of_peak * images.max(axis=(-2, -1), keepdims=True), least)
     mass = np.maximum(images - threshold, 0)
@@ -15,14 +15,14 @@ def thresholded_centroids(images: Array, share_of_peak: float, least: float) -> 
     return np.stack(moments, axis=-1) / (mass.sum(axis=(-2, -1))[..., None] + INERTIA * least + 1e-6)
 
 
-def cut_out(image: Array, centres_px: Array, side: int) -> tuple[Array, Array]:
+def cut_out(image: Floats, centres_px: Floats, side: int) -> tuple[Floats, Floats]:
     """Square windows about `centres_px`, kept inside the image, and their true centres."""
     corners = np.clip(np.round(centres_px - (side - 1) / 2), 0, np.array(image.shape[::-1]) - side).astype(int)
     windows = np.lib.stride_tricks.sliding_window_view(image, (side, side))
     return windows[corners[:, 1], corners[:, 0]], corners + (side - 1) / 2
 
 
-def paste(windows: Array, centres_px: Array, shape: tuple[int, int], elsewhere: float) -> Array:
+def paste(windows: Floats, centres_px: Floats, shape: tuple[int, int], elsewhere: float) -> Floats:
     """The inverse of `cut_out`."""
     image, side = np.full(shape, elsewhere, np.float32), windows.shape[-1]
     for window, (x, y) in zip(windows, np.round(centres_px - (side - 1) / 2).astype(int), strict=True):
@@ -30,7 +30,7 @@ def paste(windows: Array, centres_px: Array, shape: tuple[int, int], elsewhere: 
     return image
 
 
-def add_windows(windows: Array, corners_px: Array, shape: tuple[int, int]) -> Array:
+def add_windows(windows: Floats, corners_px: Ints, shape: tuple[int, int]) -> Floats:
     """The sum of square windows whose first pixels lie at `corners_px`. What falls off the image is dropped."""
     side = windows.shape[-1]
     image = np.zeros((shape[0] + 2 * side, shape[1] + 2 * side), np.float32)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response
 from ..bench.lenslet_layout import Layout, described_lattice
@@ -39,7 +39,7 @@ class Conditions:
 
     layout: Layout
     pixels: Pixels
-    anchors_px: Array
+    anchors_px: Floats
     """Where to seek each lenslet's spot."""
     roughness: float
     """pitch / r0."""
@@ -70,7 +70,7 @@ def nominal_layout(bench: Bench, reference: Reference | None, shape: tuple[int, 
     return replace(layout, light=layout.light * (np.abs(places).max(axis=1) < bench.sh.lenslets / 2))
 
 
-def survey(nominal: Layout, reference: Reference | None, response: Response, frame: Array) -> Conditions:
+def survey(nominal: Layout, reference: Reference | None, response: Response, frame: Numbers) -> Conditions:
     """A thorough look at a raw frame: its background, its spots, its pupil and its roughness."""
     bench = nominal.bench
     if bench.source.kind == "unknown":
@@ -112,7 +112,7 @@ def survey(nominal: Layout, reference: Reference | None, response: Response, fra
     return replace(conditions, warning=warning, inflation=float(1 / lit**2))
 
 
-def _cleared(bench: Bench, reference: Reference | None, response: Response, frame: Array) -> Pixels:
+def _cleared(bench: Bench, reference: Reference | None, response: Response, frame: Numbers) -> Pixels:
     """Treated as the reference was, so that the two differ only by the wavefront."""
     if reference is None or reference.image is None or bench.source.kind == "unknown":
         return clear_image(bench, response, frame)[0]
@@ -131,7 +131,7 @@ def _shows_extended_scene(layout: Layout, pixels: Pixels) -> bool:
     return bool(shared and above < 3 * below)
 
 
-def _without_spikes(pixels: Pixels, layout: Layout, frame: Array) -> Pixels:
+def _without_spikes(pixels: Pixels, layout: Layout, frame: Numbers) -> Pixels:
     """Blurred spots are smooth, so even a weak hot pixel can be told from them."""
     spots = detect(pixels.image, layout.lattice.pitch_px, pixels.noise_e)
     tops = cut_out(pixels.image, spots.positions_px[spots.flux >= np.median(spots.flux)], 3)[0]

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize, sparse, spatial
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..bench.detector import Pixels
 from ..bench.lenslet_layout import Layout
 from ..bench.local_basis import LocalBasis
@@ -21,7 +21,7 @@ from ..model.ties import sample_points
 from ..paper.metrics import PointMetric
 from .lone_lenslets import PHOTONS
 
-DataTerm = Callable[[Array], tuple[float, Array]]
+DataTerm = Callable[[Floats], tuple[float, Floats]]
 """Half the χ² at coefficients [lenslet, mode], and its gradient."""
 FIGURE = replace(WHOLE_SPOTS, degree=6, samples=10)
 _FIGURE_RAD = 0.6
@@ -68,7 +68,7 @@ def array_data(layout: Layout, model: LensletModel, pixels: Pixels) -> DataTerm:
         outlier=3 / weights[0] ** 0.5,
     )
 
-    def term(coefficients: Array) -> tuple[float, Array]:
+    def term(coefficients: Floats) -> tuple[float, Floats]:
         imaged = channel.image(coefficients.T.reshape(1, -1))
         value, slopes = metric.evaluate(imaged.images)
         return value, channel.gradient(imaged, slopes).reshape(-1, len(layout)).T
@@ -76,7 +76,7 @@ def array_data(layout: Layout, model: LensletModel, pixels: Pixels) -> DataTerm:
     return term
 
 
-def fit_figure(layout: Layout, basis: LocalBasis, data: DataTerm, start: Array) -> Array:
+def fit_figure(layout: Layout, basis: LocalBasis, data: DataTerm, start: Floats) -> Floats:
     """[lenslet, mode], from a `start` whose tilts are near. It has steps only if the data clearly need them."""
     steps = layout.edge_steps(basis)
     degrees = np.repeat(np.arange(basis.degree + 1), np.arange(basis.degree + 1) + 1)
@@ -85,8 +85,8 @@ def fit_figure(layout: Layout, basis: LocalBasis, data: DataTerm, start: Array) 
     start = layout.joined(basis, start)
     weights = ((abs(steps) @ (1 - lit.diagonal())) < 1e-9) * 0.99 + 0.01
 
-    def solve(step_rad: float, first: Array) -> tuple[Array, float]:
-        def objective(scaled: Array) -> tuple[float, Array]:
+    def solve(step_rad: float, first: Floats) -> tuple[Floats, float]:
+        def objective(scaled: Floats) -> tuple[float, Floats]:
             figure = scaled.reshape(start.shape) * units
             (value, gradient), gaps = data(figure), steps @ figure.ravel() / step_rad
             value += (stiffness * figure**2).sum() / 2 + weights @ gaps**2 / 2

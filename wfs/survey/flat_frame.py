@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, spatial
 
-from ..arrays import Array
+from ..arrays import Bools, Floats
 from ..bench.lenslet_layout import Layout
 from ..files.cache import cached, digest
 from ..model.array_channel import array_optics, interferes
@@ -26,8 +26,8 @@ _SPILL_CELLS = 3.2
 class FlatFrame:
     """In electrons, without background."""
 
-    image: Array
-    measured: Array
+    image: Floats
+    measured: Bools
     """[lenslet]: whether its spot is the reference's own."""
     count: float
     """Of the frames that were averaged, which says how noisy the measured spots are."""
@@ -44,7 +44,7 @@ def wide_model(layout: Layout, cells: float) -> LensletModel:
     return LensletModel(layout, fidelity, window=max(4, 2 * round(widths * layout.sampling_px / 2)))
 
 
-def draw_flat(layout: Layout, shape: tuple[int, int], spill: bool = True) -> Array:
+def draw_flat(layout: Layout, shape: tuple[int, int], spill: bool = True) -> Floats:
     """The light of all lenslets together. One of unit area and brightness gives unit light.
 
     Without `spill`, each spot ends with its cell.
@@ -54,7 +54,7 @@ def draw_flat(layout: Layout, shape: tuple[int, int], spill: bool = True) -> Arr
     return (1 - stray) * image + stray * ndimage.uniform_filter(image, layout.lattice.box_px, mode="constant")
 
 
-def _draw(layout: Layout, shape: tuple[int, int], spill: bool) -> Array:
+def _draw(layout: Layout, shape: tuple[int, int], spill: bool) -> Floats:
     if interferes(layout):
         channel, _, corner = array_optics(layout)
         field = channel.optics.field(channel.amplitude * np.exp(1j * channel.known_phase))
@@ -65,7 +65,7 @@ def _draw(layout: Layout, shape: tuple[int, int], spill: bool) -> Array:
     return add_windows(spots * (layout.light / layout.sampling_px**2)[:, None, None], corners, shape)
 
 
-def wings_spill(layout: Layout, image: Array, noise_e: float) -> bool:
+def wings_spill(layout: Layout, image: Floats, noise_e: float) -> bool:
     """False if the dark cells beside the pupil clearly lack the spots' wings, as they do behind a field stop."""
     shape, box = (image.shape[0], image.shape[1]), layout.lattice.box_px
     boxes = np.round(layout.axes_px[layout.areas > 0] - (box - 1) / 2).astype(int)
@@ -84,7 +84,7 @@ def drawn_flat(layout: Layout, shape: tuple[int, int], spill: bool = True) -> Fl
     return FlatFrame(image, np.zeros(len(layout), bool), np.inf, spill and not interferes(layout))
 
 
-def measured_flat(layout: Layout, image: Array, count: float, same: Array, moves_px: Array) -> FlatFrame:
+def measured_flat(layout: Layout, image: Floats, count: float, same: Bools, moves_px: Floats) -> FlatFrame:
     """From a reference that shows the lenslets `same` as they are now, but for `moves_px`. The model draws the rest."""
     lit, shape = layout.shares > 0, (image.shape[0], image.shape[1])
     if same[lit].all() and not moves_px[lit].any():

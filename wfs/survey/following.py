@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Bools, Floats, Ints
 from ..bench.detector import Pixels
 from ..bench.lattice import look_up
 from ..bench.lenslet_layout import Layout
@@ -30,8 +30,8 @@ class Followed(NamedTuple):
     """Where a frame's spots went."""
 
     layout: Layout
-    anchors_px: Array
-    found: Array
+    anchors_px: Floats
+    found: Bools
     """[lenslet]: whether its spot was."""
     warning: str = ""
     """How the grid differs from the described one, or from the reference's."""
@@ -51,7 +51,7 @@ def follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) -
     indices = indices + lattice.nearest(lattice.origin_px + shift)
     # A tilt of more than half a pitch moves every spot to another cell, but keeps the pattern of their fluxes.
     offsets = square_points(np.arange(-3, 4))
-    patterns = [reference.indices, reference.flux] if reference else [nominal.indices, nominal.shares]
+    patterns = (reference.indices, reference.flux) if reference else (nominal.indices, nominal.shares)
     likeness = np.array([_likeness(indices + offset, spots.flux, *patterns) for offset in offsets])
     likeness -= _TIE_BREAK * np.abs(offsets).sum(axis=1)
     layout, warning, alike = nominal, "", bool(reference and likeness.max() > _SAME_LIGHT)
@@ -80,7 +80,7 @@ def follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) -
     return Followed(layout, layout.axes_px + drift * far, look_up(indices, layout.indices) >= 0, warning, alike)
 
 
-def _turn_deg(layout: Layout, lenslets: Array, spots: Detections) -> float:
+def _turn_deg(layout: Layout, lenslets: Ints, spots: Detections) -> float:
     """Of the `spots` of those lenslets against their axes, as when the camera has turned since the reference."""
     if len(lenslets) < 12:
         return 0.0
@@ -88,6 +88,6 @@ def _turn_deg(layout: Layout, lenslets: Array, spots: Detections) -> float:
     return clear_turn_deg(np.array(ends) - origin, layout)
 
 
-def _likeness(indices: Array, flux: Array, other_indices: Array, other_flux: Array) -> float:
+def _likeness(indices: Ints, flux: Floats, other_indices: Ints, other_flux: Floats) -> float:
     rows = look_up(other_indices, indices)
     return float(flux @ np.where(rows >= 0, other_flux[rows], 0) / np.linalg.norm(flux) / np.linalg.norm(other_flux))

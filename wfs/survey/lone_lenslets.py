@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Bools, Floats
 from ..model.flux_levels import MODEL_FLOOR
 from ..model.lenslet_channels import LensletModel
 from ..paper.metrics import PointMetric
@@ -24,7 +24,7 @@ class SpotProblem:
     """
 
     def __init__(
-        self, model: LensletModel, image: Array, noise_e: float, spots_px: Array, other_light: Array | float = 0.0
+        self, model: LensletModel, image: Floats, noise_e: float, spots_px: Floats, other_light: Floats | float = 0.0
     ) -> None:
         layout = model.layout
         self._channels, self._lit, self._noise = model.channels, layout.shares > 0, noise_e
@@ -47,25 +47,25 @@ class SpotProblem:
         self._stiffness = np.full(model.basis.count, _STATIC_RAD**-2)
         self._stiffness[1:3] = 1e-3
 
-    def residuals(self, coefficients: Array) -> Array:
+    def residuals(self, coefficients: Floats) -> Floats:
         """[lenslet, pixel or mode], weighted: of the pixels, then of the prior."""
         pixels = self._metric.residuals(self._channels.image(coefficients - self._window_tilts).images)
         pixels = np.sqrt(self._metric.weights)[:, None] * pixels.reshape(len(pixels), -1)
         return np.hstack([pixels, np.sqrt(self._stiffness) * coefficients])
 
-    def data_term(self, coefficients: Array) -> tuple[float, Array]:
+    def data_term(self, coefficients: Floats) -> tuple[float, Floats]:
         """Half the pixels' χ², and its gradient."""
         imaged = self._channels.image(coefficients - self._window_tilts)
         value, slopes = self._metric.evaluate(imaged.images)
         return value, self._channels.gradient(imaged, slopes)
 
-    def misfit(self, coefficients: Array) -> float:
+    def misfit(self, coefficients: Floats) -> float:
         """In rad², beyond noise."""
         residuals = self._metric.residuals(self._channels.image(coefficients - self._window_tilts).images)
         noise = (self._data + self._noise**2) / (self._data.clip(0) + self._floor)
         return float(max(0, (residuals**2 - noise)[self._lit].sum()) / (2 * self._flux[self._lit].sum()))
 
-    def solve(self, free: Array, steps: int) -> Array:
+    def solve(self, free: Bools, steps: int) -> Floats:
         """[lenslet, mode], by Levenberg–Marquardt for the `free` modes."""
         channels, metric = self._channels, self._metric
         coefficients = self.start.copy()

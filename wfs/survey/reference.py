@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Numbers
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response
 from ..bench.lattice import Lattice, look_up
@@ -44,18 +44,18 @@ class Reference:
 
     lattice: Lattice
     shape: tuple[int, int]
-    indices: Array
-    flux: Array
-    spots_px: Array
+    indices: Ints
+    flux: Floats
+    spots_px: Floats
     """Centroids."""
-    axes_px: Array
-    static: Array
-    centre_px: Array
+    axes_px: Floats
+    static: Floats
+    centre_px: Floats
     """Of the pupil in this frame."""
     overfilled: bool
     misfit: float
     """Of the model, on these spots; NaN if none was fitted."""
-    image: Array | None = None
+    image: Floats | None = None
     """In electrons. A calibration of format version 1 has none."""
     count: int = 1
     """Of the frames in `image`."""
@@ -67,7 +67,7 @@ class Reference:
         """Whether the model fits its spots."""
         return not self.misfit > EXPLAINED_MISFIT
 
-    def layout(self, bench: Bench, centre_px: Array, overfilled: bool) -> Layout:
+    def layout(self, bench: Bench, centre_px: Floats, overfilled: bool) -> Layout:
         """Lenslets that the reference does not show take after their neighbours."""
         plain = Layout.plain(bench, self.lattice, centre_px, overfilled)
         rows = look_up(self.indices, plain.indices)
@@ -94,11 +94,11 @@ class Reference:
             same |= (rows < 0) & (layout.areas < _SLIVER * whole)
         return replace(measured_flat(layout, self.image, self.count, same, moves), misfit=misfit)
 
-    def smooth_axes(self, indices: Array) -> Array:
+    def smooth_axes(self, indices: Ints) -> Floats:
         """The grid with its distortion."""
         return self.lattice.positions_px(indices) + self._distortion(indices)
 
-    def _distortion(self, indices: Array) -> Array:
+    def _distortion(self, indices: Numbers) -> Floats:
         measured = self.axes_px - self.lattice.positions_px(self.indices)
         limit = 2 * np.abs(measured).max()
         return smooth_fit(self.indices, measured, self.flux.clip(0) ** 2, 3, indices).clip(-limit, limit)
@@ -117,7 +117,7 @@ class Reference:
             bench = bench.changed({"pupil.obscuration": 0.0, "pupil.spiders": 0})
         return Layout.of(bench, self.lattice, self.centre_px, self.overfilled, self.indices)
 
-    def with_figure(self, model: LensletModel, figure: Array, misfit: float) -> "Reference":
+    def with_figure(self, model: LensletModel, figure: Floats, misfit: float) -> "Reference":
         """Take the axes and static aberrations from the coefficients [lenslet, mode] of a model of `own_layout`."""
         layout, static = model.layout, figure.copy()
         axes = layout.axes_px + np.linalg.solve(model.tilt_per_px, figure[:, 1:3].T).T
@@ -131,7 +131,7 @@ class Reference:
         return replace(self, axes_px=axes, static=static, misfit=misfit)
 
 
-def find_grid(bench: Bench, response: Response, frame: Array, count: int) -> tuple[Reference, Pixels]:
+def find_grid(bench: Bench, response: Response, frame: Numbers, count: int) -> tuple[Reference, Pixels]:
     """The reference as centroids alone see it, from the mean of `count` frames, and its pixels."""
     pixels, cleared = clear_image(bench, response, frame, LEARNT_HALO)
     spots = detect(pixels.image, bench.sh.pitch_px, pixels.noise_e)
@@ -174,7 +174,7 @@ def fit_lenslets(bench: Bench, grid: Reference, pixels: Pixels) -> Reference:
     )
 
 
-def _neighbours_light(layout: Layout, pixels: Pixels, spots_px: Array, side: int) -> Array:
+def _neighbours_light(layout: Layout, pixels: Pixels, spots_px: Floats, side: int) -> Floats:
     """[lenslet, y, x]: what the other lenslets add to each window, as a share of all the light in it."""
     together, centres = cut_out(draw_flat(layout, pixels.shape), spots_px, side)
     alone = LensletModel(layout, WHOLE_SPOTS).spots(np.zeros((len(layout), 1)), centres)
@@ -182,7 +182,7 @@ def _neighbours_light(layout: Layout, pixels: Pixels, spots_px: Array, side: int
     return (together - alone) / (together.sum(axis=(1, 2), keepdims=True) + 1e-9)
 
 
-def measure_reference(bench: Bench, response: Response, frame: Array, count: int) -> Reference:
+def measure_reference(bench: Bench, response: Response, frame: Numbers, count: int) -> Reference:
     """From the mean of `count` frames."""
     reference, pixels = find_grid(bench, response, frame, count)
     return reference if bench.source.kind == "unknown" else fit_lenslets(bench, reference, pixels)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats
 from ..bench.description import Bench
 from ..bench.detector import CameraSetup, Response, mean_frame
 from ..bench.lattice import Lattice
@@ -76,14 +76,14 @@ class Sensor:
         write_archive(path, _KIND, arrays | extras, _VERSION)
 
 
-def camera_aberration_m(bench: Bench) -> Array:
+def camera_aberration_m(bench: Bench) -> Floats:
     """What the camera alone sees, as Zernikes from Z2; empty if that was not calibrated."""
     if bench.camera is None or bench.calibration.sensor is None:
         return np.zeros(0)
     return read_archive(bench.calibration.sensor, _KIND, _VERSION).get("camera.aberration_m", np.zeros(0))
 
 
-def _camera(bench: Bench, aberration_m: Array) -> CameraSetup | None:
+def _camera(bench: Bench, aberration_m: Floats) -> CameraSetup | None:
     return CameraSetup(bench.camera, Response.described(bench.camera), aberration_m) if bench.camera else None
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import spatial
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Singles
 from ..coordinates import round_up
 from ..kernels.pixels import MARGIN
 from ..kernels.remainder import STENCIL, make_remainder, move_remainder
@@ -42,7 +42,7 @@ class ArrayTerm(WholePupilTerm):
         self._owned = self._on_frame.ravel() * (distances <= farthest)
         self._learn(flat, pixels, corner, layout.axes_px, int(farthest) + 1, layout.lattice.box_px // 2)
 
-    def _learn(self, flat: FlatSpots, pixels: Array, corner: Array, axes_px: Array, half: int, reach: int) -> None:
+    def _learn(self, flat: FlatSpots, pixels: Ints, corner: Ints, axes_px: Floats, half: int, reach: int) -> None:
         """The remainder, in tiles of side 2·`half` + 1 that hold all the pixels of their lenslets."""
         seen, noise_e = self._cut(flat.finder.pixels.plane).ravel(), flat.finder.pixels.noise_e
         image = self._render(aligned(self._ties.modes * len(self._ties.by_lenslet)))
@@ -67,20 +67,20 @@ class ArrayTerm(WholePupilTerm):
         x, y = (pixels.T - self._corners[:, self._owners]).clip(0, side - 1) + MARGIN
         self._in_tiles = (self._owners * side + y) * self._remainder.moved.shape[1] + x
 
-    def _render(self, state: Array) -> Array:
+    def _render(self, state: Singles) -> Singles:
         render_whole_pupil(self._ties, self._imager, state, self._exposure.image)
         return self._exposure.image.copy()
 
-    def _by_lenslet(self, values: Array) -> Array:
-        return np.bincount(self._owners, values, self._count)
+    def _by_lenslet(self, values: Floats) -> Floats:
+        return np.asarray(np.bincount(self._owners, values, self._count))
 
-    def _brightness(self, data: Array, image: Array, usable: Array) -> Array:
+    def _brightness(self, data: Singles, image: Singles, usable: Singles) -> Floats:
         """[pixel]: electrons for unit light of the model, lenslet by lenslet."""
         seen, drawn = self._by_lenslet(data * usable).clip(0), self._by_lenslet(image * usable)
         steadying = _STEADYING * drawn.max()
         return ((seen + steadying * seen.sum() / drawn.sum()) / (drawn + steadying))[self._owners]
 
-    def take(self, finder: SpotFinder, state: Array, trust: Array) -> None:
+    def take(self, finder: SpotFinder, state: Singles, trust: Floats) -> None:
         """Take in the frame. Each lenslet's brightness comes from the image of `state`, which must be close."""
         move_remainder(self._remainder, finder.boxes.centroids, self._corners, finder.boxes.flux)
         data, left = self._cut(finder.pixels.plane).ravel(), self._remainder.moved.ravel()[self._in_tiles]

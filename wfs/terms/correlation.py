@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Singles
 from ..coordinates import centred
 from ..model.unknown_scene import SceneTracker, ShiftFinder, half_plane, pixel_noise, taper
 from ..paper.optics import fourier_matrix, window_frequencies
@@ -18,7 +18,7 @@ _SPOT_SIGMA = 0.7
 class Correlator:
     """Shifts of an extended scene against the mean sub-image, to a small part of a pixel."""
 
-    def __init__(self, conditions: Conditions, flat_px: Array) -> None:
+    def __init__(self, conditions: Conditions, flat_px: Floats) -> None:
         layout = conditions.layout
         self._side, self._flat, self._sampling = min(layout.lattice.box_px, 64), flat_px, layout.sampling_px
         self._axes, self._weights = layout.axes_px, layout.shares**2 / (layout.shares**2).sum()
@@ -29,7 +29,7 @@ class Correlator:
         self._tracker = SceneTracker(rows, columns, self._side, extended=True)
         self._rows, self._columns = rows, columns
 
-    def shifts_px(self, image: Array) -> tuple[Array, float]:
+    def shifts_px(self, image: Singles) -> tuple[Floats, float]:
         """The shifts, and the flux of a point source whose centroids would be as precise."""
         windows, centres = cut_out(image, self._axes, self._side)
         shifts = np.zeros((len(windows), 2))
@@ -43,7 +43,7 @@ class Correlator:
                 2j * np.pi * (shifts[:, 1, None, None] * self._rows[:, None] + shifts[:, 0, None, None] * self._columns)
             )
             scene = np.tensordot(self._weights, spectra * back, 1)
-            shifts = self._find(self._counted * spectra * scene.conj())
+            shifts = np.asarray(self._find(self._counted * spectra * scene.conj()))
         whole = self._weights.argmax()
         noise = (pixel_noise(windows[whole]) / mean[whole].item()) ** 2 * (tapers[whole] ** 2).sum()
         variance = noise / ((self._counted * self._squared * np.abs(scene) ** 2).sum() + 1e-30) + 1e-9

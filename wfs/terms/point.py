@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Singles
 from ..kernels.imaging import from_lanes, make_imager
 from ..kernels.lenslets import Expansion, point_metric
 from ..kernels.pixels import cut_windows
@@ -41,7 +41,7 @@ class Misfits(NamedTuple):
     """What noise adds to one of those."""
 
 
-def make_expansion(model: LensletModel, window_tilts: Array) -> Expansion:
+def make_expansion(model: LensletModel, window_tilts: Singles) -> Expansion:
     """For windows whose own tilts [tip or tilt, lenslet] the caller keeps up to date."""
     basis, groups = model.channels.basis, model.padded_count // LANES
     phase = aligned((groups, basis.shape[1] * LANES))
@@ -56,14 +56,14 @@ class PointCurvature:
         self.ladder = Ladder(noise_e, self._model.fidelity.most_photons, self._model.peak_share)
 
     @cached_property
-    def _typical(self) -> list[tuple[Array, Array]]:
+    def _typical(self) -> list[tuple[Singles, Singles]]:
         channels, strength = self._model.kinds[0], self._model.fidelity.linearised_at
         draws = [
             channels.image(draw[None]) for draw in self._prior.draw_local(CURVATURE_DRAWS, _OFF_CENTRE_PX, strength)
         ]
         return [(imaged.images, channels.jacobian(imaged)) for imaged in draws]
 
-    def at(self, level: Level) -> Array:
+    def at(self, level: Level) -> Floats:
         """[lenslet, mode, mode]."""
         _, examples, kind = self._model.kinds
         layout = self._model.layout
@@ -134,7 +134,7 @@ class PointTerm:
         """What a whole, trusted lenslet is worth."""
         return level.photons
 
-    def weigh(self, trust: Array) -> None:
+    def weigh(self, trust: Floats) -> None:
         """Set each lenslet's share of its full weight."""
         self._exposure.trust[: self._count] = trust
         self._heard_shares[: self._count] = self._shares[: self._count] * (trust > 0)
@@ -144,7 +144,7 @@ class PointTerm:
         """The share of the last frame's errors that is noise, and does not shrink with the wavefront."""
         return self.level.photons / self.level.flux
 
-    def misfits(self, running: Array, rate: float, share_left: float) -> Misfits:
+    def misfits(self, running: Floats, rate: float, share_left: float) -> Misfits:
         """The last evaluation's misfit in rad², if a further step leaves `share_left` of the metric.
 
         Each lenslet's `running` misfit moves toward its own at `rate`.
@@ -154,14 +154,14 @@ class PointTerm:
         mean, worst = self._follow(scales, self._heard_shares, rate, running)
         return Misfits(mean, worst, self._model.window * (rate / (1 - rate / 2)) ** 0.5 * scales[1])
 
-    def finish(self, state: Array, leaning: bool) -> None:
+    def finish(self, state: Singles, leaning: bool) -> None:
         """A point source leaves nothing undetermined."""
 
-    def curvature(self, level: Level) -> Array:
+    def curvature(self, level: Level) -> Floats:
         """[lenslet, mode, mode], for full trust."""
         return self._curvature.at(level)
 
-    def general_form(self) -> tuple[PointMetric, Array]:
+    def general_form(self) -> tuple[PointMetric, Floats]:
         """The loaded frame as the general solver's metric, and the windows' known tilts [lenslet, 2]."""
         exposure, count, side = self._exposure, len(self._model.layout), self._model.window
         roots, floors, usable = (

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Singles
 from ..kernels.pixels import MARGIN, Boxes
 from ..kernels.remainder import STENCIL, make_remainder, move_remainder
 from ..kernels.simd import aligned, bind
@@ -37,7 +37,7 @@ class WindowRemainder:
     A halo or a ghost follows its spot whatever the wavefront. Finer detail holds only near a flat one, so it fades.
     """
 
-    def __init__(self, model: LensletModel, flat: FlatSpots, centres_px: Array, reach: int) -> None:
+    def __init__(self, model: LensletModel, flat: FlatSpots, centres_px: Floats, reach: int) -> None:
         seen, centres_px = cut_out(flat.finder.pixels.image, centres_px, model.window)
         left, self.errors = _split_light(seen, model.spots(np.zeros((len(seen), 1)), centres_px), flat, model)
         """[lenslet]: how badly the model explains the flat frame, as a phase variance in rad²."""
@@ -63,14 +63,14 @@ class WindowRemainder:
     def _fade(self, turbulence: float) -> int:
         return min(round(math.log2(1 + self._fading * turbulence)), _FADES)
 
-    def _tiles(self, fade: int) -> Array:
+    def _tiles(self, fade: int) -> Singles:
         return aligned(self._lasting + 0.5**fade * (self.compiled.tiles - self._lasting))
 
     def matters(self, turbulence: float, photons: float) -> bool:
         """Whether a lenslet worth `photons` can tell it from noise. A reference's must cancel, however faint."""
         return self._strengths is None or self._strengths[self._fade(turbulence)] * photons > _LEAST_CHI2
 
-    def move(self, boxes: Boxes, corners: Array, turbulence: float) -> None:
+    def move(self, boxes: Boxes, corners: Ints, turbulence: float) -> None:
         """Into windows at `corners`, for a wavefront with this share of the turbulence at pitch = r0."""
         fade = self._fade(turbulence)
         if fade not in self._movers:
@@ -78,21 +78,21 @@ class WindowRemainder:
             self._movers[fade] = bind(move_remainder, faded, later=self._later)
         self._movers[fade](boxes.centroids, corners, boxes.flux)
 
-    def windows(self, boxes: Boxes, centres_px: Array, turbulence: float) -> Array:
+    def windows(self, boxes: Boxes, centres_px: Floats, turbulence: float) -> Singles:
         """[lenslet, y, x]: the same, for windows at `centres_px`."""
         side = self.compiled.side
         self.move(boxes, np.ascontiguousarray(np.round(centres_px.T - (side - 1) / 2), np.int64), turbulence)
         return self.compiled.moved[MARGIN:, MARGIN : MARGIN + side].reshape(-1, side, side)
 
 
-def per_flux(flat: FlatSpots) -> Array:
+def per_flux(flat: FlatSpots) -> Singles:
     """[lenslet]: one over the light in its box, and zero for a box that holds little more than noise."""
     boxes = flat.finder.boxes
     flux, noise = boxes.flux[: len(boxes.shares)], flat.finder.pixels.noise_e * boxes.side / np.sqrt(flat.frame.count)
     return np.where(flux > 3 * noise + 1e-6, 1 / flux.clip(1e-6), 0)
 
 
-def _split_light(seen: Array, spots: Array, flat: FlatSpots, model: LensletModel) -> tuple[Array, Array]:
+def _split_light(seen: Singles, spots: Singles, flat: FlatSpots, model: LensletModel) -> tuple[Floats, Floats]:
     """What is left of the windows that were `seen` where the model has `spots`, and the model's errors.
 
     An even background is no error: it cannot mislead.
@@ -101,7 +101,7 @@ def _split_light(seen: Array, spots: Array, flat: FlatSpots, model: LensletModel
     flux = flat.finder.boxes.flux[: len(seen)].clip(0)
     weights = 1 / (seen.clip(0) + noise_e**2 + 1 + MODEL_FLOOR * model.peak_share * flux.sum() / layout.shares.sum())
 
-    def without_level(images: Array) -> Array:
+    def without_level(images: Singles) -> Floats:
         return images - (weights * images).sum(axis=_PIXELS, keepdims=True) / weights.sum(axis=_PIXELS, keepdims=True)
 
     shape, structure = without_level(spots), without_level(seen)
@@ -112,13 +112,13 @@ def _split_light(seen: Array, spots: Array, flat: FlatSpots, model: LensletModel
     return seen - amounts * spots, pooled_errors(chi2, flux, flat, layout.shares)
 
 
-def misleading(left: Array, sampling_px: float) -> Array:
+def misleading(left: Floats, sampling_px: float) -> Floats:
     """The part of a remainder [..., y, x] that counts as model error: its detail, and a little of what is smooth."""
     smooth = ndimage.gaussian_filter(left, max(_DETAIL_WIDTHS * sampling_px, 1), mode="nearest", axes=(-2, -1))
     return left - _HARMLESS * smooth
 
 
-def pooled_errors(chi2: Array, flux: Array, flat: FlatSpots, shares: Array) -> Array:
+def pooled_errors(chi2: Floats, flux: Singles, flat: FlatSpots, shares: Floats) -> Floats:
     """[lenslet] in rad². A dim lenslet, or one that the reference does not show, takes after the others.
 
     A drawn frame has no error to show but that of the sensor that it was drawn for.

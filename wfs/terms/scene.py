@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array
+from ..arrays import Complexes, Floats, Singles
 from ..errors import UnusableFrame
 from ..kernels.cutouts import align, make_cutouts, transform
 from ..kernels.imaging import from_lanes, make_imager
@@ -76,7 +76,7 @@ class SceneTerm:
         self._trust = 1.0
         self._value = self._signal = self._noise_chi2 = self._noise_flux = 0.0
 
-    def _normalised(self, channels: Channels, areas: Array) -> Channels:
+    def _normalised(self, channels: Channels, areas: Floats) -> Channels:
         light = areas * self._model.layout.sampling_px**2
         if not self._extended:
             flat = channels.image(np.zeros((1, self._model.basis.count))).images
@@ -110,7 +110,7 @@ class SceneTerm:
         gains = self._cutouts.noise_gain[: len(shares)][whole]
         return float(np.median(pixel_noise(windows) ** 2 * gains)) + 1e-12
 
-    def _spectra(self) -> Array:
+    def _spectra(self) -> Complexes:
         rows, columns = self._frequencies
         parts = from_lanes(self._scene.spectra.reshape(-1, len(rows), 2, len(columns), LANES), len(self._model.layout))
         return parts[:, :, 0] + 1j * parts[:, :, 1]
@@ -131,7 +131,7 @@ class SceneTerm:
         self._noise_chi2 = float((weights * noise).sum() * np.sqrt(shares).sum())
         self.level = np.round(weights * self._signal_spectrum, 2).tobytes()
 
-    def evaluate(self, coefficients: Array, gradient: Array) -> float:
+    def evaluate(self, coefficients: Singles, gradient: Singles) -> float:
         """The metric at some coefficients; the second argument receives its gradient."""
         self._value = self._metric(coefficients, gradient)
         gradient *= self._trust
@@ -142,16 +142,16 @@ class SceneTerm:
         """What a whole, trusted lenslet is worth."""
         return _PHOTONS
 
-    def weigh(self, trust: Array) -> None:
+    def weigh(self, trust: Floats) -> None:
         """Set each lenslet's share of its full weight."""
         self._trust = float(trust.max())
         self._scene.weights[: len(trust)] = self._shares[: len(trust)] * trust / self._trust
 
-    def misfits(self, running: Array, rate: float, share_left: float) -> Misfits:
+    def misfits(self, running: Floats, rate: float, share_left: float) -> Misfits:
         """The share of the scene's weighted power that the model misses, halved to match a point source's scale."""
         return Misfits(max(0.0, 2 * self._value * share_left - self._noise_chi2) / self._signal / 2, 0.0, 0.0)
 
-    def finish(self, state: Array, leaning: bool) -> None:
+    def finish(self, state: Singles, leaning: bool) -> None:
         """What all lenslets share could as well be the scene's.
 
         Its shift counts as tilt, unless the fit is `leaning` on shifts, which have given the tilt already.
@@ -165,7 +165,7 @@ class SceneTerm:
         if not leaning:
             coefficients += shift @ self._model.planes
 
-    def curvature(self, level: bytes) -> Array:
+    def curvature(self, level: bytes) -> Floats:
         """[lenslet, mode, mode], for full trust."""
         channels, examples, kind = self._model.kinds
         layout = self._model.layout
@@ -192,7 +192,7 @@ class SceneTerm:
         blocks[:, 0] = blocks[:, :, 0] = 0
         return blocks
 
-    def general_form(self) -> tuple[SceneMetric, Array]:
+    def general_form(self) -> tuple[SceneMetric, Floats]:
         """The loaded frame as the general solver's metric, and the windows' known tilts [lenslet, 2]."""
         count = len(self._model.layout)
         metric = SceneMetric(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from ..arrays import Array
+from ..arrays import Complexes, Floats, Singles
 from ..bench.lenslet_layout import Layout
 from ..coordinates import centred
 from ..kernels.pixels import MARGIN
@@ -52,26 +52,26 @@ _FLANKS = (0.35, 1.0)
 class Tuning(NamedTuple):
     """How the shifts are measured at one flux."""
 
-    taper_px: Array
+    taper_px: Floats
     """The radius and the flank."""
-    unlocking: Array
+    unlocking: Floats
     """[harmonic]: undoes the pull of the pixels on a small spot."""
-    response: Array
+    response: Floats
     """[lenslet, x or y, mode], in pixels."""
-    noise: Array
+    noise: Floats
     """[lenslet, 2, 2]: the covariance of what the response leaves."""
 
 
-def taper_of(taper_px: Array) -> Taper:
+def taper_of(taper_px: Floats) -> Taper:
     """From its radius and flank."""
     return make_taper(taper_px[0], taper_px[1], _NEWTON_STEPS)
 
 
-def _locking(places_px: Array) -> Array:
+def _locking(places_px: Floats) -> Floats:
     return np.sin(2 * np.pi * places_px[..., None] * np.arange(1, _HARMONICS + 1))
 
 
-def unlocked(places_px: Array, unlocking: Array) -> Array:
+def unlocked(places_px: Floats, unlocking: Floats) -> Floats:
     """Places of spots, corrected for their pull toward the middles of pixels."""
     return places_px + _locking(places_px) @ unlocking
 
@@ -84,12 +84,12 @@ def drawn_side(layout: Layout) -> int:
 class RealSpots(NamedTuple):
     """Some whole lenslets' light, centred on their spots, with unit light in the box."""
 
-    windows: Array
+    windows: Singles
     changeable: float
     """How much of what sets them apart from each other may be different in the next frame."""
 
     @classmethod
-    def cut(cls, image: Array, places_px: Array, layout: Layout, changeable: float) -> "RealSpots | None":
+    def cut(cls, image: Singles, places_px: Floats, layout: Layout, changeable: float) -> "RealSpots | None":
         """At `places_px` [spot, 2]; None if there is no light."""
         side, box = drawn_side(layout), layout.lattice.box_px
         windows, centres = cut_out(np.pad(image, side), places_px + side, side)
@@ -99,7 +99,7 @@ class RealSpots(NamedTuple):
         return cls(windows[light > 0] / light[light > 0, None, None], changeable) if (light > 0).any() else None
 
 
-def _middle(images: Array, side: int) -> Array:
+def _middle(images: Singles, side: int) -> Singles:
     edge = (images.shape[-1] - side + 1) // 2
     return images[:, edge : images.shape[-1] - edge, edge : images.shape[-1] - edge]
 
@@ -121,12 +121,12 @@ class ShiftTuner:
         self._whole = int(self._areas.argmax())
 
     @property
-    def mode_covariance(self) -> Array:
+    def mode_covariance(self) -> Floats:
         """Of the local modes that a `Tuning` responds to."""
         return self._prior.local[2]
 
     @cached_property
-    def _draws(self) -> Array:
+    def _draws(self) -> Floats:
         """[draw, mode]. The tilts cover every place within a pixel."""
         layout, per_px = self._model.layout, self._model.tilt_per_px
         tilt_px = np.sqrt(_TILT_RAD2 * self._prior.roughness ** (5 / 3)) / per_px[0, 0]
@@ -134,16 +134,16 @@ class ShiftTuner:
         draws[:, 1:3] += np.random.default_rng(1).uniform(-0.5, 0.5, (_DRAWS, 2)) @ per_px.T
         return draws
 
-    def _padded(self, images: Array) -> Array:
+    def _padded(self, images: Singles) -> Singles:
         edge = (self._side - images.shape[-1]) // 2
         return np.pad(images, ((0, 0), (edge, edge), (edge, edge)))
 
     @cached_property
-    def _flat(self) -> Array:
+    def _flat(self) -> Singles:
         return self._padded(self._channels.select([self._whole]).image(0 * self._draws[:1]).images)
 
     @cached_property
-    def _blur(self) -> Array | None:
+    def _blur(self) -> Complexes | None:
         """The transfer function that turns the model's spot into the real one."""
         if self._real is None:
             return None
@@ -153,11 +153,11 @@ class ShiftTuner:
         return (1 + (real - model) * model.conj() / (np.abs(model) ** 2 + _WIENER_FLOOR**2)).astype(np.complex64)
 
     @cached_property
-    def _unit_noise(self) -> Array:
+    def _unit_noise(self) -> Singles:
         return np.random.default_rng(0).standard_normal((_DRAWS, self._side, self._side), np.float32)
 
     @cached_property
-    def _clutter(self) -> Array | float:
+    def _clutter(self) -> Singles | float:
         if self._real is None:
             return 0.0
         mean, random, box = self._real.windows.mean(axis=0), np.random.default_rng(2), self._model.layout.lattice.box_px
@@ -173,7 +173,7 @@ class ShiftTuner:
         )
         return (odd * random.choice([-1, 1], (_DRAWS, 1, 1)) * self._real.changeable + rim * leans).astype(np.float32)
 
-    def _spots(self, kind: int, level: Level) -> tuple[Array, Array]:
+    def _spots(self, kind: int, level: Level) -> tuple[Singles, Floats]:
         """A plane with noisy spots one below the other, and their first centroids [2, draw]."""
         spots = self._padded(self._channels.select([kind]).image(self._draws).images)
         if self._blur is not None:
@@ -186,21 +186,21 @@ class ShiftTuner:
         return aligned(np.pad(spots.reshape(-1, self._side), MARGIN)), first.T.copy()
 
     @cached_property
-    def _middles(self) -> Array:
+    def _middles(self) -> Floats:
         return np.outer(np.arange(_DRAWS), [0, self._side]) + (self._side - 1) / 2
 
     @staticmethod
-    def _places(plane: Array, first: Array, taper_px: Array) -> Array:
+    def _places(plane: Singles, first: Floats, taper_px: Floats) -> Floats:
         places = np.empty_like(first)
         balance(plane, taper_of(taper_px), first, places)
         return places.T
 
     @cached_property
-    def _design(self) -> tuple[Array, Array]:
+    def _design(self) -> tuple[Floats, Floats]:
         design = np.column_stack([np.ones(_DRAWS), self._draws[:, 1:]])
         return design, np.linalg.pinv(design)
 
-    def _unlocking(self, places: Array) -> Array:
+    def _unlocking(self, places: Floats) -> Floats:
         """The correction that makes the places most nearly linear in the modes."""
         if self._model.layout.sampling_px > COARSE_BELOW_PX:
             return np.zeros(_HARMONICS)
@@ -209,7 +209,7 @@ class ShiftTuner:
         left = (columns - design @ (inverse @ columns)).reshape(2 * _DRAWS, -1)
         return -np.linalg.lstsq(left[:, 1:], left[:, 0], rcond=None)[0]
 
-    def _regress(self, places: Array, unlocking: Array) -> tuple[Array, Array]:
+    def _regress(self, places: Floats, unlocking: Floats) -> tuple[Floats, Floats]:
         """The response [2, mode], and the covariance of what is left."""
         (design, inverse), shifts = self._design, unlocked(places, unlocking) - self._middles
         fitted = inverse @ shifts
@@ -219,7 +219,7 @@ class ShiftTuner:
         fitted[fitted**2 < 9 * np.outer((inverse**2).sum(axis=1), np.diag(noise))] = fitted[0] = 0
         return fitted.T, noise + (_LEAST_ERROR_WIDTHS * self._model.layout.sampling_px) ** 2 * np.eye(2)
 
-    def _doubt(self, response: Array, noise: Array) -> float:
+    def _doubt(self, response: Floats, noise: Floats) -> float:
         """What a whole lenslet's shift leaves unknown of it, and of the steps across it."""
         own, basis = self.mode_covariance, self._model.basis
         steps = np.array(
@@ -229,24 +229,24 @@ class ShiftTuner:
         left = own - seen @ np.linalg.solve(response @ seen + noise, seen.T)
         return float(np.trace(left[1:, 1:]) + _PISTON_SHARE * np.trace(steps @ left @ steps.T) / 2e-8)
 
-    def _tapers_px(self) -> list[Array]:
+    def _tapers_px(self) -> list[Floats]:
         """From a plain centre of gravity over the cell down to a matched filter."""
         layout = self._model.layout
         box, least = layout.lattice.box_px, max(_LEAST_RADIUS_PX, _LEAST_RADIUS_WIDTHS * layout.sampling_px)
         radii = [radius for radius in _WIDEST * box * _NARROWING ** np.arange(12) if radius >= least] or [_WIDEST * box]
         return [np.array([radius, max(1.5, share * radius)]) for radius in radii for share in _FLANKS]
 
-    def best_taper(self, level: Level) -> Array:
+    def best_taper(self, level: Level) -> Floats:
         """The radius and the flank that leave the least doubt."""
         spots = self._spots(self._whole, level)
 
-        def doubt(taper_px: Array) -> float:
+        def doubt(taper_px: Floats) -> float:
             places = self._places(*spots, taper_px)
             return self._doubt(*self._regress(places, self._unlocking(places)))
 
         return min(self._tapers_px(), key=doubt)
 
-    def tune(self, level: Level, taper_px: Array) -> Tuning:
+    def tune(self, level: Level, taper_px: Floats) -> Tuning:
         """Each lenslet's response under a taper."""
         unlocking = self._unlocking(self._places(*self._spots(self._whole, level), taper_px))
         kinds = range(len(self._areas))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Singles
 from ..errors import UnusableFrame
 from ..files.cache import cached, digest
 from ..kernels.normal import Normal
@@ -34,16 +34,16 @@ class _Gauge(NamedTuple):
     """How to measure at one flux."""
 
     taper: Taper
-    unlocking: Array
-    flat_px: Array
+    unlocking: Floats
+    flat_px: Floats
     """[x or y, lenslet]."""
-    whitening: Array
+    whitening: Floats
     """[lenslet, 2, 2]: from pixels to units of the noise."""
-    colouring: Array
+    colouring: Floats
     """And back."""
-    response: Array
+    response: Floats
     """[lenslet, 2, mode], in those units."""
-    lanes: Array
+    lanes: Singles
     """The same, as the kernel takes it."""
 
 
@@ -89,15 +89,15 @@ class ShiftTerm:
         )
 
     @property
-    def misses(self) -> Array:
+    def misses(self) -> Singles:
         """[2, lenslet]: model less measurement at the last evaluation, in units of the noise."""
         return self._shifts.misses[:, : self._count]
 
-    def misses_px(self) -> Array:
+    def misses_px(self) -> Floats:
         """[lenslet, 2]: the same in pixels."""
         return np.einsum("jab,bj->ja", self.gauge(self.level).colouring, self.misses)
 
-    def expected_misses_px(self, normal: Normal, lenslets: Array) -> Array:
+    def expected_misses_px(self, normal: Normal, lenslets: Ints) -> Floats:
         """The squared misses that `normal` and noise would give to `lenslets`, by number, that it did not hear."""
         gauge, model = self.gauge(self.level), self._prior.model
         rows = np.zeros((len(lenslets), 2, self._count, model.basis.count))
@@ -113,7 +113,7 @@ class ShiftTerm:
             raise UnusableFrame("no wavefront would put the spots where they are")
         return float((self.misses**2).sum(axis=0) @ self.weights) / np.count_nonzero(layout.shares)
 
-    def curvature(self, level: Level) -> Array:
+    def curvature(self, level: Level) -> Floats:
         """[lenslet, mode, mode], for unit weights."""
         response = self.gauge(level).response
         return response.swapaxes(1, 2) @ response
@@ -130,7 +130,7 @@ class ShiftTerm:
             self._prior, self._real
         )
 
-    def _tune(self, level: Level) -> dict[str, Array]:
+    def _tune(self, level: Level) -> dict[str, Floats]:
         """The modes that this fit lacks count through those that it has, and else as noise."""
         chooser, tuner = self._tuners
         # A correlation peak weighs the spot's core, as a narrow taper does.
@@ -157,7 +157,7 @@ class ShiftTerm:
             whitening = np.linalg.inv(np.linalg.cholesky(tuning.noise)) * heard[:, None, None]
             response = whitening @ tuning.response
             lanes = aligned(model.flatten(response.swapaxes(0, 1)).reshape(self._shifts.response.shape))
-            flat_px = unlocked(flat_px, tuning.unlocking)
+            flat_px[:] = unlocked(flat_px, tuning.unlocking)
             self._gauges[level] = _Gauge(
                 taper, tuning.unlocking, flat_px, whitening, np.linalg.pinv(whitening), response, lanes
             )

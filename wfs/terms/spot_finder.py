@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Singles
 from ..bench.detector import Pixels
 from ..coordinates import round_up
 from ..errors import UnusableFrame
@@ -53,7 +53,8 @@ class SpotFinder:
 
     def __init__(self, conditions: Conditions, sharpness: float = 1.0) -> None:
         layout, self.pixels, self.extended = conditions.layout, conditions.pixels, conditions.extended
-        self._sharp = min(_SHARP, _SHARP_OF_FLAT * sharpness)
+        self._usually_sharp = _SHARP_OF_FLAT * sharpness
+        self._sharp = min(_SHARP, self._usually_sharp)
         self._least_sharp = min(_LEAST_SHARP, _LEAST_OF_FLAT * sharpness)
         side = layout.lattice.box_px
         least, most = _CORE_OF_BOX
@@ -116,12 +117,14 @@ class SpotFinder:
         if unevenness > _UNEVEN:
             return Spots(self, flux, "the pupil is unevenly lit")
         if peaked < self._sharp * total:
-            return Spots(self, flux, "the spots are washed out", (_WASHED_OUT_COST * self._sharp * total / peaked) ** 2)
+            return Spots(
+                self, flux, "the spots are washed out", (_WASHED_OUT_COST * self._usually_sharp * total / peaked) ** 2
+            )
         return Spots(
             self, flux, "spots are leaving their boxes" if strayed > _MOST_STRAYED and not self.extended else ""
         )
 
-    def _check_saturation(self, unsaturated: Array) -> None:
+    def _check_saturation(self, unsaturated: Singles) -> None:
         saturated = self.pixels.image.size - np.count_nonzero(unsaturated)
         if saturated > _MOST_SATURATED * self._shares * self.boxes.core**2:
             raise UnusableFrame(f"the frame is saturated in {saturated} pixels", decisive=True)
@@ -144,7 +147,7 @@ class FlatSpots:
 class Windows:
     """Sub-images that follow their spots."""
 
-    def __init__(self, model: LensletModel, flat_centroids_px: Array, dead_zone: float) -> None:
+    def __init__(self, model: LensletModel, flat_centroids_px: Floats, dead_zone: float) -> None:
         layout, side = model.layout, model.window
         self.placing = Placing(
             side,
@@ -159,7 +162,7 @@ class Windows:
         self._masked = False
         self._finder: SpotFinder | None = None
 
-    def cut(self, finder: SpotFinder, data: Array) -> float:
+    def cut(self, finder: SpotFinder, data: Singles) -> float:
         """Returns the mean squared change of the spots' tilts since the last frame."""
         if finder is not self._finder:
             self._finder, self._place = finder, bind(place_windows, finder.boxes, self.placing, *finder.pixels.shape)
@@ -168,7 +171,7 @@ class Windows:
         cut_windows(finder.pixels.plane, placing.corners, placing.side, data)
         return change
 
-    def mask(self, finder: SpotFinder, usable: Array) -> None:
+    def mask(self, finder: SpotFinder, usable: Singles) -> None:
         """Zero for saturated pixels."""
         unsaturated = finder.pixels.unsaturated
         if unsaturated is not None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Floats, Ints, Numbers, Singles
 from ..bench.detector import CameraSetup, Pixels, camera_response
 from ..errors import InputError, UnusableFrame
 from ..kernels.imaging import make_imager
@@ -32,7 +32,7 @@ class WholePupilTerm:
         model: LensletModel,
         channel: Channels,
         sampling: Sampling,
-        corner_px: Array,
+        corner_px: Ints,
         shape: tuple[int, int],
         ladder: Ladder,
     ) -> None:
@@ -62,16 +62,16 @@ class WholePupilTerm:
         self.level = ladder.levels[-1]
         self._flux = 0.0
 
-    def _cut(self, plane: Array) -> Array:
+    def _cut(self, plane: Singles) -> Singles:
         window, (source, target) = np.zeros((self._side, self._side), np.float32), self._overlap
         window[target] = plane[source]
         return window
 
-    def _usable(self, pixels: Pixels) -> Array:
+    def _usable(self, pixels: Pixels) -> Singles:
         """Zero for a pixel that is saturated, or off the frame."""
         return self._on_frame if pixels.unsaturated is None else self._cut(pixels.unsaturated)
 
-    def _take(self, data: Array, usable: Array, noise_e: float, remainder: Array | float = 0.0) -> None:
+    def _take(self, data: Floats, usable: Floats, noise_e: float, remainder: Floats | float = 0.0) -> None:
         """Condition a window in electrons."""
         exposure = self._exposure
         exposure.data[0], exposure.usable[0], exposure.floors[0] = data.ravel(), usable.ravel(), remainder
@@ -96,7 +96,7 @@ class WholePupilTerm:
 class CameraTerm(WholePupilTerm):
     """The high-resolution camera, as one more channel tied to the lenslets' modes."""
 
-    def __init__(self, model: LensletModel, setup: CameraSetup, frame: Array) -> None:
+    def __init__(self, model: LensletModel, setup: CameraSetup, frame: Numbers) -> None:
         camera, response, shape = setup.table, setup.response, (frame.shape[0], frame.shape[1])
         response.check_shape(shape, "the camera's frame")
         if min(shape) < LANES or shape != (camera.frame_px or shape[::-1])[::-1]:
@@ -111,7 +111,7 @@ class CameraTerm(WholePupilTerm):
         sampling = sample_points(model, points, channel.amplitude[0] > 0)
         super().__init__(model, channel, sampling._replace(rows=sampling.rows * self._ratio), corner, shape, ladder)
 
-    def curvature(self, photons: float) -> Array:
+    def curvature(self, photons: float) -> Floats:
         """In the metric of square roots, a change of phase costs about its own variance, whatever its shape."""
         areas = self._model.layout.areas
         return (2 * photons * self._ratio**2 * areas / areas.sum())[:, None, None] * np.eye(self._model.basis.count)
