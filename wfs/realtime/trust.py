@@ -39,6 +39,8 @@ _OPPOSED, _OPPOSED_SHARE = -0.3, -0.8
 of focus it undoes that twice over. These are the limits for their correlation, and for the share undone."""
 _MOST_ECHO = 0.5
 """The most of that prediction that they may add again, as they do in focus when they take a flaw for a curvature."""
+_ECHO_SIGMAS = 3
+"""A small sensor has so few curvatures that they often agree with the prediction by chance."""
 _LEAST_CURVATURE = 0.01
 """rad² a lenslet, a seventh of what turbulence gives. Below it the prediction is mostly noise."""
 _LEAST_ROUGHNESS = 0.3
@@ -100,6 +102,8 @@ class Trust:
         members, kriging = prior.curvature_kriging(QUADRATIC)
         self._least_guessed = _LEAST_CURVATURE * variance * len(members)
         self._most_opposed = _OPPOSED - _CHANCE_SIGMAS / max(len(members), 1) ** 0.5
+        by_chance = _ECHO_SIGMAS / max(len(members) * len(kriging), 1) ** 0.5
+        self._least_echo = max(-self._most_opposed / 2, by_chance)
         near = Neighbourhoods(members, kriging, model.padded_count, aligned(prior.common_modes[: len(kriging)]))
         self._symptoms = bind(symptoms, near, later=(aligned(1),) * 2)
         self._weights = layout.shares / lenslets
@@ -197,7 +201,7 @@ class Trust:
             # Turbulence that is stronger than described raises both, but shows in the tilts as well.
             excess /= max(1.0, self._prior.excess_turbulence(evidence.tilts))
         correlation = crossed / (guessed * added + 1e-30) ** 0.5
-        if correlation > -0.5 * self._most_opposed:
+        if correlation > self._least_echo:
             excess = max(excess, crossed / (_MOST_ECHO * (guessed + self._least_guessed)))
         if (
             crossed < _OPPOSED_SHARE * guessed and correlation < self._most_opposed

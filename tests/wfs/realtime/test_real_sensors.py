@@ -178,3 +178,9 @@ def test_an_unknown_blur_finds_a_pupil_far_off_centre_under_a_turned_camera(tmp_
     estimate = Estimator(described.changed({"sh.reference": tmp_path / "flat.npy"}), effort="converged").update(frame)
     np.testing.assert_allclose(estimate.zernikes_m(10)[2:], [amounts.get(noll, 0) for noll in range(4, 12)], atol=12e-9)
     assert "turned by 0.8" in estimate.warning
+
+
+def test_a_small_sensor_keeps_its_trust_in_a_right_model():
+    bench = support.bench(4)
+    simulator, estimator = support.simulator(bench, {"seed": 0}), Estimator(bench)
+    assert min(estimator.update(simulator.step().frame).trust for _ in range(100)) > 0.9
