@@ -33,7 +33,7 @@ frames = 3
 label.light = ["=dim", "<b>bright"]
 light.photons = [100, 10000]
 [sweep]
-truth.sh.rotation_deg = [0, 3]
+truth.sh.pixel_m = [20e-6, 21e-6]
 """
 
 
@@ -111,12 +111,14 @@ def test_results_reruns_and_changes(tmp_path):
     path, out = written(tmp_path), tmp_path / "out"
     assert [here(path, out)["computed"] for _ in range(2)] == [24, 0]
     error = {
-        (row["light"], row["truth.sh.rotation_deg"], row["method"]): float(row["error_rad2"])
+        (row["light"], row["truth.sh.pixel_m"], row["method"]): float(row["error_rad2"])
         for row in table(out)
         if row["seed"] == "0"
     }
-    assert error["<b>bright", "0", "realtime"] < 0.5 * min(
-        error["<b>bright", "0", "centroid"], error["'=dim", "0", "realtime"], error["<b>bright", "3", "realtime"]
+    assert error["<b>bright", "2e-05", "realtime"] < 0.5 * min(
+        error["<b>bright", "2e-05", "centroid"],
+        error["'=dim", "2e-05", "realtime"],
+        error["<b>bright", "2.1e-05", "realtime"],
     )
     page = (out / "report.html").read_text(encoding="utf-8")
     assert (
@@ -127,7 +129,7 @@ def test_results_reruns_and_changes(tmp_path):
         and "http" not in page.split("base64")[0]
     )
     next((out / "cases").iterdir()).write_text("{")
-    path.write_text(STUDY.replace("[0, 3]", "[0, 3, 1]").replace("seeds = 3", "seeds = [0, 1, 2]"))
+    path.write_text(STUDY.replace("[20e-6, 21e-6]", "[20e-6, 21e-6, 19e-6]").replace("seeds = 3", "seeds = [0, 1, 2]"))
     assert here(path, out)["computed"] == 13
     path.write_text(STUDY.replace("seeds = 3", "seeds = 1"))
     support.bench(4, {"sh.read_noise_e": 2}).save(tmp_path / "bench.toml")
@@ -176,7 +178,7 @@ def test_recorded_folders(tmp_path):
     [
         ("light.photons", "light.fotons", "nearest valid key is light.photons"),
         ("[100, 10000]", "[100]", "one length"),
-        ("[0, 3]", "3", "lists"),
+        ("[20e-6, 21e-6]", "3", "lists"),
         ("seeds = 3", "seeds = 99999", "limit is 100000"),
     ],
 )

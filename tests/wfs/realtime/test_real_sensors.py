@@ -181,6 +181,5 @@ def test_an_unknown_blur_finds_a_pupil_far_off_centre_under_a_turned_camera(tmp_
 
 
 def test_a_small_sensor_keeps_its_trust_in_a_right_model():
-    bench = support.bench(4)
-    simulator, estimator = support.simulator(bench, {"seed": 0}), Estimator(bench)
-    assert min(estimator.update(simulator.step().frame).trust for _ in range(100)) > 0.9
+    sim, estimator = simulator(bench(4), {"seed": 0}), Estimator(bench(4))
+    assert min(estimator.update(sim.step().frame).trust for _ in range(100)) > 0.9
