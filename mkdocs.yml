@@ -14,6 +14,7 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            show_attribute_values: false
             show_if_no_docstring: true
             show_signature_annotations: true
             separate_signature: true

@@ -1,6 +1,6 @@
 """The outside world: ZeroMQ, recordings, drivers and other frameworks.
 
-May import: wfs.
+May import: `wfs`.
 """
 
 from typing import TYPE_CHECKING, Any

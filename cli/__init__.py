@@ -1,6 +1,6 @@
 """Arguments in, text out. Whatever a command does is a function elsewhere.
 
-May import: adapters.*, hil.*, offline.*, report, sim, wfs.*.
+May import: `adapters.*`, `hil.*`, `offline.*`, `report`, `sim`, `wfs.*`.
 """
 
 from .app import main

@@ -21,5 +21,5 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, **_):
-    return OUTSIDE.sub(r"](source/\1.txt)", markdown)
+def on_page_markdown(markdown, page, **_):
+    return markdown if "/" in page.file.src_uri else OUTSIDE.sub(r"](source/\1.txt)", markdown)

@@ -1,6 +1,6 @@
 """The running loop. The demo, which uses all of it, lies loose here.
 
-May import: adapters.*, hil.*, report, sim, wfs.*.
+May import: `adapters.*`, `hil.*`, `report`, `sim`, `wfs.*`.
 """
 
 from .control.controller import Controller

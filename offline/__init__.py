@@ -1,6 +1,6 @@
 """Work on stored frames, as functions for scripts and notebooks. The commands of the same names call them.
 
-May import: adapters.*, hil.services, report, wfs.*.
+May import: `adapters.*`, `hil.services`, `report`, `wfs.*`.
 """
 
 from importlib import import_module

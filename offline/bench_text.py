@@ -18,7 +18,7 @@ obscuration = {obscuration:.3f}  # of the diameter
 
 [sh]
 wavelength_m = {wavelength_m}
-pitch_m = {pitch_m}  # the frame shows a {grid} grid of {pitch_px:.2f} pixels, turned by {rotation_deg:.2f} degrees
+pitch_m = {pitch_m}  # the frame shows a {grid} grid of {pitch_px:.2f} pixels, turned by {rotation_deg:z.2f} degrees
 focal_length_m = {focal_length_m}
 pixel_m = {pixel_m}
 {zero}

@@ -121,7 +121,7 @@ class FirstBench(BenchResult):
         return draw_first_look(self._pixels.image, self._grid.spots_px, self._beam, self._sheet.shape)
 
     def _lines(self) -> list[str]:
-        grid = "{lenslets} spots on a {grid} grid of {pitch_px:.2f} pixels, turned by {rotation_deg:.2f} degrees."
+        grid = "{lenslets} spots on a {grid} grid of {pitch_px:.2f} pixels, turned by {rotation_deg:z.2f} degrees."
         pupil = "The pupil is {diameter_m:.4g} m across, with an obscuration of {obscuration:.2f}."
         return [grid.format(**self._found), pupil.format(**self._found), *self.summary["notes"]]
 

@@ -1,4 +1,4 @@
 """Pictures, pages and progress bars. They show results, and compute none.
 
-May import: adapters.recordings, wfs.*.
+May import: `adapters.recordings`, `wfs.*`.
 """

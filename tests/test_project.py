@@ -65,7 +65,7 @@ def test_the_wheel_holds_one_name_and_every_file(tmp_path):
 
 
 def test_links_in_the_docs_lead_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
     links = [
         page.parent / link
         for page in pages

@@ -1,4 +1,4 @@
 """The live view: a page on loopback that watches a loop.
 
-May import: adapters.*, wfs.*.
+May import: `adapters.*`, `wfs.*`.
 """
