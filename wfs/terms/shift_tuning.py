@@ -25,6 +25,8 @@ _CELLS = 1.4
 """The side of a simulated sub-image: the widest taper, and room for its spot to move."""
 _NEWTON_STEPS = 3
 _HARMONICS = 2
+_CHANCE_SIGMAS = 3
+"""Dozens of responses are fitted, so some are two sigma off by chance."""
 COARSE_BELOW_PX = 1.5
 """The pixels pull at the centroid of a spot that is narrower."""
 _LEAST_ERROR_WIDTHS = 0.015
@@ -215,8 +217,14 @@ class ShiftTuner:
         fitted = inverse @ shifts
         left = shifts - design @ fitted
         noise = left.T @ left / (_DRAWS - len(fitted))
-        # A response that chance explains must not be amplified into a wavefront.
-        fitted[fitted**2 < 9 * np.outer((inverse**2).sum(axis=1), np.diag(noise))] = fitted[0] = 0
+        # A tilt moves a spot by a known amount, and other modes do not move it, unless more than chance says otherwise.
+        plain = np.zeros_like(fitted)
+        plain[1:3] = np.linalg.inv(self._model.tilt_per_px).T
+        variances = np.outer((inverse**2).sum(axis=1), np.diag(noise))
+        fitted = np.where((fitted - plain) ** 2 < _CHANCE_SIGMAS**2 * variances, plain, fitted)
+        # Noise can lower that amount. Only the drawn clutter, which stands still as no real spot's does, can raise it.
+        fitted[1:3] /= max(1.0, np.sum(fitted[1:3] * plain[1:3]) / np.sum(plain[1:3] ** 2))
+        fitted[0] = 0
         return fitted.T, noise + (_LEAST_ERROR_WIDTHS * self._model.layout.sampling_px) ** 2 * np.eye(2)
 
     def _doubt(self, response: Floats, noise: Floats) -> float:

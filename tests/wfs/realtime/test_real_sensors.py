@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from lecao.wfs import Estimator
+from lecao.wfs import Bench, Estimator
 from lecao.wfs.model.zernike_orders import ZernikeSet
 from support import bench, error_rad2, mean_error, simulator, with_reference
 
@@ -183,3 +183,15 @@ def test_an_unknown_blur_finds_a_pupil_far_off_centre_under_a_turned_camera(tmp_
 def test_a_small_sensor_keeps_its_trust_in_a_right_model():
     sim, estimator = simulator(bench(4), {"seed": 0}), Estimator(bench(4))
     assert min(estimator.update(sim.step().frame).trust for _ in range(100)) > 0.9
+
+
+def test_blotchy_spots_like_an_eyes_read_their_true_tilt():
+    sh = {"wavelength_m": 600e-9, "pitch_m": 300e-6, "focal_length_m": 7e-3, "pixel_m": 7.5e-6, "lenslets": 8}
+    random, light = np.random.default_rng(0), np.zeros((320, 320))
+    light[20::40, 20::40] = np.hypot(*np.mgrid[-3.5:4, -3.5:4]) < 4
+    blotches = np.exp(9 * ndimage.gaussian_filter(random.normal(size=light.shape), 5))
+    cores = ndimage.gaussian_filter(light * random.uniform(0.2, 2, light.shape), 3)
+    frame = random.poisson(4e4 * blotches * (0.25 * cores + ndimage.gaussian_filter(light, 10))) + 100
+    estimator = Estimator(Bench.from_dict({"pupil": {"diameter_m": 2.4e-3}, "sh": sh}), "centroid")
+    before, after = (estimator.update(np.roll(frame, move, 1)).zernikes_m()[0] for move in (0, 1))
+    assert after - before == pytest.approx(7.5e-6 / 7e-3 * 2.4e-3 / 4, rel=0.02)
