@@ -88,7 +88,12 @@ def test_settings_pages_load_and_name_every_key(name, model):
 def test_the_command_page_names_every_command_and_only_real_flags():
     commands = typer.main.get_command(app).commands
     assert {name for name in commands if f"lecao {name}" not in page("command-line")} == set()
-    flags = {flag for command in commands.values() for option in command.params for flag in option.opts} | {
+    flags = {
+        flag
+        for command in commands.values()
+        for option in command.params
+        for flag in option.opts + option.secondary_opts
+    } | {
         "--help",
         "--version",
     }
