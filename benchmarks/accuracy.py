@@ -27,7 +27,7 @@ METHODS = {
     "centroid": ("centroid",),
 }
 
-_ALIGNMENT = {"fast": "right", "centroid": "right", "hcipy": "left", "converged": "left"}
+_ALIGNMENT = {"fast": "right", "centroid": "center", "hcipy": "left", "converged": "left"}
 
 
 def variance(errors_m, truth):
@@ -131,17 +131,17 @@ def draw(rows):
                 axes.annotate(
                     label,
                     (own[label]["µs"], own[label]["score"]),
-                    (0, -13 if colour == "lec" else 6),
+                    (0, -13 if colour == "lec" else 16 if label == "centroid" else 6),
                     textcoords="offset points",
                     ha=_ALIGNMENT.get(label, "center"),
                     fontsize=9,
                 )
         if "bound" in own:
             axes.axhline(own["bound"]["score"], color=COLOURS["open"], linestyle="--", label="Cramér–Rao bound")
-        axes.set(xlim=(15, 1e5), ylim=(0.05, 2.2))
+        axes.set(xlim=(8, 3e5), ylim=(0.05, 2.2))
         axes.set_yticks([0.1, 0.2, 0.5, 1, 2], ["0.1", "0.2", "0.5", "1", "2"])
         tidy(axes, "µs a frame", "error variance / tuned centroids'" if name == SETS[0] else "", name)
-    picture.axes[0].legend(frameon=False, loc="upper right")
+    picture.axes[0].legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.08))
     save(picture, RESULTS / "error-against-time.png")
 
 
