@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..realtime.estimate import Estimate
 from ..realtime.explanation import Explanation
 from ..survey.sensor import Sensor
+from ..terms.shift_tuning import COARSE_BELOW_PX
 from .holdout import Predictions, TrialEstimator
 
 _MUCH_BETTER, _BETTER, _WORSE = 0.6, 0.9, 1.1
@@ -21,8 +22,6 @@ _FAINT_E = 700
 _SMOOTH = 0.1
 """Of the turbulence at pitch = r0. Less leaves a lenslet little shape to see."""
 _FEWEST_FOR_SCATTER = 4
-_COARSE_PX = 1.5
-"""The pixels hide the shape of a narrower spot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +98,7 @@ def _limits(sensor: Sensor, layout: Layout, flux: float, turbulence: float, vali
         "The source or its blur is unknown, which hides most of each lenslet's shape.": unknown,
         "The wavefront is smooth across each lenslet, so centroids miss little of it.": turbulence < _SMOOTH,
         f"A lenslet gets only {flux:.0f} electrons; shapes show from about 1000 on.": flux < _FAINT_E,
-        f"A spot is {layout.sampling_px:.1f} pixels wide; its shape needs 2.": layout.sampling_px < _COARSE_PX,
+        f"A spot is {layout.sampling_px:.1f} pixels wide; its shape needs 2.": layout.sampling_px < COARSE_BELOW_PX,
         "The spots are blurred by more than half their width.": max(sh.blur_xy_px) > layout.sampling_px / 2,
         "The detector is in focus, where a spot hides the sign of its curvature.": layout.in_focus,
         "With no reference, tilt and the array's own errors pass for wavefront.": not sensor.reference,

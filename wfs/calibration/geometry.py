@@ -28,7 +28,7 @@ _MOST_CUT = 0.2
 """Of a pitch: a box that the frame's edge moves farther holds a neighbour's light."""
 _FINEST_PUPIL = 0.1
 """Of a pitch: the lenslets' fluxes cannot place an edge better."""
-_FULLY_LIT, _LEAST_PARTIAL, _MOST_PARTIAL = 0.97, 0.25, 0.85
+FULLY_LIT, _LEAST_PARTIAL, _MOST_PARTIAL = 0.97, 0.25, 0.85
 """Shares of the light: spots that do not lean, and those that lean but are still bright."""
 
 
@@ -101,7 +101,7 @@ def describe_grid(reference: Reference, whole: Bools, findings: Findings) -> Non
 
 def defocus_from_edges(layout: Layout, spots_px: Floats) -> tuple[float, float]:
     """The signed defocus and its error. Out of focus, a partly lit lenslet's spot leans to one side of its axis."""
-    whole, partial = layout.shares > _FULLY_LIT, (layout.shares > _LEAST_PARTIAL) & (layout.shares < _MOST_PARTIAL)
+    whole, partial = layout.shares > FULLY_LIT, (layout.shares > _LEAST_PARTIAL) & (layout.shares < _MOST_PARTIAL)
     if whole.sum() < 4 or partial.sum() < 4:
         return 0.0, np.inf
     apertures = layout.apertures()[partial].reshape(partial.sum(), -1)

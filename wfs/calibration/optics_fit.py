@@ -19,7 +19,9 @@ from ..coordinates import midpoints, smooth_fit, square_points
 from ..kernels.shifts import balance, make_taper
 from ..model.flux_levels import MODEL_FLOOR
 from ..survey.reference import Reference
+from ..terms.shift_tuning import COARSE_BELOW_PX
 from .bounded_fit import bounded_fit
+from .geometry import FULLY_LIT
 from .mean_spot import PeriodicSpots, SpotOptics
 
 DEFOCUS_RMS = np.sqrt(1 / 90)
@@ -37,12 +39,8 @@ _WASHED_OUT = 0.5
 """A blur of this many spot widths leaves no fringes to fit."""
 _MOST_RECENTRING_PX = 0.3
 """A step that is linear in the spot's slope holds only this far."""
-_FULLY_LIT = 0.97
-"""The share of the light at which a spot has the whole lenslet's shape."""
 _LIT_NEIGHBOUR = 0.8
 """The model of a mean spot has all its neighbours lit."""
-_COARSE_PX = 1.5
-"""The centroid of a narrower spot is pulled by the pixels."""
 _OTHER_DISTANCE, _FIRST_DISTANCE, _OTHER_FOCAL_LENGTH, _OTHER_BOTH = 3e-3, 1e-3, 2e-3, 4e-3
 """The misfit that each departure from the datasheet must remove to be believed."""
 _FIRST_GHOST = 0.04
@@ -145,7 +143,7 @@ class SpotModel:
 
     def __init__(self, layout: Layout, reference: Reference, pixels: Pixels) -> None:
         self._layout, sh = layout, layout.bench.sh
-        whole = (layout.shares > _FULLY_LIT) & (reference.flux > 0.5 * np.median(reference.flux))
+        whole = (layout.shares > FULLY_LIT) & (reference.flux > 0.5 * np.median(reference.flux))
         others = look_up(layout.indices, layout.indices[:, None] + layout.lattice.steps)
         inner = whole & ((others >= 0) & (layout.shares[others] > _LIT_NEIGHBOUR)).all(axis=1)
         chosen = np.flatnonzero(next((some for some in (inner, whole) if some.sum() >= 4), layout.shares > 0.5))
@@ -157,7 +155,7 @@ class SpotModel:
         blurs = sh.blur_px**2, sh.elongation_px**2 * turn.real, sh.elongation_px**2 * turn.imag
         optics = SpotOptics(layout.sampling_px, layout.defocus, sh.fill, *blurs, sh.bandwidth**2, gap.real, gap.imag)
         spots = self._spots(sh.lenslet_shape == "round", sh.coherent)
-        if layout.sampling_px < _COARSE_PX:
+        if layout.sampling_px < COARSE_BELOW_PX:
             self._fitted.recentre(spots, optics)
             self._spared.recentre(spots, optics)
         self.described = Trial(spots, optics, Focus.NEITHER, (), self._spared.misfit(spots, optics), {})

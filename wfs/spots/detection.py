@@ -31,7 +31,7 @@ _LEAST_MERGED = 0.35
 """Of the peaks, since doubled spots leave half."""
 _MERGED_REACH = 0.45
 """In pitches: holds both parts."""
-_CENTROID_THRESHOLD = 0.15
+CENTROID_THRESHOLD = 0.15
 """Of the peak: above the rings."""
 
 
@@ -81,7 +81,7 @@ def detect(image: Floats, pitch_px: float, noise: float) -> Detections:
             positions, side = merged, 2 * int(_MERGED_REACH * pitch_px) + 1
     for _ in range(2):
         windows, centres = cut_out(image, positions, min(side, *image.shape))
-        positions = centres + thresholded_centroids(windows, _CENTROID_THRESHOLD, 2 * noise)
+        positions = centres + thresholded_centroids(windows, CENTROID_THRESHOLD, 2 * noise)
     # A dark with light of its own leaves hollows, so a spot's flux is at least its core's.
     cores = (windows - windows.max(axis=(1, 2), keepdims=True) / 4).clip(0).sum(axis=(1, 2))
     return Detections(positions, np.maximum(windows.sum(axis=(1, 2)), cores) + 1e-9)

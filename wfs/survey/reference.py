@@ -14,7 +14,7 @@ from ..coordinates import smooth_fit
 from ..model.array_channel import interferes
 from ..model.lenslet_channels import WHOLE_SPOTS, LensletModel
 from ..spots.background import LEARNT_HALO, clear_image
-from ..spots.detection import detect
+from ..spots.detection import CENTROID_THRESHOLD, detect
 from ..spots.illumination import Illumination, pupil_centre
 from ..spots.numbering import find_lattice, fit_lattice
 from ..spots.windows import cut_out, thresholded_centroids
@@ -32,8 +32,6 @@ _SLIVER = 0.3
 """A lenslet with less of its area lit may be too dim to be found."""
 _ROUNDNESS, _RIM_PITCHES = 1.05, 0.4
 """How far the outermost spot may lie beyond a disc of the same area: a ratio, and the grid's own raggedness."""
-_CENTROID_THRESHOLD = 0.15
-"""Of the peak, as when the spots were detected."""
 _DIMMEST, _BRIGHTEST = 0.05, 3
 """Of the median light, so that one odd lenslet neither vanishes nor rules the fit."""
 
@@ -124,7 +122,7 @@ class Reference:
         static[:, :3] = 0
         if misfit > EXPLAINED_MISFIT:
             static[:] = 0
-            axes = self.spots_px - thresholded_centroids(model.channels.image(static).images, _CENTROID_THRESHOLD, 0)
+            axes = self.spots_px - thresholded_centroids(model.channels.image(static).images, CENTROID_THRESHOLD, 0)
         whole = (layout.shares > 0.25)[:, None]
         static = np.where(whole, static, np.average(static, axis=0, weights=layout.shares**2))
         axes = np.where(whole, axes, replace(self, axes_px=axes).smooth_axes(self.indices))
