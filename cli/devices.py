@@ -10,9 +10,9 @@ from ..adapters.drivers.interface import open_driver
 from ..adapters.frameworks.pyrtc_bridge import PyrtcBridge
 from ..adapters.zeromq.network import FRAME_BACKLOG, Endpoints
 from ..adapters.zeromq.runtime import settle, stop_on_signals
-from ..hil.control.limits import Limits
 from ..hil.services import devices
 from ..wfs import Bench
+from ..wfs.bench.limits import Limits
 from .shared import (
     LOOP_PANEL,
     BenchFile,

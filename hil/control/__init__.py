@@ -1,4 +1,4 @@
-"""The control law and the mirror's limits. It has no sockets and no clock.
+"""The control laws and their guard. They have no sockets and no clock.
 
 May import: `adapters`, `wfs.*`.
 """

@@ -6,9 +6,9 @@ from ...adapters import LoopState
 from ...wfs import Bench, InputError, ModeSet
 from ...wfs.arrays import Floats
 from ...wfs.bench.lenslet_layout import IN_FOCUS
+from ...wfs.bench.limits import Limits
 from ...wfs.model.mirror_matrices import MirrorModel
 from ...wfs.survey.sensor import camera_aberration_m
-from .limits import Limits
 
 HOLD_STEPS = 20
 RAMP_STEPS = 50

@@ -12,7 +12,7 @@ import zmq
 from ...adapters import Kind, Message, Network, Publisher, Subscriber
 from ...adapters.zeromq.network import Endpoints
 from ...adapters.zeromq.protocol import ProtocolError, decode, encode
-from ..control.limits import Limits
+from ...wfs.bench.limits import Limits
 
 Tamper = Callable[[bytes], Iterable[bytes]]
 

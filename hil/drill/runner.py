@@ -16,8 +16,8 @@ from ...adapters import Kind, Network, Recording
 from ...adapters.zeromq.network import Endpoints
 from ...report.progress import Progress
 from ...wfs import Bench, InputError
+from ...wfs.bench.limits import Limits
 from ...wfs.bench.mirror import actuator_positions
-from ..control.limits import Limits
 from ..services.processes import ChildFailed, Crew, endpoint_arguments, lecao_command
 from .faults import message_faults
 from .relay import Relay, Tamper

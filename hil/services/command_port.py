@@ -11,9 +11,9 @@ import platformdirs
 from ...adapters import Kind, LoopState, Message, Network, Publisher
 from ...wfs import InputError
 from ...wfs.arrays import Floats
+from ...wfs.bench.limits import Limits
 from ...wfs.files.storage import FORMAT_VERSION
 from ..control.controller import RAMP_STEPS
-from ..control.limits import Limits
 
 STATE_FOLDER = "LECAO_STATE"
 _RAMP_STEP_S = 0.004

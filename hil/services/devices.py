@@ -12,8 +12,8 @@ from ...adapters.recordings.telemetry import is_recording
 from ...adapters.zeromq.runtime import Pacer
 from ...wfs import Frames, InputError
 from ...wfs.arrays import Floats, Numbers
+from ...wfs.bench.limits import Limits
 from ..control.controller import RAMP_STEPS
-from ..control.limits import Limits
 
 Images = tuple[Numbers, Numbers | None]
 JOIN_S = 0.5

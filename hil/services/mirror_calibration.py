@@ -10,9 +10,9 @@ from ...report.drawing import save
 from ...report.pictures import draw_mirror
 from ...report.progress import Progress
 from ...wfs import Bench, ModeSet
+from ...wfs.bench.limits import Limits
 from ...wfs.calibration.mirror import MirrorFit, analyse
 from ...wfs.survey.sensor import bench_beside
-from ..control.limits import Limits
 from .mirror_probe import Pattern, Probe, ZmqLink, patterns
 
 

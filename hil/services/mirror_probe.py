@@ -13,8 +13,8 @@ from ...adapters.zeromq.network import Endpoints
 from ...adapters.zeromq.protocol import Order
 from ...wfs import InputError
 from ...wfs.arrays import Floats, Numbers
+from ...wfs.bench.limits import Limits
 from ...wfs.errors import NoResponse
-from ..control.limits import Limits
 from .command_port import CommandPort
 
 Pattern = Literal["hadamard", "push-pull"]

@@ -18,10 +18,10 @@ from lecao.adapters import Kind, LoopState, Message, Network, Publisher, Subscri
 from lecao.adapters.drivers.interface import open_driver
 from lecao.adapters.drivers.microscope_devices import MicroscopeMirror
 from lecao.adapters.frameworks.pyrtc_bridge import PyrtcBridge
-from lecao.hil.control.limits import Limits
 from lecao.hil.services.devices import drive_mirror
 from lecao.hil.services.processes import lecao_command
 from lecao.wfs import Bench, InputError
+from lecao.wfs.bench.limits import Limits
 from support import ROOT, wait_for
 
 

@@ -9,13 +9,13 @@ from lecao.adapters.zeromq.protocol import Kind
 from lecao.hil import Controller
 from lecao.hil.control.controller import instability_warning
 from lecao.hil.control.gains import optimal_gains
-from lecao.hil.control.limits import Limits
 from lecao.hil.services.closed_loop import close_loop
 from lecao.hil.services.control_service import Freshness
 from lecao.hil.services.mirror_calibration import measure
 from lecao.hil.services.mirror_probe import Probe
 from lecao.report.progress import Progress
 from lecao.wfs import Estimator
+from lecao.wfs.bench.limits import Limits
 from lecao.wfs.errors import NoResponse
 from lecao.wfs.model.mirror_matrices import MirrorModel
 

@@ -21,7 +21,6 @@ import pytest
 import support
 from lecao.adapters import Client, Kind, LoopState, Message, Network, Publisher, Recording, Subscriber
 from lecao.hil import Controller
-from lecao.hil.control.limits import Limits
 from lecao.hil.demo import run_in_processes, start_loop
 from lecao.hil.drill.runner import DRILL_BENCH
 from lecao.hil.services.closed_loop import close_loop
@@ -29,6 +28,7 @@ from lecao.hil.services.processes import endpoint_arguments, lecao_command
 from lecao.sim import Scenario, Simulator
 from lecao.sim.dataset import write_dataset
 from lecao.wfs import Bench, Estimator, InputError
+from lecao.wfs.bench.limits import Limits
 from lecao.wfs.calibration.procedure import calibrate_sensor
 from support import lecao, lecao_json, wait_for
 

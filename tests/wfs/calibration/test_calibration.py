@@ -3,7 +3,6 @@ import pytest
 
 import support
 from lecao.hil import Controller
-from lecao.hil.control.limits import Limits
 from lecao.hil.services.closed_loop import close_loop
 from lecao.hil.services.mirror_calibration import measure
 from lecao.hil.services.mirror_probe import Probe
@@ -11,6 +10,7 @@ from lecao.report.progress import Progress
 from lecao.sim import Scenario, Simulator
 from lecao.sim.dataset import write_dataset
 from lecao.wfs import Estimator, InputError
+from lecao.wfs.bench.limits import Limits
 from lecao.wfs.calibration.procedure import calibrate_sensor
 from lecao.wfs.calibration.scale import KnownWavefront
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ...wfs import Bench, InputError
-from ...wfs.arrays import Floats
+from ..arrays import Floats
+from ..errors import InputError
+from .description import Bench
 
 
 class Limits:
