@@ -8,6 +8,7 @@ from ..wfs.arrays import Floats
 from ..wfs.bench.description import Mirror as Description
 from ..wfs.coordinates import rotation
 from ..wfs.errors import InputError
+from .actuators import Actuators
 from .scenario import Mirror as Faults
 from .telescope import Telescope
 
@@ -23,7 +24,7 @@ class Mirror:
         self.count = across**2
         if any(actuator >= self.count for actuator in faults.dead):
             raise InputError(f"mirror.dead names an actuator beyond the {self.count} that the mirror has")
-        self._gains = 1 + faults.gain_scatter * random.normal(size=self.count)
+        self._gains = faults.gain * (1 + faults.gain_scatter * random.normal(size=self.count))
         self._gains[list(faults.dead)] = 0
         places = np.asarray(hcipy.make_actuator_positions(across, pitch).points) @ rotation(faults.rotation_deg).T
         places += pitch * np.array(faults.shift_actuators)
@@ -33,11 +34,27 @@ class Mirror:
         along_x, along_y = (np.exp(-0.5 * ((axis - centres[:, None]) / sigma) ** 2) for centres in places.T)
         self._along_x = along_x.astype(np.float32) * (along_x > 1e-6)
         self._along_y = sparse.csr_array((along_y * (along_y > 1e-6)).T.astype(np.float32))
-        self.opd_m = np.zeros((telescope.size, telescope.size), np.float32)
+        self._faults = faults
+        self.restart()
+
+    def restart(self) -> None:
+        """Flat, and with no past."""
+        self._actuators = Actuators(self._faults, self.count, self._stroke)
+        self._command_m: Floats = np.zeros(self.count)
+        self._before_m = self._heights_m = self._command_m
+        self._opd_m: Floats = np.zeros((self._telescope.size,) * 2, np.float32)
 
     def apply(self, surface_m: Floats) -> None:
         """Take a command [actuator]."""
         if np.shape(surface_m) != (self.count,) or not np.isfinite(surface_m).all():
             raise InputError(f"a command needs {self.count} finite values")
-        heights = (2 * self._gains * np.clip(surface_m, -self._stroke, self._stroke)).astype(np.float32)
-        self.opd_m = self._along_y @ (heights[:, None] * self._along_x)
+        self._command_m = np.clip(surface_m, -self._stroke, self._stroke)
+
+    def opd_m(self) -> Floats:
+        """[y, x]: the mean over the next frame. For the fraction of its delay, it still has the last frame's shape."""
+        now_m, late = self._actuators.heights_m(self._command_m), self._faults.delay_frames % 1
+        heights_m, self._before_m = now_m + late * (self._before_m - now_m), now_m
+        if not np.array_equal(heights_m, self._heights_m):
+            self._heights_m, heights = heights_m, (2 * self._gains * heights_m).astype(np.float32)
+            self._opd_m = self._along_y @ (heights[:, None] * self._along_x)
+        return self._opd_m

@@ -34,8 +34,17 @@ class Atmosphere(Table):
     )
 
 
+class Vibration(Table):
+    """One line: a Zernike that swings."""
+
+    noll: Annotated[int, Field(ge=2, le=500)] = 2
+    rms_m: NotNegative
+    cycles_per_frame: Annotated[float, Field(gt=0, le=0.5)]
+    from_frame: Annotated[int, Field(ge=0)] = 0
+
+
 class Aberrations(Table):
-    """The `[aberrations]` table: what stays the same from frame to frame."""
+    """The `[aberrations]` table: what the optics add."""
 
     zernikes_m: Zernikes = {}
     scale: float = 1.0
@@ -44,6 +53,7 @@ class Aberrations(Table):
     petal_rms_m: NotNegative = 0.0
     lenslet_rms_m: NotNegative = 0.0
     figure_rms_m: NotNegative = 0.0
+    vibrations: Annotated[tuple[Vibration, ...], Field(max_length=16)] = ()
 
 
 class Light(Table):
@@ -73,11 +83,16 @@ class Detector(Table):
 class Mirror(Table):
     """The `[mirror]` table: how the real mirror differs from the described one."""
 
-    delay_frames: Annotated[int, Field(ge=1, le=100)] = 2
+    delay_frames: Annotated[int | float, Field(ge=1, le=100)] = 2
     shift_actuators: Pair = (0.0, 0.0)
     rotation_deg: float = 0.0
     dead: tuple[Annotated[int, Field(ge=0)], ...] = ()
+    gain: float = 1.0
     gain_scatter: NotNegative = 0.0
+    hysteresis: Annotated[float, Field(ge=0, le=0.3)] = 0.0
+    """The width of the loop over the whole stroke, as a share of its height."""
+    creep: Annotated[float, Field(ge=0, le=0.2)] = 0.0
+    """The share of a step that is added in each decade of time."""
 
 
 class Rendering(Table):

@@ -1,5 +1,6 @@
 """A whole simulated bench."""
 
+import math
 from collections import deque
 from dataclasses import dataclass
 
@@ -76,9 +77,13 @@ class Simulator:
         self._static = (scenario.aberrations.scale * telescope.zernikes(scenario.aberrations.zernikes_m)).astype(
             np.float32
         )
+        self._vibrations = [
+            (line, telescope.zernikes({line.noll: 2**0.5 * line.rms_m}).astype(np.float32))
+            for line in scenario.aberrations.vibrations
+        ]
         self._petals = self._draw_petals()
         self._mirror = Mirror(true.dm, scenario.mirror, telescope, mirror) if true.dm else None
-        self._pending: deque[Floats | None] = deque([None] * (scenario.mirror.delay_frames - 1))
+        self._pending: deque[Floats | None] = deque([None] * (int(scenario.mirror.delay_frames) - 1))
         array = LensletArray(true, light.falloff, scenario.aberrations.lenslet_rms_m, optics)
         self._figure = _figure_error(telescope, sh.pitch_m, scenario.aberrations.figure_rms_m, optics)
         colours = sh.wavelength_m * (1 + sh.bandwidth * midpoints(_COLOURS if sh.bandwidth else 1))
@@ -109,7 +114,7 @@ class Simulator:
         self.frame_number = 0
         self._pending = deque([None] * len(self._pending))
         if self._mirror:
-            self._mirror.apply(np.zeros(self._mirror.count))
+            self._mirror.restart()
 
     def strehl(self, exposure: Exposure) -> float:
         """On the axis, at the lenslets' wavelength."""
@@ -140,8 +145,12 @@ class Simulator:
         opd = self._static + self._petals
         if self._air:
             opd = opd + self._air.opd_m(self.frame_number)
+        for line, shape in self._vibrations:
+            opd = opd + shape * math.sin(
+                2 * np.pi * line.cycles_per_frame * max(self.frame_number - line.from_frame, 0)
+            )
         self.frame_number += 1
-        return self.expose(opd + self._mirror.opd_m if self._mirror else opd)
+        return self.expose(opd + self._mirror.opd_m() if self._mirror else opd)
 
     def command(self, surface_m: Floats) -> None:
         """Move the mirror at once."""
