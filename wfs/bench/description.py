@@ -11,6 +11,7 @@ from ..files.settings import Document, File, NotNegative, Pair, Positive, Table,
 
 MAX_LENSLETS_ACROSS = 80
 MAX_PITCH_PX = 256
+MAX_DELAY_FRAMES = 100
 _ROUNDING = 0.995
 """Lengths that users type agree no better than this."""
 Side = Annotated[int, Field(ge=4, le=8192)]
@@ -191,6 +192,7 @@ class Mirror(Table):
     slew_m: Positive | None = None
     neighbour_m: Positive | None = None
     total_m: Positive | None = None
+    delay_frames: Annotated[float, Field(ge=1, le=MAX_DELAY_FRAMES)] = 2.0
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:

@@ -7,6 +7,9 @@ from ..arrays import Bools, Floats
 from ..coordinates import midpoints, square_points
 from .lattice import Lattice
 
+QUADRATURE = 32
+"""Points across a cell."""
+
 
 class LocalBasis:
     """A basis of lower degree is the start of one of higher degree, so their coefficients carry over."""
@@ -15,7 +18,7 @@ class LocalBasis:
         self.degree = degree
         self.count = (degree + 1) * (degree + 2) // 2
         self._width = lattice.cell_width
-        grid = square_points(midpoints(32, self._width))
+        grid = square_points(midpoints(QUADRATURE, self._width))
         self.points = grid[lattice.in_cell(grid)]
         """Quadrature points over the cell, in pitches from its centre."""
         triangle = np.linalg.qr(self._legendre(self.points) / np.sqrt(len(self.points)), mode="r")

@@ -71,12 +71,25 @@ EFFORTS = {
     ),
     "converged": Fidelity(degree=7, window_widths=8, samples=10, nodes=4, pixel_reach=2, steps=60, most_photons=6250),
 }
+TRACKING = {
+    "fast": replace(EFFORTS["realtime"], steps=2),
+    "realtime": Fidelity(
+        degree=6, window_widths=7, samples=8, nodes=3, pixel_reach=1, steps=3, most_photons=1400, usual_strain=1.35
+    ),
+    "converged": replace(EFFORTS["converged"], steps=8),
+}
+"""For a loop, whose single step leaves time for a finer model. Memory gathers a coarse one's errors.
+
+Their steps are those of a fit without the past.
+"""
 WHOLE_SPOTS = replace(EFFORTS["converged"], degree=4, samples=8, steps=1)
 """Wide windows and few modes, for static aberrations."""
 
 
-def fidelity_for(effort: str, layout: Layout) -> Fidelity:
+def fidelity_for(effort: str, layout: Layout, tracking: bool = False) -> Fidelity:
     """A few large lenslets leave time for more modes in each."""
+    if tracking:
+        return TRACKING[effort]
     fidelity = EFFORTS[effort]
     if layout.across > _FEW_LENSLETS or fidelity.steps == 1:
         return fidelity

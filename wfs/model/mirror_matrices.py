@@ -7,16 +7,17 @@ import numpy as np
 
 from ..arrays import Floats, Numbers
 from ..bench.description import Bench
-from ..bench.mirror import actuator_pitch, actuator_positions, gaussian_influences
+from ..bench.mirror import GaussianInfluences, Influences, actuator_pitch, actuator_positions, gaussian_influences
 from ..bench.pupil import fingerprint
+from ..coordinates import midpoints, square_points
 from ..errors import InputError
 from ..files.cache import cached, digest
 from ..files.storage import StrPath, read_archive, write_archive
+from .bases import sample_images
 from .modes import ModeSet, least_squares
 
 _KIND = "mirror-calibration"
 _DAMPING = 1e-3
-DEFAULT_DELAY_FRAMES = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +48,16 @@ class MirrorModel:
             )
 
         key = digest("mirror", fingerprint(bench.pupil), bench.sh.pitch_m, bench.dm, bench.modes, modes.images)
-        return cls.from_matrices(cached(key, nominal))
+        return cls.from_matrices(cached(key, nominal), bench.dm.delay_frames)
 
     @classmethod
-    def from_matrices(cls, arrays: dict[str, Numbers], delay_frames: float = DEFAULT_DELAY_FRAMES) -> "MirrorModel":
+    def delay_of(cls, bench: Bench) -> float:
+        """In frames, as calibrated or else as described."""
+        assert bench.dm
+        return max(1.0, cls.of(bench).delay_frames) if bench.calibration.mirror else bench.dm.delay_frames
+
+    @classmethod
+    def from_matrices(cls, arrays: dict[str, Numbers], delay_frames: float) -> "MirrorModel":
         """From named arrays, as `ModeFitter.matrices` gives them."""
         return cls(arrays["control"], arrays["interaction"], arrays["to_rms"], delay_frames)
 
@@ -108,3 +115,37 @@ class ModeFitter:
             "interaction": self.interaction(influences),
             "to_rms": self.to_rms,
         }
+
+
+@dataclass(frozen=True, eq=False)
+class SampledInfluences:
+    """Images [actuator, y, x] that span the square around the pupil."""
+
+    images: Floats
+    positions: Floats
+
+    @property
+    def reaches(self) -> Floats:
+        """[actuator]: all of the pupil."""
+        return 1 + np.hypot(*self.positions.T)
+
+    @property
+    def key(self) -> str:
+        """Identifies them."""
+        return digest(self.images, self.positions)
+
+    def of_one(self, actuator: int, points: Floats) -> Floats:
+        """At points [..., 2]."""
+        return sample_images(self.images[actuator, None], points)[0]
+
+
+def influences_of(bench: Bench) -> Influences:
+    """As calibrated, or else as described."""
+    positions = actuator_positions(bench)
+    assert bench.dm
+    if not bench.calibration.mirror:
+        return GaussianInfluences(positions, actuator_pitch(bench), bench.dm.coupling)
+    modes = ModeSet(bench)
+    shapes = modes.at(square_points(midpoints(modes.grid_size)))
+    images = MirrorModel.of(bench).interaction.T @ shapes / 2
+    return SampledInfluences(images.reshape(-1, modes.grid_size, modes.grid_size), positions)

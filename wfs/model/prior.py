@@ -114,7 +114,8 @@ class WavefrontPrior:
         return np.concatenate(shapes) @ basis.projector.T, np.array(variances)
 
     @cached_property
-    def _neighbours(self) -> tuple[Ints, float]:
+    def neighbours(self) -> tuple[Ints, float]:
+        """Pairs [2, pair] of whole lenslets side by side, and the variance expected of their tilts' difference."""
         layout, basis = self.model.layout, self.model.basis
         others = look_up(layout.indices, layout.indices + np.array([1, 0]))
         pairs = np.flatnonzero((others >= 0) & layout.whole & layout.whole[others])
@@ -142,7 +143,7 @@ class WavefrontPrior:
 
         Zero if no two lenslets are whole.
         """
-        pairs, expected = self._neighbours
+        pairs, expected = self.neighbours
         return step_variance(pairs, tilts) / expected
 
     def turbulence(self, tilts: Floats) -> float:
