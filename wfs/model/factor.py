@@ -37,6 +37,8 @@ def apply_inverse(normal: Normal, rights: Floats) -> Floats:
     """(H + Λ)⁻¹ for each row of `rights`. Rows of the result end with the free modes' amounts."""
     size = normal.free_shapes.shape[1] + len(normal.free_shapes)
     solutions, unused = np.zeros((len(rights), size), np.float32), aligned(size)
+    # With scratch space of its own, this may run beside a fit.
+    normal = normal._replace(by_lenslet=aligned(normal.by_lenslet), by_node=aligned(normal.by_node))
     for right, solution in zip(rights, solutions, strict=True):
         solve(normal, aligned(right), solution, unused)
     return solutions.astype(float)

@@ -21,7 +21,7 @@ class CentroidFit:
     def __init__(self, prior: WavefrontPrior, conditions: Conditions, flat: FlatSpots) -> None:
         self.prior, self.shifts = prior, ShiftTerm(prior, conditions, flat)
         self.shifts.weights[:], self._hidden = 1, b""
-        self._normals: dict[tuple[Level, bytes], Normal] = {}
+        self._normals: dict[tuple[Level, float, bytes], Normal] = {}
         self._zero, self._gradient, self._state, self._unused = (aligned(state_size(prior)) for _ in range(4))
 
     def reset(self) -> None:
@@ -33,13 +33,16 @@ class CentroidFit:
     def prepare(self) -> None:
         """Do now what a change of flux would otherwise stall on."""
         for level in self.shifts.levels[FAINT_LEVELS:]:
-            self._normal(level)
+            self.normal(level)
 
-    def _normal(self, level: Level) -> Normal:
-        shifts, key = self.shifts, (level, self._hidden)
+    def normal(self, level: Level, weight: float = 1.0) -> Normal:
+        """The factored normal equations at a flux, for data that count `weight` times."""
+        shifts, key = self.shifts, (level, weight, self._hidden)
         if key not in self._normals:
             self._normals[key] = factor(
-                self.prior, (shifts.key, key), lambda: shifts.curvature(level) * shifts.weights[:, None, None]
+                self.prior,
+                (shifts.key, key),
+                lambda: shifts.curvature(level) * (weight * shifts.weights)[:, None, None],
             )
         return self._normals[key]
 
@@ -51,7 +54,7 @@ class CentroidFit:
         """The wavefront that moved the spots. A camera adds nothing to centroids."""
         shifts, gradient = self.shifts, self._gradient
         shifts.load(spots.finder, spots.flux)
-        normal = self._normal(shifts.level)
+        normal = self.normal(shifts.level)
         gradient.fill(0)
         shifts.add(self._zero, gradient)
         gradient *= -1

@@ -66,6 +66,10 @@ class Posterior(NamedTuple):
             sigma = np.hypot(sigma, amounts)
         return sigma
 
+    def variance_of(self, combinations: Floats) -> float:
+        """The variances of some combinations [combination, mode] of the published modes, summed."""
+        return self.inflation**2 * self.readout.variance_of(self.normal, combinations)
+
 
 @dataclass(slots=True, eq=False)
 class Estimate:

@@ -1,6 +1,7 @@
 """Frames in, wavefronts out."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import numpy.typing as npt
@@ -9,18 +10,23 @@ from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response, as_frame, cropped
 from ..bench.lenslet_layout import grid_shape
+from ..bench.mirror import Influences
 from ..errors import InputError, UnusableFrame, WrongGrid
 from ..model.lenslet_channels import EFFORTS
+from ..model.mirror_matrices import influences_of
 from ..model.modes import ModeSet
 from ..spots.roughness import described_roughness
 from ..survey.conditions import Conditions, nominal_layout, survey
 from ..survey.sensor import Sensor
 from .estimate import Estimate, invalid
 from .explanation import Explanation
-from .pipeline import Pipeline
+from .pipeline import Pipeline, Shot
 from .solvers import Solvers
+from .tracker import Turbulence
 
 METHODS = ("lec", "centroid")
+_MOST_SURFACE_M = 0.01
+"""Ten times any stroke: a larger number is in some other unit."""
 _LONGEST_PAUSE = 1024
 """Frames between surveys that do not help."""
 _LESS_MISFIT, _MORE_TRUST = 0.7, 1.5
@@ -43,11 +49,13 @@ class Estimator:
 
     def _set_up(self, sensor: Sensor, method: str, effort: str) -> None:
         self._sensor, self._bench = sensor, sensor.bench
-        self._method, self._effort = method, effort
+        self.method, self._effort = method, effort
         self._modes = ModeSet(self._bench)
         self._shape = self._sensor.shape or grid_shape(self._bench)
         self._pipeline: Pipeline | None = None
-        self._proven = False
+        self._spare: Solvers | None = None
+        """For frames of the other kind: with the mirror's shape, or without."""
+        self._following = self._proven = False
         self._frames_to_wait = self._pause = 0
         if self._sensor.response.complete and not self._sensor.reference and sensor.bench.source.kind == "point":
             self._pipeline = self._described(self._shape)
@@ -57,8 +65,22 @@ class Estimator:
         """The length of every estimate's `coefficients_m`."""
         return self._modes.count
 
-    def prepare(self) -> None:
-        """Compile and factor now, on a frame drawn from the model, so that the first real frames are not late."""
+    @property
+    def turbulence(self) -> Turbulence | None:
+        """What has been learnt of it while the mirror's shape was given; otherwise None."""
+        tracker = self._pipeline.solvers.tracker if self._pipeline else None
+        return tracker.turbulence() if tracker else None
+
+    def prepare(self, mirror: bool = False) -> None:
+        """Compile and factor now, on a frame drawn from the model, so that the first real frames are not late.
+
+        With `mirror`, also for frames that come with the mirror's shape.
+        """
+        for following in (True, False)[not mirror :]:
+            self._follow(following)
+            self._rehearse()
+
+    def _rehearse(self) -> None:
         pipeline, sensor = self._pipeline, self._sensor
         if pipeline is None:
             guessed = Response(0.0, 1.0, sensor.response.read_noise_e or 1.0)
@@ -77,34 +99,63 @@ class Estimator:
     def reset(self) -> None:
         """Start the next frame cold, as is right when it has nothing to do with the last."""
         if self._pipeline:
-            self._pipeline.solvers.fit.reset()
+            self._pipeline.solvers.reset()
+            if tracker := self._pipeline.solvers.tracker:
+                tracker.memory.forget()
 
-    def update(self, frame: npt.ArrayLike, camera: npt.ArrayLike | None = None) -> Estimate:
+    def update(
+        self, frame: npt.ArrayLike, camera: npt.ArrayLike | None = None, mirror_m: npt.ArrayLike | None = None
+    ) -> Estimate:
         """Estimate the wavefront of one raw frame, and of the camera's frame taken with it.
+
+        In a loop, give `mirror_m`: the surface at each actuator while this frame was exposed. The estimate is still
+        of what the sensor sees, but it then draws on that shape and on the frames before.
 
         An array of the wrong shape or type raises `InputError`; one without a usable wavefront gives an invalid
         estimate. Neither harms the next frame.
         """
         image = self._cropped(frame)
         camera_image = None if camera is None else self._camera_image(camera)
+        shot = Shot(image, camera_image, None if mirror_m is None else self._surface(mirror_m))
+        self._follow(mirror_m is not None)
         pipeline = self._pipeline
         if pipeline is None or image.shape != pipeline.conditions.pixels.shape:
             self._check_shape(image.shape)
-            return self._first_look(image, camera_image)
-        estimate, doubtful = pipeline.run(image, camera_image)
+            return self._first_look(shot)
+        estimate, doubtful = pipeline.run(shot)
         if doubtful:
-            return self._second_look(image, camera_image, estimate)
+            return self._second_look(shot, estimate)
         if estimate.valid and not self._proven:
-            return self._check_grid(image, camera_image, estimate)
+            return self._check_grid(shot, estimate)
         self._pause = self._frames_to_wait = 0
         return estimate
 
-    def _check_grid(self, image: Numbers, camera: Numbers | None, estimate: Estimate) -> Estimate:
+    def _follow(self, following: bool) -> None:
+        """Change between the solvers that know the mirror and those that do not."""
+        if following == self._following:
+            return
+        self._following = following
+        if pipeline := self._pipeline:
+            self._pipeline = self._pipeline_for(pipeline.conditions)
+            self._spare = pipeline.solvers
+            self._spare.reset()
+
+    @cached_property
+    def _influences(self) -> Influences:
+        return influences_of(self._bench)
+
+    def _surface(self, mirror_m: npt.ArrayLike) -> Floats:
+        count, surface = len(self._influences.positions), np.asarray(mirror_m)
+        if surface.shape != (count,) or surface.dtype.kind not in "fiu" or not abs(surface).max() < _MOST_SURFACE_M:
+            raise InputError(f"mirror_m must be {count} finite numbers: the surface at each actuator, in metres")
+        return surface
+
+    def _check_grid(self, shot: Shot, estimate: Estimate) -> Estimate:
         """A described grid has not met the spots until its first valid frame."""
         assert self._pipeline
         self._proven = True
         try:
-            conditions = self._survey(image)
+            conditions = self._survey(shot.frame)
         except WrongGrid as problem:
             self._proven = False
             return invalid(self._modes.count, str(problem))
@@ -116,7 +167,7 @@ class Estimator:
                 return estimate
             conditions = replace(self._pipeline.conditions, spill=False)
         self._pipeline = self._pipeline_for(conditions)
-        return self._pipeline.run(image, camera)[0]
+        return self._pipeline.run(shot)[0]
 
     def _cropped(self, frame: npt.ArrayLike) -> Numbers:
         return cropped(as_frame(frame, "frame"), self._bench.sh.crop_px, "the frame")
@@ -151,30 +202,34 @@ class Estimator:
     def _pipeline_for(self, conditions: Conditions) -> Pipeline:
         if not conditions.layout.shares.any():
             raise InputError("no lenslet of the pupil lies on the frame; check pupil.center_px")
-        if self._pipeline and _alike(conditions, self._pipeline.conditions):
-            return Pipeline(conditions, self._pipeline.solvers)
-        return Pipeline(conditions, Solvers(conditions, self._sensor, self._modes, self._method, self._effort))
+        influences = self._influences if self._following else None
+        for solvers in (self._pipeline and self._pipeline.solvers, self._spare):
+            if solvers and solvers.influences is influences and _alike(conditions, solvers.conditions):
+                return Pipeline(conditions, solvers)
+        return Pipeline(
+            conditions, Solvers(conditions, self._sensor, self._modes, self.method, self._effort, influences)
+        )
 
-    def _first_look(self, image: Numbers, camera: Numbers | None) -> Estimate:
+    def _first_look(self, shot: Shot) -> Estimate:
         try:
-            pipeline = self._pipeline_for(self._survey(image))
+            pipeline = self._pipeline_for(self._survey(shot.frame))
         except UnusableFrame as problem:
             return invalid(self._modes.count, str(problem))
-        estimate = pipeline.run(image, camera)[0]
+        estimate = pipeline.run(shot)[0]
         if estimate.valid:
             self._pipeline, self._proven = pipeline, True
         return estimate
 
-    def _second_look(self, image: Numbers, camera: Numbers | None, estimate: Estimate) -> Estimate:
+    def _second_look(self, shot: Shot, estimate: Estimate) -> Estimate:
         """Survey a doubtful frame, and keep the new conditions if they explain it better."""
         if self._frames_to_wait > 0 and (self._proven or not estimate.valid):
             self._frames_to_wait -= 1
             return estimate
         assert self._pipeline
         try:
-            pipeline = self._pipeline_for(self._survey(image))
-            pipeline.solvers.fit.forget()
-            second, doubtful = pipeline.run(image, camera)
+            pipeline = self._pipeline_for(self._survey(shot.frame))
+            pipeline.solvers.forget()
+            second, doubtful = pipeline.run(shot)
         except WrongGrid as problem:
             return invalid(self._modes.count, str(problem))
         except UnusableFrame as problem:

@@ -1,6 +1,6 @@
 """The real-time fit: the constrained problem for one frame, in stages."""
 
-from ..arrays import Bools, Numbers
+from ..arrays import Bools, Numbers, Singles
 from ..bench.detector import CameraSetup
 from ..model.prior import WavefrontPrior
 from ..survey.conditions import Conditions
@@ -8,12 +8,13 @@ from ..terms.spot_finder import FlatSpots, Spots
 from .camera_stage import CameraStage
 from .estimate import Fitted
 from .metric import STAGE_STEPS, FrameMetric
+from .normals import Factored
 from .stepper import Stepper
 from .trust import Evidence
 
 _WARM_CHANGE = 0.3
 """A warm start is worth trying if the tilts changed by less than this many rad² at pitch = r0."""
-_MISFIT_RATE = 0.1
+MISFIT_RATE = 0.1
 """In real time, a lenslet must stand out for about ten frames before it loses its trust."""
 
 
@@ -27,6 +28,7 @@ class LecFit:
         self.shifts, self.stepper = self.metric.shifts, Stepper(self.metric)
         self.camera = CameraStage(camera, self.metric, self.stepper)
         self._warm, self._warm_change = False, _WARM_CHANGE * prior.roughness ** (5 / 3)
+        self._near_last = False
 
     def prepare(self) -> None:
         """Do now what a running loop would otherwise stall on."""
@@ -47,20 +49,43 @@ class LecFit:
 
     def run(self, spots: Spots, camera_frame: Numbers | None = None) -> Fitted:
         """The wavefront that made the spots."""
-        metric, trust = self.metric, self.metric.trust
+        left_out = self.load(spots, camera_frame)
+        return self.finished(self.search(spots), left_out)
+
+    def load(self, spots: Spots, camera_frame: Numbers | None) -> str:
+        """Take in a frame. Returns a warning if the camera's cannot be used."""
         left_out = self.camera.load(camera_frame)
-        change = metric.pixels.load(spots.finder, spots.flux)
-        warm, self._warm = self._warm and change < self._warm_change, False
-        trust.begin()
-        fitted, evidence = self._attempt(spots, warm)
-        while trust.lowered(evidence):
+        change = self.metric.pixels.load(spots.finder, spots.flux)
+        self._near_last, self._warm = self._warm and change < self._warm_change, False
+        self.metric.trust.begin()
+        return left_out
+
+    def search(self, spots: Spots, known: Singles | None = None) -> Fitted:
+        """Fit the loaded frame. `known` is a part of its wavefront that the prior does not cover."""
+        self.stepper.origin = known
+        fitted, evidence = self._attempt(spots, self._near_last and known is None)
+        while self.metric.trust.lowered(evidence):
             fitted, evidence = self._attempt(spots, warm=False)
-        state, inflation = fitted.state.copy(), metric.inflation(fitted.state)
-        metric.pixels.finish(state, metric.leaning)
+        return fitted._replace(state=self.stepper.whole())
+
+    def with_camera(self, fitted: Fitted, alone: Factored) -> Fitted:
+        """Step on with the loaded camera, under a prior that is centred on what the lenslets gave."""
+        self.stepper.origin, self.stepper.point[:] = fitted.state, 0
+        factored, warning, unsettled_m2 = self.camera.refine(self.metric.evaluate, alone, unstepped=False)
+        return fitted._replace(
+            state=self.stepper.whole(), normal=factored.normal, warning=warning, unsettled_m2=unsettled_m2
+        )
+
+    def finished(self, fitted: Fitted, left_out: str) -> Fitted:
+        """With its errors, its trust and its warning."""
+        metric, trust = self.metric, self.metric.trust
+        inflation = metric.inflation(fitted.state)
+        metric.pixels.finish(fitted.state, metric.leaning)
         warning = left_out or fitted.warning
         self._warm = not warning
-        judged = inflation, fitted.unsettled_m2, metric.mean_share, trust.surprised
-        return Fitted(state, fitted.normal, fitted.misfit, warning or trust.warning, *judged)
+        return fitted._replace(
+            warning=warning or trust.warning, inflation=inflation, trust=metric.mean_share, surprised=trust.surprised
+        )
 
     def _attempt(self, spots: Spots, warm: bool) -> tuple[Fitted, Evidence]:
         """One fit under the present trust, and what it shows of that trust."""
@@ -83,7 +108,7 @@ class LecFit:
         warning, unsettled_m2 = "", 0.0
         if camera.loaded:
             (factored, warning, unsettled_m2), left = camera.refine(evaluate, factored, joint_from_start), 1.0
-        misfits = metric.pixels.misfits(metric.trust.misfits, 1.0 if metric.thorough else _MISFIT_RATE, left)
+        misfits = metric.pixels.misfits(metric.trust.misfits, 1.0 if metric.thorough else MISFIT_RATE, left)
         misfit = array.misfit() if array else misfits.mean
         fitted = Fitted(stepper.state, factored.normal, misfit, warning, unsettled_m2=unsettled_m2)
         return fitted, Evidence(stepper.point, stepper.tilts, factored.freedom, metric.mean_share, misfit, misfits)

@@ -62,8 +62,8 @@ class FrameMetric:
         """A change of flux must not stall a running loop."""
         for level in levels:
             leaning = self.trust.shares(self.pixels.photons(level), rung)[1].any()
-            for blind in {False, self.near_focus}:
-                self._normals.get(Weighing(level, rung, level if leaning else None, blind))
+            for even in {1.0, 0.0 if self.near_focus else 1.0}:
+                self._normals.get(Weighing(level, rung, level if leaning else None, even))
 
     def prepare(self) -> None:
         """Do now what a sudden loss of all trust would otherwise stall on."""
@@ -83,11 +83,11 @@ class FrameMetric:
         if self.leaning:
             self.shifts.load(spots.finder, spots.flux)
 
-    def factored(self, blind: bool = False, camera: CameraTerm | None = None) -> Factored:
-        """The normal equations under the present weights. `Weighing` explains `blind`."""
+    def factored(self, even: float = 1.0, weight: float = 1.0, camera: CameraTerm | None = None) -> Factored:
+        """The normal equations under the present weights. `Weighing` explains `even` and `weight`."""
         shift_level, trust = self.shifts.level if self.leaning else None, self.trust
         photons = camera.level.photons if camera else 0.0
-        weighing = Weighing(self.pixels.level, trust.rung, shift_level, blind, photons, trust.unheard)
+        weighing = Weighing(self.pixels.level, trust.rung, shift_level, even, weight, photons, trust.unheard)
         return self._normals.get(weighing, camera)
 
     def inflation(self, state: Singles) -> float:

@@ -27,8 +27,10 @@ class Weighing(NamedTuple):
     rung: int
     shift_level: Level | None
     """None if the shifts have no weight."""
-    blind: bool = False
-    """Near focus, a cold start cannot tell the signs of the even modes, and must leave them to the prior."""
+    even: float = 1.0
+    """What the pixels count for on the even modes. Near focus, a cold start cannot tell their signs."""
+    weight: float = 1.0
+    """Of all the lenslets' data: the share of the prior's variance that the past leaves open."""
     camera_photons: float = 0.0
     unheard: bytes = b""
 
@@ -61,9 +63,10 @@ class Normals:
         level: Any = weighing.level
         pixels, shifts = self._trust.shares(self._term.photons(level), weighing.rung)
         blocks = self._term.curvature(level) * pixels[:, None, None]
-        if weighing.blind:
+        if weighing.even < 1:
             odd = ~even_modes(self._prior.model.basis.degree)
-            blocks *= np.outer(odd, odd)
+            blocks *= np.where(np.outer(odd, odd), 1, weighing.even)
         if weighing.shift_level:
             blocks += self._shifts.curvature(weighing.shift_level) * shifts[:, None, None]
+        blocks *= weighing.weight
         return blocks + camera.curvature(weighing.camera_photons) if camera else blocks

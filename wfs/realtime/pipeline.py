@@ -1,5 +1,7 @@
 """A frame's way under one set of conditions."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..arrays import Floats, Numbers, Singles
@@ -13,6 +15,16 @@ _REHEARSAL_PEAK_E = 2000
 """Bright enough to be fitted, and below any saturation."""
 
 
+class Shot(NamedTuple):
+    """What was recorded at one moment."""
+
+    frame: Numbers
+    """Raw counts [y, x]."""
+    camera: Numbers | None = None
+    mirror_m: Floats | None = None
+    """[actuator]: the mirror's surface."""
+
+
 class Pipeline:
     """Pixels, spots, fit, modes."""
 
@@ -24,16 +36,16 @@ class Pipeline:
         """Electrons in a whole lenslet of the last valid frame."""
         self._doubts = Doubts(conditions.layout.bench.sh.scale_error, conditions.tilt_error_px)
 
-    def run(self, frame: Numbers, camera_frame: Numbers | None) -> tuple[Estimate, bool]:
-        """The estimate of a raw frame [y, x], and whether the conditions may have changed."""
+    def run(self, shot: Shot) -> tuple[Estimate, bool]:
+        """The estimate of a frame, and whether the conditions may have changed."""
         self.last_state = None
         try:
-            pixels = self.conditions.pixels.load(frame)
+            pixels = self.conditions.pixels.load(shot.frame)
             spots = self.finder.look(pixels)
-            fitted = self.solvers.wavefront(spots, camera_frame)
+            fitted = self.solvers.wavefront(spots, shot.camera, shot.mirror_m)
             modes_m = self.solvers.readout.coefficients_m(fitted.state)
         except UnusableFrame as problem:
-            self.solvers.fit.reset()
+            self.solvers.reset()
             return invalid(self.solvers.modes.count, str(problem)), not problem.decisive
         self.last_state, self.flux = fitted.state, spots.flux
         return self._estimate(spots, fitted, modes_m), bool(spots.doubt) or fitted.surprised
@@ -51,9 +63,11 @@ class Pipeline:
         response = pixels.response
         assert response.gain_e_per_adu and response.offset_adu is not None
         counts = light * response.sensitivity / response.gain_e_per_adu + response.offset_adu
+        influences = self.solvers.influences
+        mirror_m = None if influences is None else np.zeros(len(influences.positions))
         for frame in (counts.clip(0, 65000).astype(np.uint16), counts.astype(np.float32)):
-            self.run(frame, None)
-            self.run(frame, None)
+            for _ in range(2):
+                self.run(Shot(frame, None, mirror_m))
         self.solvers.fit.prepare()
-        self.solvers.fit.reset()
+        self.solvers.reset()
         self.last_state = None

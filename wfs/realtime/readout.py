@@ -129,6 +129,11 @@ class Readout:
             self._sigmas[key] = normal, np.sqrt(self._variances(normal, terms).clip(0))
         return self._sigmas[key][1]
 
+    def variance_of(self, normal: Normal, combinations: Floats) -> float:
+        """The posterior variances of some combinations [combination, mode] of the smooth published modes, summed."""
+        rows = combinations[:, : len(self._norms)] @ self._matrix()
+        return float((rows * apply_inverse(normal, rows)[:, : self._size]).sum())
+
     def _variances(self, normal: Normal, terms: ZernikeSet | None) -> Floats:
         rows = self._zernike_matrix(terms) if terms else self._matrix()
         solved = apply_inverse(normal, rows / self._metres) * self._metres

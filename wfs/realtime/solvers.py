@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Numbers
+from ..arrays import Floats, Numbers
+from ..bench.mirror import Influences
 from ..errors import UnusableFrame
 from ..model.lenslet_channels import EFFORTS, LensletModel, fidelity_for
 from ..model.modes import ModeSet
@@ -19,6 +20,7 @@ from .centroid_fit import CentroidFit
 from .estimate import Fitted
 from .lec_fit import LecFit
 from .readout import Readout
+from .tracker import PixelTracker, ShiftTracker, Tracker
 
 
 @dataclass(eq=False)
@@ -30,6 +32,8 @@ class Solvers:
     modes: ModeSet
     method: str
     effort: str
+    influences: Influences | None = None
+    """The mirror's, for frames that come with its shape."""
 
     def __post_init__(self) -> None:
         conditions, reference = self.conditions, self.sensor.reference
@@ -41,13 +45,20 @@ class Solvers:
         )
         self.flat = FlatSpots(conditions, frame)
         self.fit: LecFit | CentroidFit
+        self.tracker: Tracker | None = None
         if self.method == "centroid":
             prior = WavefrontPrior(self.picture_model, conditions.roughness)
             self.fit = CentroidFit(prior, conditions, self.flat)
+            self.tracker = ShiftTracker(self.fit, self.influences) if self.influences else None
         else:
-            model = LensletModel(layout, fidelity_for(self.effort, layout), scene=layout.bench.source.kind == "unknown")
+            model = LensletModel(
+                layout,
+                fidelity_for(self.effort, layout, self.influences is not None),
+                scene=layout.bench.source.kind == "unknown",
+            )
             prior = WavefrontPrior(model, conditions.roughness)
             self.fit = LecFit(prior, conditions, self.flat, self.sensor.camera)
+            self.tracker = PixelTracker(self.fit, self.influences) if self.influences else None
         self.readout = Readout(prior, self.modes)
         self._null = None
         if (
@@ -59,13 +70,28 @@ class Solvers:
             with suppress(UnusableFrame):
                 self._null = LecFit(prior, conditions, self.flat, None).run(Spots(self.flat.finder, self.flat.flux))
 
-    def wavefront(self, spots: Spots, camera_frame: Numbers | None = None) -> Fitted:
+    def wavefront(self, spots: Spots, camera_frame: Numbers | None = None, mirror_m: Floats | None = None) -> Fitted:
         """The fit, less what the reference itself reads. A point source's remainder does that; a blur has none."""
-        fitted = self.fit.run(spots, camera_frame)
+        if self.tracker and mirror_m is not None:
+            fitted = self.tracker.run(spots, camera_frame, mirror_m)
+        else:
+            fitted = self.fit.run(spots, camera_frame)
         if self._null is None:
             return fitted
         share = np.float32(min(1, fitted.trust / self._null.trust))
         return fitted._replace(state=fitted.state - share * self._null.state)
+
+    def reset(self) -> None:
+        """Start the next frame cold."""
+        self.fit.reset()
+        if self.tracker:
+            self.tracker.memory.empty = True
+
+    def forget(self) -> None:
+        """Trust the model afresh, and judge it at once: a fit from the past is judged only now and then."""
+        self.fit.forget()
+        if self.tracker:
+            self.tracker.memory.empty = True
 
     @cached_property
     def picture_model(self) -> LensletModel:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..arrays import Singles
 from ..bench.local_basis import even_modes
 from ..kernels.descent import first_step, forget, make_descent, next_step, start_from_tilts
 from ..kernels.normal import Normal, example_normal
@@ -25,6 +26,8 @@ class Stepper:
         self.point, self._gradient = self._descent.point, self._descent.gradient
         """[2, coefficient]: the state, and the prior's gradient there."""
         self.state = self.point[0]
+        self.origin: Singles | None = None
+        """A known part of the wavefront, which the state is added to."""
         self.tilts = self.state[model.padded_count : 3 * model.padded_count].reshape(2, -1)
         self._spare, self._spare_gradient = aligned(self.state.shape), aligned(self.state.shape)
         self._cold_start = bind(start_from_tilts, self._descent, metric.pixels.spot_tilts)
@@ -32,6 +35,13 @@ class Stepper:
         self._next_step = bind(next_step, self._descent, later=(example_normal(), 0.0))
         self._even = even_modes(model.basis.degree)
         self._gradient_by_mode = model.unflatten(self._gradient).T
+
+    def whole(self) -> Singles:
+        """A copy of the state, with its origin."""
+        return self.state.copy() if self.origin is None else self.state + self.origin
+
+    def _at(self) -> Singles:
+        return self.state if self.origin is None else self.state + self.origin
 
     def fit(self, warm: bool, steps: int) -> tuple[Factored, float]:
         """Start, and take at most `steps` on the lenslets' own images.
@@ -41,13 +51,13 @@ class Stepper:
         metric = self._metric
         value, warm = self._start(metric.evaluate, warm)
         blind = metric.near_focus and not warm
-        first = metric.factored(blind)
+        first = metric.factored(even=0.0 if blind else 1.0)
         if blind:
             self._hide_even_modes()
         left = 1 + self._first_step(first.normal) / (value + 1e-9)
         if steps == 1 and metric.leaning:
             # The prediction is of both terms together.
-            metric.pixels.evaluate(self.state, self._spare_gradient)
+            metric.pixels.evaluate(self._at(), self._spare_gradient)
         if steps == 1:
             return first, 1.0 if metric.leaning else left
         factored = metric.factored() if blind else first
@@ -60,7 +70,7 @@ class Stepper:
 
     def leap(self, evaluate: Metric, normal: Normal) -> None:
         """One Gauss–Newton step from the state."""
-        evaluate(self.state, self._gradient)
+        evaluate(self._at(), self._gradient)
         self._first_step(normal)
 
     def refine(self, evaluate: Metric, normal: Normal, steps: int) -> None:
@@ -70,9 +80,9 @@ class Stepper:
 
     def descend(self, evaluate: Metric, normal: Normal, steps: int) -> None:
         """Step on until the metric settles, or `steps` are taken."""
-        step, state, gradient, tolerance = self._next_step, self.state, self._gradient, self.tolerance
+        step, gradient, tolerance = self._next_step, self._gradient, self.tolerance
         for _ in range(steps):
-            if step(normal, evaluate(state, gradient)) < tolerance:
+            if step(normal, evaluate(self._at(), gradient)) < tolerance:
                 break
 
     def _start(self, evaluate: Metric, warm: bool) -> tuple[float, bool]:
@@ -88,6 +98,8 @@ class Stepper:
         if self._metric.leaning:
             self.tilts[:, : len(model.layout)] = model.tilt_per_px @ self._metric.shifts.shifts_px
         cold_value = evaluate(self.state, self._gradient)
+        if self.origin is not None:
+            self.state -= self.origin
         if warm_value < cold_value:
             self.state[:], self._gradient[:] = self._spare, self._spare_gradient
         return min(warm_value, cold_value), warm_value < cold_value
@@ -97,5 +109,5 @@ class Stepper:
         if self._metric.leaning:
             # The shifts know their signs.
             self._spare_gradient.fill(0)
-            self._metric.shifts.add(self.state, self._spare_gradient)
+            self._metric.shifts.add(self._at(), self._spare_gradient)
             self._gradient_by_mode[self._even] = self._model.unflatten(self._spare_gradient).T[self._even]

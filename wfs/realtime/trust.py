@@ -96,7 +96,7 @@ class Trust:
         model, variance = prior.model, prior.roughness ** (5 / 3)
         layout, self._prior, self._remembers = model.layout, prior, remembers
         lenslets = float(layout.shares.sum())
-        self._most_misfit = _MOST_MISFIT + _MISFIT_OF_TURBULENCE * variance
+        self.most_misfit = _MOST_MISFIT + _MISFIT_OF_TURBULENCE * variance
         self._usual_strain, self._most_strain = model.fidelity.usual_strain, _MOST_STRAIN + 1 / lenslets**0.5
         self._most_common = _MOST_COMMON + variance * (_COMMON_OF_TURBULENCE + _COMMON_BY_CHANCE / lenslets)
         members, kriging = prior.curvature_kriging(QUADRATIC)
@@ -176,17 +176,21 @@ class Trust:
         self._calm_frames, self._on_trial = 0, False
         return True
 
-    def _found_spoilt(self, misfits: Misfits) -> bool:
-        """A lenslet whose misfit stands out has light that is not its own, which spoils its shift as well."""
+    def standing_out(self, misfits: Misfits) -> Bools | None:
+        """[lenslet]: those whose running misfits are far above the others'; None if there are none."""
         least = _OUTLIER_RAD2 + _OUTLIER_RATIO * misfits.scatter
         if misfits.worst < least + 3 * misfits.mean:
-            return False
+            return None
         limit = least + _OUTLIER_RATIO * max(0, np.median(self.misfits[self._weights > 0]))
         # Its neighbours are bent to meet it, so only the worst are blamed at first.
-        spoilt = self._spoilt | (self.misfits > max(limit, misfits.worst / 2))
-        if misfits.worst <= limit or self._weights @ spoilt > _MOST_SPOILT:
+        return self.misfits > max(limit, misfits.worst / 2) if misfits.worst > limit else None
+
+    def _found_spoilt(self, misfits: Misfits) -> bool:
+        """A lenslet whose misfit stands out has light that is not its own, which spoils its shift as well."""
+        worst = self.standing_out(misfits)
+        if worst is None or self._weights @ (self._spoilt | worst) > _MOST_SPOILT:
             return False
-        self._spoil(spoilt)
+        self._spoil(self._spoilt | worst)
         return True
 
     def _found_strained(self, evidence: Evidence) -> bool:
@@ -205,7 +209,7 @@ class Trust:
             excess = max(excess, crossed / (_MOST_ECHO * (guessed + self._least_guessed)))
         if (
             crossed < _OPPOSED_SHARE * guessed and correlation < self._most_opposed
-        ) or evidence.misfit > self._most_misfit:
+        ) or evidence.misfit > self.most_misfit:
             self.rung = LAST_RUNG
         elif excess > 1:
             self.rung = min(self.rung + (2 if excess > _FAR_BEYOND else 1), LAST_RUNG)
@@ -221,6 +225,16 @@ class Trust:
             return 0
         excess = _SMOOTH_PER_ERROR * self._flat_error / max(self._prior.turbulence(tilts), _SMOOTHEST) - 1
         return min(bisect.bisect(RUNGS, _ERROR_OF_FLAT * self._flat_error * max(excess, 0)) - 1, LAST_RUNG - 1)
+
+    @property
+    def raised(self) -> bool:
+        """Whether this frame is the first with more trust than the last."""
+        return self.rung < self._last_rung
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether more trust was tried and had to be taken back, and has not proved itself since."""
+        return self._patience > _FIRST_PATIENCE
 
     @property
     def surprised(self) -> bool:

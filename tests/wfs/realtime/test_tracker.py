@@ -1,0 +1,93 @@
+"""Loops in which the sensor knows the mirror."""
+
+import numpy as np
+import pytest
+
+import support
+from lecao.hil import Controller
+from lecao.hil.services.closed_loop import close_loop
+from lecao.wfs import Estimator, InputError
+from lecao.wfs.bench.local_basis import even_modes
+from lecao.wfs.realtime.budget import ErrorBudget
+
+IN_FOCUS = support.bench(6, {"sh.detector_distance_m": None})
+ONE_LAYER = {"atmosphere.layers": [{"direction_deg": 30}]}
+
+
+def residual(bench, scenario, method="lec", gain=None):
+    sim = support.simulator(bench, scenario, independent=False)
+    return np.mean(close_loop(sim, Estimator(bench, method), Controller(bench, gain), 220).residual_rad2[120:])
+
+
+def run(sim, estimator, controller, frames):
+    """As the manual has it. Returns the true residuals, and the last estimate."""
+    residuals = []
+    for _ in range(frames):
+        exposure = sim.step(controller.command_m)
+        estimate = estimator.update(exposure.frame, mirror_m=controller.shape_m)
+        controller.update(estimate.coefficients_m if estimate.valid else None)
+        residuals.append(exposure.residual_rad2)
+    return np.array(residuals), estimate
+
+
+@pytest.mark.parametrize(
+    ("bench", "scenario", "gains", "share"),
+    [
+        (IN_FOCUS, {}, (0.5, 0.7), 0.92),
+        (IN_FOCUS, ONE_LAYER | {"atmosphere.wind_pitches_per_frame": 0.1}, (0.6, 0.75), 0.5),
+        (support.bench(6), {"light.photons": 100}, (0.15, 0.3), 0.8),
+        (
+            support.bench(6),
+            {"mirror": {"gain": 1.1, "gain_scatter": 0.1, "hysteresis": 0.1, "creep": 0.02, "delay_frames": 2.5}},
+            (0.4, 0.6),
+            0.6,
+        ),
+    ],
+    ids=["in focus", "frozen flow", "faint", "a mirror unlike its model"],
+)
+def test_the_default_loop_beats_a_centroid_integrator(bench, scenario, gains, share):
+    assert residual(bench, scenario) < share * min(residual(bench, scenario, "centroid", gain) for gain in gains)
+
+
+def test_the_turbulence_is_learnt_and_the_budget_adds_up():
+    bench = support.bench(6)
+    air = ONE_LAYER | {"atmosphere.wind_pitches_per_frame": 0.06, "atmosphere.r0_m": 450e-6}
+    estimator, controller = Estimator(bench), Controller(bench)
+    assert estimator.turbulence is None
+    residuals, estimate = run(support.simulator(bench, air, independent=False), estimator, controller, 300)
+    turbulence = estimator.turbulence
+    assert turbulence.r0_m == pytest.approx(450e-6, rel=0.2) and turbulence.churn_pitches_per_frame < 0.04
+    assert turbulence.wind_pitches_per_frame == pytest.approx([0.052, 0.03], abs=0.006)
+    budget = ErrorBudget(bench).of(turbulence, estimate)
+    total = budget["fitting_rad2"] + budget["noise_rad2"] + controller.uncorrected_rad2
+    assert total == pytest.approx(residuals[-100:].mean(), rel=0.4)
+
+
+def test_wrong_signs_in_focus_do_not_lock_in():
+    sim = support.simulator(IN_FOCUS, {"atmosphere.wind_pitches_per_frame": 0}, independent=False)
+    estimator, controller = Estimator(IN_FOCUS), Controller(IN_FOCUS)
+    before = run(sim, estimator, controller, 130)[0][-30:].mean()
+    tracker = estimator._pipeline.solvers.tracker
+    curved = even_modes(tracker.prior.model.basis.degree)
+    curved[0] = False
+    state = tracker.memory.state.copy()
+    tracker.prior.model.unflatten(state)[:, curved] *= -1
+    tracker.memory.restart(state)
+    after = run(sim, estimator, controller, 120)[0]
+    assert after.max() > 1.3 * before and after[-30:].mean() < 1.15 * before
+
+
+def test_frames_with_and_without_the_mirror_may_alternate_and_a_bad_shape_is_refused():
+    bench = support.bench(6)
+    sim, estimator, command = support.simulator(bench), Estimator(bench), 3e-8 * np.cos(np.arange(169.0))
+    sim.command(command)
+    exposure = sim.step()
+    alone = estimator.update(exposure.frame)
+    for bad in (command[1:], command * np.nan, command * 1e6, ["a"] * 169):
+        with pytest.raises(InputError, match="169 finite numbers"):
+            estimator.update(exposure.frame, mirror_m=bad)
+    known = estimator.update(exposure.frame, mirror_m=command)
+    assert support.error_rad2(known, exposure, sim) < 0.8 * support.error_rad2(alone, exposure, sim)
+    np.testing.assert_array_equal(estimator.update(exposure.frame).coefficients_m, alone.coefficients_m)
+    with pytest.raises(InputError, match=r"no \[dm\]"):
+        Estimator(bench.changed({"dm": None})).update(exposure.frame, mirror_m=command)

@@ -1,0 +1,95 @@
+"""The modes that a loop works in, whatever basis the estimates are published in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from ..arrays import Floats, Numbers
+from ..bench.description import Bench
+from ..bench.pupil import fingerprint
+from ..coordinates import square_points
+from ..files.cache import cached, digest
+from ..paper.turbulence import phase_covariance
+from .bases import OUTER_SCALE_DIAMETERS
+from .mirror_matrices import MirrorModel, ModeFitter
+from .modes import ModeSet
+
+_LEAST_MADE = 0.05
+"""The control matrix is damped, and makes only a share of some shapes. An integrator would make up for that, as far
+as its leak lets it. So does this, down to about this share; weaker shapes are left out."""
+_LEAST_NORM = 1e-8
+"""Of the largest: published modes can nearly cancel each other."""
+_AT_ONCE = 32
+"""Modes in one Fourier transform."""
+
+
+@dataclass(frozen=True, eq=False)
+class LoopModes:
+    """The shapes that the mirror can make of the published modes: orthonormal over the pupil, in radians, and in the
+    order of how much turbulence has of them.
+    """
+
+    from_published: Floats
+    """[loop mode, published mode]."""
+    from_command: Floats
+    """[loop mode, actuator]."""
+    to_command: Floats
+    """[actuator, loop mode]."""
+    fitting_rad2: float
+    """What they leave of turbulence whose r0 is the pupil's diameter."""
+
+    @classmethod
+    def of(cls, bench: Bench, mirror: MirrorModel) -> "LoopModes":
+        """For a mirror on a bench."""
+        modes = ModeSet(bench)
+        key = fingerprint(bench.pupil), bench.sh.pitch_m, bench.dm, bench.modes, modes.images
+        stored = cached(
+            digest("loop modes", *key, mirror.control, mirror.interaction), lambda: _find(ModeFitter(modes), mirror)
+        )
+        radians = 2 * np.pi / bench.sh.wavelength_m
+        analysis, synthesis = radians * stored["analysis"], stored["synthesis"] / radians
+        matrices = analysis, analysis @ mirror.interaction, mirror.control @ synthesis
+        from_published, from_command, to_command = (np.ascontiguousarray(one, np.float32) for one in matrices)
+        return cls(from_published, from_command, to_command, float(stored["fitting"]))
+
+    def __len__(self) -> int:
+        return len(self.from_published)
+
+
+def _find(grid: ModeFitter, mirror: MirrorModel) -> dict[str, Numbers]:
+    shapes = grid.shapes - (grid.shapes @ grid.weights)[:, None]
+    norms, vectors = np.linalg.eigh((shapes * grid.weights) @ shapes.T)
+    distinct = norms > _LEAST_NORM * norms.max()
+    roots, vectors = np.sqrt(norms[distinct]), vectors[:, distinct]
+    to_unit, from_unit = (vectors * roots).T, vectors / roots
+    made, shares, asked = np.linalg.svd(to_unit @ mirror.interaction @ mirror.control @ from_unit)
+    count = max(1, np.count_nonzero(shares > _LEAST_MADE))
+    made, asked = made[:, :count], asked[:count].T * (1 + _LEAST_MADE) / (shares[:count] + _LEAST_MADE)
+    total, covariance = _turbulence(grid, (from_unit @ made).T @ shapes)
+    variances, turn = np.linalg.eigh(covariance)
+    ordered = made @ turn[:, ::-1]
+    # LAPACKs differ in the signs that they choose.
+    ordered *= np.sign(np.cos(np.arange(len(vectors)) ** 2.0) @ from_unit @ ordered)
+    return {
+        "analysis": ordered.T @ to_unit,
+        "synthesis": from_unit @ asked @ made.T @ ordered,
+        "fitting": np.array(total - variances.sum()),
+    }
+
+
+def _turbulence(grid: ModeFitter, shapes: Floats) -> tuple[float, Floats]:
+    """Its variance over the pupil without piston, and its covariance in `shapes` [mode, point]."""
+    size = len(grid.lit)
+    lags = square_points(fft.fftfreq(2 * size) * 2)
+    kernel = phase_covariance(np.zeros((1, 2)), lags, OUTER_SCALE_DIAMETERS).reshape(2 * size, -1)
+    spectrum, weighted = fft.rfft2(kernel), np.vstack([grid.weights, shapes * grid.weights])
+    spread = np.empty_like(weighted)
+    for first in range(0, len(weighted), _AT_ONCE):
+        some = weighted[first : first + _AT_ONCE]
+        images = np.zeros((len(some), size, size))
+        images[:, grid.lit] = some
+        convolved = fft.irfft2(fft.rfft2(images, kernel.shape) * spectrum)
+        spread[first : first + _AT_ONCE] = convolved[:, :size, :size][:, grid.lit]
+    covariance = weighted @ spread.T
+    return float(kernel[0, 0] - covariance[0, 0]), covariance[1:, 1:]

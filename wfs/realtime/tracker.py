@@ -1,0 +1,199 @@
+"""The fit in a loop: it knows the mirror's shape and remembers the past, so one step a frame is enough."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Numbers, Singles
+from ..bench.local_basis import even_modes
+from ..bench.mirror import Influences
+from ..kernels.normal import Normal
+from ..kernels.simd import aligned
+from ..memory.mirror_phase import MirrorPhase
+from ..memory.wavefront_memory import Memory
+from ..model.factor import state_size
+from ..terms.point import Misfits
+from ..terms.spot_finder import Spots
+from .centroid_fit import CentroidFit
+from .estimate import Fitted
+from .lec_fit import MISFIT_RATE, LecFit
+from .normals import Factored
+from .trust import LAST_RUNG, Evidence
+
+_JUDGED_EVERY = 4
+"""Frames; a judgement costs a solve."""
+_GATHERED = 1.6
+"""A remembered wavefront may have so many times the detail that one frame determines, if its signs are sure."""
+_PROBATION = 200
+"""Frames in which a lenslet that stands out again is blamed."""
+_UNSTEPPED = 2.0
+"""A misfit is seen before the frame's step, when it is this much larger than after, and far less even."""
+_CLEAR_DEFOCUS = 4.0
+"""Of `Layout.defocus`, at pitch = r0: with less, a lenslet's own curvature can undo it and so change sides."""
+_CALMEST_RMS = 0.25
+"""Of that turbulence: what flaws of the mirror and the model leave in the calmest air."""
+_OWN_HASTE = 3.5
+"""How much faster than the rest a guess at the even modes is forgotten. Kept longer, wrong signs feed themselves."""
+_EVEN_WEIGHT, _GUESSING = 0.2, 0.7
+"""What the pixels count for on the even modes, and the doubt beyond which they do."""
+
+
+class Turbulence(NamedTuple):
+    """The disturbance before the mirror, at the lenslets."""
+
+    r0_m: float
+    """At the sensor's wavelength. It is infinite for a smooth wavefront."""
+    wind_pitches_per_frame: tuple[float, float]
+    """Along x and y: the mean of the layers' velocities."""
+    churn_pitches_per_frame: float
+    """How fast it changes beside that, as when layers cross."""
+
+
+class Tracker(ABC):
+    """Estimates the wavefront before the mirror, on which the prior lies, and returns the one after it."""
+
+    def __init__(self, fit: LecFit | CentroidFit, influences: Influences) -> None:
+        self.prior, size = fit.prior, state_size(fit.prior)
+        self._mirror, self.memory = MirrorPhase(fit.prior.model, influences, size), Memory(fit.prior)
+        self._residual, self._gradient = aligned(size), aligned(size)
+        self._compliances: dict[int, tuple[Normal, float]] = {}
+
+    def run(self, spots: Spots, camera_frame: Numbers | None, mirror_m: Floats) -> Fitted:
+        """The wavefront that made the spots, behind a mirror with the surface `mirror_m` [actuator]."""
+        known, memory = self._mirror.of(mirror_m), self.memory
+        remembered, memory.empty = not memory.empty, True
+        if not remembered:
+            memory.weather.interrupt()
+        fitted = self._fit(spots, camera_frame, known, remembered)
+        memory.empty = False
+        return fitted
+
+    def turbulence(self) -> Turbulence:
+        """As learnt so far."""
+        weather, layout = self.memory.weather, self.prior.model.layout
+        sh = layout.bench.sh
+        roughness = self.prior.roughness * (weather.strength * sh.spot_scale**2) ** (3 / 5)
+        (x, y), r0_m = weather.wind.tolist(), layout.pitch_m / roughness if roughness else float("inf")
+        return Turbulence(r0_m, (x, y), weather.churn)
+
+    @abstractmethod
+    def _fit(self, spots: Spots, camera_frame: Numbers | None, known: Singles, remembered: bool) -> Fitted: ...
+
+    def _learn(self, alone: Normal, noise_share: float) -> None:
+        """`alone` has the curvature of one frame, which turns the gradient into the tilts that it shows."""
+        memory = self.memory
+        if id(alone) not in self._compliances:
+            stiffest = float(alone.curvature[:, 1, 1].max() + alone.curvature[:, 2, 2].max()) / 2
+            self._compliances = {id(alone): (alone, 1 / stiffest)}
+        measured = memory.tilts(memory.expected) - self._compliances[id(alone)][1] * memory.tilts(self._gradient)
+        memory.learn(measured, noise_share)
+
+
+class ShiftTracker(Tracker):
+    """On the spots' shifts alone."""
+
+    def __init__(self, fit: CentroidFit, influences: Influences) -> None:
+        super().__init__(fit, influences)
+        self._shifts, self._normal = fit.shifts, fit.normal
+
+    def _fit(self, spots: Spots, camera_frame: Numbers | None, known: Singles, remembered: bool) -> Fitted:
+        shifts, memory, gradient = self._shifts, self.memory, self._gradient
+        shifts.load(spots.finder, spots.flux)
+        if not remembered:
+            memory.restart(-known)
+        memory.advance(1.0)
+        gradient.fill(0)
+        shifts.add(np.add(memory.expected, known, out=self._residual), gradient)
+        alone = self._normal(shifts.level)
+        if remembered:
+            memory.correct(self._normal(shifts.level, memory.weight), gradient)
+            self._learn(alone, shifts.level.photons / shifts.level.flux)
+        else:
+            memory.restart(memory.without_past(alone, gradient)[0])
+        residual = memory.state + known
+        shifts.add(residual, gradient)
+        return Fitted(residual, alone, float("nan"), inflation=max(1.0, shifts.check_misses()) ** 0.5, trust=0.0)
+
+
+class PixelTracker(Tracker):
+    """On the spots' whole images, as far as they are trusted.
+
+    Near focus an image hardly shows the sign of a lenslet's even modes, and a mirror feeds a wrong guess. So a second
+    estimate, the anchor, hears only the odd modes, and gets the even ones from their neighbours and the wind. The
+    estimate proper falls back toward it at every frame. If it guessed wrongly, the mirror has by then made the error
+    larger and of a known sign, and the next frames undo it.
+    """
+
+    def __init__(self, fit: LecFit, influences: Influences) -> None:
+        super().__init__(fit, influences)
+        model, self._whole_fit, self._frames = fit.prior.model, fit, 0
+        self._even = np.zeros(len(self._gradient), np.float32)
+        model.unflatten(self._even)[:, even_modes(model.basis.degree)] = 1
+        self._of_shifts, self._pardoned_at = aligned(self._gradient), -_PROBATION
+
+    def _fit(self, spots: Spots, camera_frame: Numbers | None, known: Singles, remembered: bool) -> Fitted:
+        fit, memory = self._whole_fit, self.memory
+        left_out = fit.load(spots, camera_frame)
+        if fitted := self._step(spots, known) if remembered and not fit.metric.trust.raised else None:
+            fitted = fit.finished(fitted, left_out)
+            np.subtract(fitted.state, known, out=memory.state)
+            return fitted
+        fitted = fit.finished(fit.search(spots, known), left_out)
+        memory.restart(fitted.state - known)
+        if remembered:
+            # A wind that is too strong to follow until it is known can still be learnt.
+            memory.learn(memory.tilts(memory.state), fit.metric.pixels.noise_share)
+        return fitted
+
+    def _doubt(self) -> float:
+        """How unsure the signs of the even modes are: one in focus, and zero clear of it."""
+        rms = (self.memory.weather.strength * self.prior.roughness ** (5 / 3)) ** 0.5
+        return max(0.0, 1 - (self.prior.model.layout.defocus / (_CLEAR_DEFOCUS * max(rms, _CALMEST_RMS))) ** 2)
+
+    def _believable(self, alone: Factored, misfits: Misfits, misfit: float) -> bool:
+        """Judge the frame as evaluated, and lower the trust if need be."""
+        metric, memory = self._whole_fit.metric, self.memory
+        lenslets = misfits._replace(scatter=misfits.scatter + _UNSTEPPED * misfits.mean)
+        if self._frames > self._pardoned_at + _PROBATION and metric.trust.standing_out(lenslets) is not None:
+            # The fault may be a wrong shape in the memory, and not stray light.
+            self._pardoned_at, metric.trust.misfits[:] = self._frames, 0
+            return False
+        point, freedom = (
+            memory.without_past(alone.normal, self._gradient),
+            _GATHERED ** (1 - self._doubt()) * alone.freedom,
+        )
+        return not metric.trust.lowered(
+            Evidence(point, memory.tilts(point[0]), freedom, metric.mean_share, misfit, lenslets)
+        )
+
+    def _step(self, spots: Spots, known: Singles) -> Fitted | None:
+        """None if the past does not lead to this frame, or was trusted too far."""
+        fit, memory, gradient, doubt = self._whole_fit, self.memory, self._gradient, self._doubt()
+        metric = fit.metric
+        metric.weigh(spots)
+        memory.advance(memory.kept ** (_OWN_HASTE * doubt**2) if doubt else 1.0)
+        metric.evaluate(np.add(memory.expected, known, out=self._residual), gradient)
+        misfits = metric.pixels.misfits(metric.trust.misfits, MISFIT_RATE, 1.0)
+        misfit = misfits.mean / (_UNSTEPPED * max(memory.weather.strength, 1))
+        if misfit > metric.trust.most_misfit and metric.trust.rung < LAST_RUNG:
+            return None
+        alone, self._frames = metric.factored(), self._frames + 1
+        if self._frames % _JUDGED_EVERY == 0 and not self._believable(alone, misfits, misfit):
+            return None
+        if doubt:
+            # A loop hides the wrong side of focus from the judge, so a model that has failed once is not asked again.
+            heard = 0.0 if metric.trust.has_failed else _EVEN_WEIGHT if doubt > _GUESSING else 1.0
+            even = self._even * gradient
+            if metric.leaning:
+                # The shifts know their signs.
+                self._of_shifts.fill(0)
+                metric.shifts.add(self._residual, self._of_shifts)
+                even -= self._even * self._of_shifts
+            memory.correct_anchor(metric.factored(0.0, memory.weight).normal, gradient - even)
+            memory.correct(metric.factored(heard, memory.weight).normal, gradient - (1 - heard) * even)
+        else:
+            memory.correct(metric.factored(1.0, memory.weight).normal, gradient)
+        self._learn(alone.normal, metric.pixels.noise_share)
+        fitted = Fitted(memory.state + known, alone.normal, misfits.mean)
+        return fit.with_camera(fitted, alone) if fit.camera.loaded else fitted
