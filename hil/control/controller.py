@@ -1,26 +1,36 @@
-"""The control law and its guards, with no sockets and no clock."""
+"""The controller: its states, its two laws and its limits, with no sockets and no clock."""
 
 import numpy as np
 
 from ...adapters import LoopState
 from ...wfs import Bench, InputError, ModeSet
 from ...wfs.arrays import Floats
-from ...wfs.bench.lenslet_layout import IN_FOCUS
 from ...wfs.bench.limits import Limits
+from ...wfs.memory.timeline import Timeline
+from ...wfs.model.loop_modes import LoopModes
 from ...wfs.model.mirror_matrices import MirrorModel
 from ...wfs.survey.sensor import camera_aberration_m
+from .delay import DelayFinder
+from .guard import Guard
+from .predictor import Predictor
 
 HOLD_STEPS = 20
 RAMP_STEPS = 50
 HISTORY = 2048
 _DIVERGED = "the loop diverged"
-_GROWTH = 2.0
-_GROWTH_MARGIN_RAD = 0.7
-_DIVERGED_FRAMES = 25
 _SATURATED_FRAMES = 200
 _IMPOSSIBLE_WAVES = 1e3
-_SETTLING, _CREEPING = 0.1, 0.0005
-"""Rates at which the usual residual falls and rises. A runaway must outpace its rise."""
+_INTEGRATOR_LEAK, _PREDICTOR_LEAK = 0.01, 0.002
+_GAIN_BY_DELAY, _MOST_GAIN = 0.8, 0.4
+"""The default integrates with the first over the delay, about half of where it would ring, until it can predict."""
+_CAUTION = 0.5
+"""Of the gain, in a retreat."""
+_DROPPING = 0.1
+"""The rate at which a dropped mode leaves the mirror."""
+_STALE_LEARNING = 0.02
+"""The weight left to what was learnt under another delay, or in a loop that did harm."""
+_OTHER_DELAY_FRAMES = 0.35
+_BUDGET_RATE = 0.02
 _AT_STROKE = 0.98
 """Of the stroke; the leak keeps a saturated actuator just short of it."""
 _MANY_AT_STROKE = 0.3
@@ -28,26 +38,35 @@ _MANY_AT_STROKE = 0.3
 
 
 class Controller:
-    """A leaky integrator with modal gains. Its state is the limited command itself, so it cannot wind up.
+    """Turns estimates into commands that keep the mirror's limits, and cannot wind up.
 
-    Without usable estimates it holds the mirror, then ramps it to flat, and resumes when they return.
-    If the residual grows, it opens the loop and stays open until it is told to close.
+    By default it tunes itself: it measures the loop's delay, and predicts each mode's disturbance over it, vibrations
+    included. With a `gain` it is a plain leaky integrator.
+
+    Without usable estimates it holds the mirror, then ramps it to flat, and resumes when they return. If the loop does
+    harm, it retreats to a lower gain and fewer modes; if that fails too, it opens until it is told to close.
     It starts with the offsets that cancel a calibrated camera's own aberration.
     """
 
-    def __init__(self, bench: Bench, gain: float = 0.4, leak: float = 0.01, mirror: MirrorModel | None = None) -> None:
-        self.limits = Limits(bench)
+    def __init__(
+        self, bench: Bench, gain: float | None = None, leak: float | None = None, mirror: MirrorModel | None = None
+    ) -> None:
+        self.limits, self.bench = Limits(bench), bench
         self.set_mirror(mirror or MirrorModel.of(bench))
         modes = self.mirror.control.shape[1]
-        self.gains, self.offsets_m = np.zeros(modes), np.zeros(modes)
-        self.set_gains([gain])
-        self.set_leak(leak)
+        self.gains, self.offsets_m = np.full(modes, _MOST_GAIN), np.zeros(modes)
+        """The integrator's, which a predicting controller uses only at first and in a retreat."""
+        self.predicting, self._leak = True, leak
+        if gain is not None:
+            self.set_gains([gain])
+        if leak is not None:
+            self.set_leak(leak)
         self.command_m: Floats = np.zeros(self.limits.count)
         self.state, self.reason = LoopState.CLOSED, ""
         self._wanted_closed = True
         self._metres = bench.sh.wavelength_m / (2 * np.pi)
-        self._unusable = self._ramp_left = self._growing = self._saturated = self._remembered = 0
-        self._usual_rad: float | None = None
+        self._unusable = self._ramp_left = self._saturated = self._remembered = 0
+        self._timeline, self._frame, self._corrected = Timeline(), -1, -1
         self.residual_rad = 0.0
         if len(aberration := camera_aberration_m(bench)):
             self.set_offsets(-ModeSet(bench).from_zernikes(aberration))
@@ -56,32 +75,57 @@ class Controller:
             np.zeros((HISTORY, self.limits.count), np.float32),
         )
 
-    def set_mirror(self, mirror: MirrorModel) -> None:
-        """Use other matrices from now on."""
+    def set_mirror(self, mirror: MirrorModel, loop_modes: LoopModes | None = None) -> None:
+        """Use other matrices from now on, and learn afresh. Their `loop_modes` take a while to find."""
+        self._loop = loop = loop_modes or LoopModes.of(self.bench, mirror)
         self.mirror, self._control = mirror, mirror.control.astype(np.float32)
+        self._predictor, self._guard = Predictor(len(loop)), Guard(len(loop))
+        self._delay = DelayFinder(len(loop), max(1.0, mirror.delay_frames))
+        self._probe: Floats = np.zeros(len(loop))
+        self.uncorrected_rad2 = 0.0
+        """What the sensor has lately seen that the mirror could have removed: the cost of the loop's delay."""
 
     def set_gains(self, gains: list[float] | Floats) -> None:
-        """One gain for all modes or one for each, from 0 to 1."""
+        """Be a plain integrator, with one gain for all modes or one for each, from 0 to 1."""
         if len(gains) not in (1, len(self.gains)) or not all(0 <= gain <= 1 for gain in gains):
             raise InputError(f"give one gain or {len(self.gains)}, each from 0 to 1")
-        self.gains[:] = gains
+        self.gains[:], self.predicting = gains, False
+
+    def predict(self) -> None:
+        """Leave the plain integrator for the default law."""
+        if not self.predicting:
+            self.predicting = True
+            self._learn_afresh()
+
+    @property
+    def leak(self) -> float:
+        """The share of the command that is forgotten at each frame."""
+        if self._leak is None:
+            return _PREDICTOR_LEAK if self.predicting else _INTEGRATOR_LEAK
+        return self._leak
+
+    @leak.setter
+    def leak(self, leak: float) -> None:
+        self.set_leak(leak)
 
     def set_leak(self, leak: float) -> None:
         """The share of the command that is forgotten at each frame, from 0 to 1."""
         if not 0 <= leak <= 1:
             raise InputError(f"the leak must be from 0 to 1, not {leak}")
-        self.leak = leak
+        self._leak = leak
 
     def set_offsets(self, offsets_m: list[float] | Floats) -> None:
         """The values to hold the first modes at, in metres."""
         if len(offsets_m) > len(self.gains) or not self._possible(np.asarray(offsets_m)):
             raise InputError(f"give at most {len(self.gains)} offsets, in metres")
         self.offsets_m = np.pad(np.asarray(offsets_m, float), (0, len(self.gains) - len(offsets_m)))
-        self._usual_rad = None
+        self._guard.expect_jump()
+        self._predictor.interrupt()
 
     def close(self) -> None:
         """Start correcting, and judge divergence afresh."""
-        self._wanted_closed, self._usual_rad, self._growing, self._saturated = True, None, 0, 0
+        self._wanted_closed, self._saturated = True, 0
+        self._guard.restart()
         self.state, self.reason = LoopState.CLOSED, ""
 
     def open(self) -> None:
@@ -98,8 +142,42 @@ class Controller:
         """Whether the loop was opened because it ran away."""
         return self.reason.startswith(_DIVERGED)
 
-    def update(self, modes_m: Floats | None, problem: str = "no estimate") -> Floats:
-        """The next command, from an estimate, or from None and what is wrong."""
+    @property
+    def delay_frames(self) -> float:
+        """From a frame to the one that shows the answer to it: as calibrated, or as a predicting loop has found."""
+        return self._delay.frames
+
+    @property
+    def measured_delay_frames(self) -> float:
+        """What commands tell the sensor: the delay while predicting, and otherwise NaN."""
+        return self.delay_frames if self.predicting else np.nan
+
+    @property
+    def shape_m(self) -> Floats:
+        """[actuator]: the surface that the next frame will see, to be given to `Estimator.update`."""
+        seen = self._timeline.seen_by(self._frame + 1, self.delay_frames)
+        return self.command_m if seen is None else seen
+
+    @property
+    def retreat(self) -> str:
+        """How far the guard has cut the correction back; empty if it has not."""
+        guard, modes = self._guard, len(self._loop)
+        if not guard.cautious:
+            return ""
+        fewer = f" and {guard.modes} of its {modes} modes" * (guard.modes < modes)
+        return f"the loop did harm, and has retreated to a lower gain{fewer}"
+
+    def update(
+        self, modes_m: Floats | None, problem: str = "no estimate", frame: int | None = None, lateness: float = 0.0
+    ) -> Floats:
+        """The next command, from an estimate, or from None and what is wrong.
+
+        If frames can be lost, give each one's number. `lateness` is how many frames later than usual this answer is.
+        """
+        frame = self._frame + 1 if frame is None else frame
+        if frame < self._frame or self._timeline.seen_by(frame, self.delay_frames) is None:
+            self._timeline.add(-np.inf, self.command_m)
+        self._frame = frame
         if modes_m is not None and (modes_m.shape != self.gains.shape or not self._possible(modes_m)):
             modes_m, problem = None, f"the estimate is not {len(self.gains)} plausible numbers"
         if modes_m is None:
@@ -110,6 +188,7 @@ class Controller:
             self._move(self.command_m * (max(self._ramp_left - 1, 0) / max(self._ramp_left, 1)))
             self._ramp_left -= 1
             self.state = LoopState.FLATTENING if self.command_m.any() else LoopState.FLAT
+        self._timeline.add(frame + lateness, self.command_m)
         return self.command_m
 
     def history(self) -> tuple[Floats, Floats]:
@@ -129,52 +208,68 @@ class Controller:
     def _miss(self, problem: str) -> None:
         self._unusable += 1
         self._remembered = 0
+        self._delay.interrupt()
         if self.state == LoopState.CLOSED:
             self.state, self.reason = LoopState.HOLDING, problem
         elif self.state == LoopState.HOLDING and self._unusable > HOLD_STEPS:
-            if self._growing > 2:
-                self.flatten(f"{_DIVERGED} until the sensor was lost: {problem}")
-            else:
-                self._start_ramp(problem)
+            self._guard.lost_sight()
+            self._start_ramp(problem)
 
     def _correct(self, modes_m: Floats) -> None:
         error = modes_m - self.offsets_m
         scaled = error * self.mirror.to_rms
         self.residual_rad = float(scaled @ scaled) ** 0.5 / self._metres
         if self._wanted_closed:
-            if self._usual_rad is None or self.state in (LoopState.FLATTENING, LoopState.FLAT):
-                self._usual_rad = self.residual_rad
-            self.state, self.reason = LoopState.CLOSED, ""
-            self._move((1 - self.leak) * self.command_m - self._control @ (self.gains * error).astype(np.float32))
-            self._watch(self._usual_rad)
+            self._steer(error)
         self._unusable, row = 0, self._remembered % HISTORY
         self._modes[row], self._commands[row] = modes_m, self.command_m
         self._remembered += 1
 
-    def _watch(self, usual_rad: float) -> None:
-        """Compare the residual with its usual level, since a sensor that is losing its spots reports too little."""
-        growing = self.residual_rad > _GROWTH * usual_rad + _GROWTH_MARGIN_RAD
-        self._usual_rad = usual_rad + (_SETTLING if self.residual_rad < usual_rad else _CREEPING) * (
-            self.residual_rad - usual_rad
-        )
-        self._growing = self._growing + 1 if growing else max(0, self._growing - 1)
+    def _steer(self, error_m: Floats) -> None:
+        loop, guard, seen = self._loop, self._guard, self._timeline.seen_by(self._frame, self.delay_frames)
+        assert seen is not None
+        residual, made = loop.from_published @ error_m.astype(np.float32), loop.from_command @ seen.astype(np.float32)
+        self.uncorrected_rad2 += _BUDGET_RATE * (float(residual @ residual) - self.uncorrected_rad2)
+        was_cautious = guard.cautious
+        guard.watch(residual, made)
+        if guard.cautious and not was_cautious:
+            self._learn_afresh()
+        self.state, self.reason = LoopState.CLOSED, self.retreat
+        self._move(self._predicted(error_m, residual - made) if self.predicting else self._integrated(error_m))
+        self._corrected = self._frame
         at_stroke = np.count_nonzero(np.abs(self.command_m) > _AT_STROKE * self.limits.table.stroke_m)
         self._saturated = self._saturated + 1 if at_stroke > _MANY_AT_STROKE * self.limits.count else 0
-        if self._growing > _DIVERGED_FRAMES:
-            self.flatten(f"{_DIVERGED}: the residual grew from {usual_rad:.2f} to {self.residual_rad:.2f} rad")
+        if guard.verdict:
+            self.flatten(f"{_DIVERGED}: {guard.verdict}")
         elif self._saturated > _SATURATED_FRAMES:
             self.flatten(f"{_DIVERGED}: {at_stroke} actuators stayed at the end of their stroke")
 
+    def _learn_afresh(self) -> None:
+        self._delay.doubt()
+        self._predictor.discount(_STALE_LEARNING)
 
-def instability_warning(bench: Bench) -> str:
-    """In focus the fit must guess the sign of each lenslet's even modes, and a mirror that can make them feeds
-    a wrong guess.
-    """
-    sh = bench.sh
-    in_focus = abs(np.pi * sh.pitch_m**2 / sh.wavelength_m * (1 / sh.distance_m - 1 / sh.focal_length_m)) < IN_FOCUS
-    if in_focus and bench.dm and bench.dm.actuators > bench.lenslets_across + 3:
-        return (
-            "the detector is in focus and the mirror is finer than the lenslets, "
-            "so a loop on the full fit may be unstable; defocus the detector, or use lecao serve --method centroid"
-        )
-    return ""
+    def _predicted(self, error_m: Floats, disturbance: Floats) -> Floats:
+        """The disturbance is the residual less the shape that the mirror really had, so no limit can wind it up."""
+        finder, delay, missed = self._delay, self.delay_frames, self._frame - self._corrected - 1
+        if missed:
+            finder.interrupt()
+        ahead = self._predictor.predict(disturbance, delay, missed)
+        last_probe, self._probe = self._probe, finder.probe(disturbance)
+        if abs(finder.frames - delay) > _OTHER_DELAY_FRAMES:
+            self._predictor.discount(_STALE_LEARNING)
+            self._predictor.interrupt()
+        if finder.settled and not self._guard.cautious:
+            return self._loop.to_command @ (self._probe - (1 - self.leak) * ahead).astype(np.float32)
+        self.gains[:] = min(_GAIN_BY_DELAY / delay, _MOST_GAIN)
+        return self._integrated(error_m, self._loop.to_command @ (self._probe - last_probe))
+
+    def _integrated(self, error_m: Floats, probe_m: Floats | float = 0.0) -> Floats:
+        """Its state is the limited command itself."""
+        loop, kept = self._loop, self._guard.modes
+        gains = _CAUTION * self.gains if self._guard.cautious else self.gains
+        step = probe_m - self._control @ (gains * error_m).astype(np.float32)
+        if kept < len(loop):
+            step = loop.to_command[:, :kept] @ (loop.from_command[:kept] @ step)
+            kept_m = loop.to_command[:, :kept] @ (loop.from_command[:kept] @ self.command_m)
+            step += _DROPPING * (kept_m - self.command_m)
+        return (1 - self.leak) * self.command_m + step

@@ -2,12 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import support
 from lecao.adapters import LoopState, Message
 from lecao.adapters.zeromq.protocol import Kind
 from lecao.hil import Controller
-from lecao.hil.control.controller import instability_warning
 from lecao.hil.control.gains import optimal_gains
 from lecao.hil.services.closed_loop import close_loop
 from lecao.hil.services.control_service import Freshness
@@ -21,20 +21,34 @@ from lecao.wfs.model.mirror_matrices import MirrorModel
 
 LIMITS = {"dm.stroke_m": 1e-6, "dm.slew_m": 5e-8, "dm.neighbour_m": 2e-7, "dm.total_m": 2e-5}
 BENCH = support.bench(4, LIMITS | {"modes.count": 20})
+FREE = support.bench(4, {"modes.count": 20})
 
 
-def run_linear(controller, disturbances, sign=1, noise=0.0):
-    """A perfect sensor with the loop's usual delay. Returns the true residuals."""
-    made, random, residuals = [0.0, 0.0], np.random.default_rng(0), []
-    for disturbance in disturbances:
-        residuals.append(disturbance + sign * made[-2])
-        made.append(controller.mirror.interaction @ controller.update(residuals[-1] + noise * random.normal(size=20)))
+def run_linear(controller, disturbances, sign=1, noise=0.0, delay=2, lost=()):
+    """A perfect sensor, and a mirror with `sign` times its modelled response. Returns the true residuals."""
+    made, random, residuals = [0.0] * 9, np.random.default_rng(0), []
+    whole, part, first = int(delay), delay % 1, controller._frame + 1
+    for frame, disturbance in enumerate(disturbances, first):
+        residuals.append(disturbance + sign * ((1 - part) * made[-whole] + part * made[-whole - 1]))
+        if frame not in lost:
+            controller.update(residuals[-1] + noise * random.normal(size=20), frame=frame)
+        made.append(controller.mirror.interaction @ controller.command_m)
     return np.array(residuals)
+
+
+def drifting(frames, seed=0):
+    """[frame, mode]: smooth in time, and weaker in the finer modes."""
+    white = np.random.default_rng(seed).normal(size=(frames + 400, 20))
+    return signal.lfilter([1], [1, -1.94, 0.9425], white, axis=0)[400:] * np.geomspace(2e-9, 3e-10, 20)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_no_input_gives_an_unsafe_command(seed):
-    random, controller, previous = np.random.default_rng(seed), Controller(BENCH, gain=1), np.zeros((9, 9))
+    random, controller, previous = (
+        np.random.default_rng(seed),
+        Controller(BENCH, 1 if seed % 2 else None),
+        np.zeros((9, 9)),
+    )
     reached = np.zeros(4)
     for _ in range(600):
         modes = random.normal(size=20) * 10.0 ** random.integers(-9, -3) + 3e-6 * (np.arange(20) == 12 + seed)
@@ -61,15 +75,16 @@ def test_each_limit_binds_and_is_recognised():
     assert Limits(support.bench(4)).bounded(spike).max() == pytest.approx(2e-6, rel=1e-5)
 
 
-def test_the_integrator_does_not_wind_up():
+@pytest.mark.parametrize("gain", [0.4, None])
+def test_neither_law_winds_up(gain):
     def frames_to_recover(frames_at_the_limit):
         push = 2e-6 * np.eye(20)[0]
-        residuals = run_linear(Controller(BENCH), [push] * frames_at_the_limit + [0.02 * push] * 80)[
+        residuals = run_linear(Controller(BENCH, gain), [push] * frames_at_the_limit + [0.02 * push] * 80)[
             frames_at_the_limit:
         ]
         return np.argmax(np.linalg.norm(residuals, axis=1) < 1e-8)
 
-    assert 0 < frames_to_recover(60) == frames_to_recover(600) < 40
+    assert 0 < frames_to_recover(100) == frames_to_recover(600) < 40
 
 
 def test_without_estimates_it_holds_then_flattens_then_resumes():
@@ -95,16 +110,58 @@ def test_divergence_opens_the_loop_until_it_is_closed_again():
     assert np.linalg.norm(run_linear(controller, disturbances)[-1]) < 2e-9 and controller.state == LoopState.CLOSED
 
 
-def test_a_real_misregistered_loop_is_stopped():
+@pytest.mark.parametrize("gain", [0.6, None])
+def test_a_misregistered_loop_retreats_to_the_modes_that_it_can_correct(gain):
     bench = support.bench(6)
-    controller = Controller(bench, gain=0.6)
-    close_loop(
-        support.simulator(bench, {"mirror.shift_actuators": (1.2, 0)}, independent=False),
-        Estimator(bench),
-        controller,
-        200,
-    )
-    assert controller.diverged and not controller.command_m.any()
+    sim, controller = support.simulator(bench, {"mirror.shift_actuators": (1.2, 0)}, False), Controller(bench, gain)
+    closed = close_loop(sim, Estimator(bench), controller, 200).residual_rad2[100:]
+    sim.restart()
+    opened = [sim.step().residual_rad2 for _ in range(200)][100:]
+    assert controller.state == LoopState.CLOSED and "lower gain and" in controller.reason
+    assert np.mean(closed) < 0.5 * np.mean(opened)
+
+
+def test_a_retreat_ends_when_its_cause_does():
+    controller, waves = Controller(FREE, 0.4), drifting(1500)
+    run_linear(controller, waves[:80], sign=np.where(np.arange(20) < 12, 1, -1))
+    assert controller.state == LoopState.CLOSED and "modes" in controller.retreat
+    assert run_linear(controller, waves[80:])[-200:].var() < 0.25 * waves[-200:].var() and not controller.retreat
+
+
+@pytest.mark.parametrize("gain", [0.3, 0.6, None])
+def test_a_new_vibration_or_a_jump_does_not_open_the_loop(gain):
+    controller, waves = Controller(FREE, gain), np.zeros((700, 20))
+    waves[100:, 0] = 2e-7 * np.sin(0.7 * np.arange(600))
+    waves[400:, 5:9] += 1e-7
+    run_linear(controller, waves, noise=1e-9)
+    assert controller.state == LoopState.CLOSED
+
+
+def test_vibration_lines_are_found_and_rejected():
+    frames, waves = np.arange(700), drifting(700)
+    lines = 1e-7 * np.sin(2 * np.pi * np.outer([0.08, 0.21, 0.13], frames)) * (frames > 150)
+    waves[:, 0] += lines[0] + lines[1]
+    waves[:, 3] += lines[2]
+    assert run_linear(Controller(FREE), waves, noise=1e-9)[400:, [0, 3]].var(axis=0).sum() < 0.05 * 1.5e-14
+
+
+@pytest.mark.parametrize(("delay", "response"), [(1, 1), (2, 1.1), (2.5, 0.9), (4, 1)])
+def test_the_default_law_finds_the_delay_and_beats_every_integrator(delay, response):
+    waves, controller, lost = drifting(900), Controller(FREE), range(50, 900, 97)
+
+    def left(own):
+        return run_linear(own, waves, response, 2e-9, delay, lost)[400:].var()
+
+    assert left(controller) < 0.9 * min(left(Controller(FREE, gain)) for gain in (0.2, 0.3, 0.45, 0.6, 0.9))
+    assert controller.delay_frames == pytest.approx(delay, abs=0.25) and not controller.retreat
+
+
+def test_a_gain_means_the_plain_integrator():
+    controller, modes = Controller(FREE), 1e-8 * np.cos(np.arange(20))
+    controller.set_gains([0.3])
+    step = -0.3 * controller.mirror.control @ modes
+    commands = [controller.update(modes) for _ in range(3)]
+    np.testing.assert_allclose(commands, np.outer([1, 1.99, 2.9701], step), atol=1e-13)
 
 
 def test_modal_gains_from_telemetry_beat_any_single_gain():
@@ -113,7 +170,7 @@ def test_modal_gains_from_telemetry_beat_any_single_gain():
     controller = Controller(bench, gain=0.2)
     run_linear(controller, waves, noise=6e-9)
     gains = optimal_gains(*controller.history(), controller.mirror, controller.leak)
-    controller = Controller(bench)
+    controller = Controller(bench, 0.2)
     controller.set_gains(gains)
     best_single = min(
         run_linear(Controller(bench, gain), waves, noise=6e-9)[50:].var() for gain in (0.1, 0.2, 0.3, 0.4, 0.5)
@@ -134,13 +191,6 @@ def test_late_estimates_are_stale_even_if_the_clocks_differ(monkeypatch):
         True,
         True,
     ]
-
-
-def test_an_unstable_pairing_is_warned_of():
-    assert "unstable" in instability_warning(support.bench(changes={"sh.detector_distance_m": None}))
-    assert not instability_warning(support.bench()) and not instability_warning(
-        support.bench(changes={"sh.detector_distance_m": None, "dm.actuators": 7})
-    )
 
 
 def test_the_loop_closes_on_granulation_better_than_correlation():

@@ -1,0 +1,125 @@
+"""Telling a loop that does harm from one that meets more disturbance, and retreating before it has to open.
+
+The modes are judged in bands, each against what it would be with a flat mirror. Taking the mirror's model out of the
+residual does not give that, since a diverging loop is just the one whose model is wrong. But whatever exceeds all that
+the mirror could have made is surely disturbance, and once a band is dropped that is all of it.
+"""
+
+import numpy as np
+
+from ...wfs.arrays import Floats
+
+_FIRST_BAND = 5
+"""Modes. Each further band doubles their number."""
+_MOST_RESPONSE = 1.3
+"""Of the mirror, as a share of its model's."""
+_ECHO = 0.9
+"""For each frame: a past shape may still show, if the delay is not what we think."""
+_SMOOTHING = 0.15
+_FADING = 0.001
+"""The rate at which the open loop's level follows the disturbance down."""
+_HARM = 2.0
+"""Of the open loop's variance. A sound loop amplifies some frequencies nearly so much."""
+_HARMLESS_SHARE, _HARMLESS_RAD2 = 0.01, 0.03
+"""Of the whole open loop, and beside it: a band may hold that much of what the mirror gets wrong in the others."""
+_HARMFUL_FRAMES, _MOST_HASTE = 12, 4
+"""A frame counts as often as it exceeds the limit, up to the second; one wild estimate is then no reason to retreat."""
+_GROSS = 8.0
+"""Of the limit."""
+_SUSPECT_FRAMES = 2
+"""A sensor that is lost after so many harmful frames was probably blinded by the mirror."""
+_FLAT = 0.05
+"""Of the residual's variance: a mirror that makes less cannot be blamed for it."""
+_FIRST_PATIENCE, _LONGEST_PATIENCE = 100, 25600
+"""Calm frames before a step back up."""
+
+
+class Guard:
+    """It retreats first to a lower gain, then to fewer modes. If the first modes do harm too, the loop has diverged."""
+
+    def __init__(self, modes: int) -> None:
+        edges = _FIRST_BAND * 2 ** np.arange(int(np.log2(max(modes / _FIRST_BAND, 1)) + 0.5))
+        self._edges = np.array([0, *edges, modes])
+        self.restart()
+
+    def restart(self) -> None:
+        """With no retreat, and nothing known of the open loop."""
+        self.cautious, self._bands = False, len(self._edges) - 1
+        """Whether the gain is lowered."""
+        self.verdict = ""
+        """Why the loop must open."""
+        self._open: Floats | None = None
+        self._residual, self._mirror = np.zeros((2, self._bands))
+        self._harmful, self._calm = 0.0, 0
+        self._patience, self._on_trial, self._accused_rad2 = _FIRST_PATIENCE, False, 0.0
+
+    @property
+    def modes(self) -> int:
+        """How many of the first modes may be corrected."""
+        return int(self._edges[self._bands])
+
+    @property
+    def open_rad2(self) -> float:
+        """What the loop's modes would hold with a flat mirror, at least."""
+        return 0.0 if self._open is None else float(self._open.sum())
+
+    def expect_jump(self) -> None:
+        """The next frame has a disturbance that is not the mirror's doing, such as new offsets."""
+        self._open = None
+
+    def lost_sight(self) -> None:
+        """The sensor has given up."""
+        if self._harmful > _SUSPECT_FRAMES and self._open is not None:
+            self._retreat(self._residual / self._limits(self._open))
+
+    def watch(self, residual: Floats, made: Floats) -> None:
+        """Judge a frame by its residual [mode] and the mirror's shape in it, in radians."""
+        left, mirror, disturbance = np.add.reduceat(np.square([residual, made, residual - made]), self._edges[:-1], 1)
+        if self._open is None:
+            self._open, self._residual[:] = np.maximum(left, disturbance), left
+        self._residual += _SMOOTHING * (left - self._residual)
+        self._mirror = np.maximum(mirror, _ECHO**2 * self._mirror)
+        surely = (np.sqrt(left) - _MOST_RESPONSE * np.sqrt(self._mirror)).clip(0) ** 2
+        self._open = np.maximum(surely, self._open - _FADING * (self._open - disturbance).clip(0))
+        excess = self._residual / self._limits(self._open)
+        if not self._bands:
+            self._pass_sentence(self._open)
+        elif (worst := excess[: self._bands].max()) > 1:
+            self._harmful, self._calm = self._harmful + min(worst, _MOST_HASTE), 0
+            if self._harmful > _HARMFUL_FRAMES:
+                self._retreat(excess)
+        elif self.cautious or self._on_trial or self._harmful:
+            self._harmful, self._calm = max(self._harmful - 1, 0), self._calm + 1
+            if self._calm > self._patience:
+                self._advance()
+
+    @staticmethod
+    def _limits(open_rad2: Floats) -> Floats:
+        return _HARM * open_rad2 + (_HARMLESS_SHARE * open_rad2.sum() + _HARMLESS_RAD2)
+
+    def _retreat(self, excess: Floats) -> None:
+        """A lower gain is tried first, unless the harm is gross."""
+        harmed = excess > 1
+        if harmed.any() and (self.cautious or excess.max() > _GROSS):
+            self._bands, self._accused_rad2 = min(int(harmed.argmax()), self._bands), float(self._residual[0])
+        self._patience = min(self._patience * (4 if self._on_trial else 1), _LONGEST_PATIENCE)
+        self.cautious, self._on_trial, self._harmful = True, False, 0
+
+    def _advance(self) -> None:
+        self._calm, self._on_trial = 0, self.cautious
+        if not self.cautious:
+            self._patience = _FIRST_PATIENCE
+        elif self.modes < self._edges[-1]:
+            self._bands += 1
+        else:
+            self.cautious = False
+
+    def _pass_sentence(self, open_rad2: Floats) -> None:
+        """With every mode dropped, the open loop shows itself."""
+        if self._accused_rad2 <= self._limits(open_rad2)[0]:
+            self._bands = len(self._edges) - 1
+        elif self._mirror[0] < _FLAT * self._residual[0] + _FLAT * _HARMLESS_RAD2:
+            self.verdict = (
+                f"its first modes held {self._accused_rad2**0.5:.2f} rad, "
+                f"and hold {self._residual[0] ** 0.5:.2f} with the mirror flat"
+            )
