@@ -23,6 +23,7 @@ class Action(StrEnum):
     close = "close"
     flatten = "flatten"
     gains = "gains"
+    predict = "predict"
     leak = "leak"
     offsets = "offsets"
     reference = "reference"
@@ -65,9 +66,10 @@ def ctl(
 ) -> None:
     """Operate a running loop.
 
-    - `status`, `sensor`: the state of the controller, or of the sensor
+    - `status`, `sensor`: the loop's state and error budget, or the sensor's counters
     - `open`, `close`, `flatten`: hold the mirror, correct, or ramp to flat
-    - `gains G... | FILE | auto`: one gain, one for each mode, or gains from telemetry
+    - `gains G... | FILE | auto`: a plain integrator with one gain, one for each mode, or gains from telemetry
+    - `predict`: back to the default law, which tunes itself
     - `leak L`
     - `offsets METRES... | FILE`: the coefficients to hold the first modes at
     - `reference [FRAMES]`: hold the wavefront as it is now
@@ -75,16 +77,17 @@ def ctl(
     - `record NAME | stop`
     """
     given = words or []
-    if given and action in (Action.status, Action.sensor, Action.open, Action.close, Action.flatten):
+    if given and action in (Action.status, Action.sensor, Action.open, Action.close, Action.flatten, Action.predict):
         raise InputError(f"lecao ctl {action} takes no values, but got {' '.join(given)}")
     with Client(control, sensor, keys, insecure) as client:
         actions: dict[Action, Callable[[], Request]] = {
-            Action.status: client.status,
+            Action.status: client.health,
             Action.sensor: client.sensor_status,
             Action.open: client.open_loop,
             Action.close: client.close_loop,
             Action.flatten: client.flatten,
             Action.gains: lambda: client.optimise_gains() if given == ["auto"] else client.set_gains(_numbers(given)),
+            Action.predict: client.predict,
             Action.leak: lambda: client.set_leak(_numbers([_one(action, given)])[0]),
             Action.offsets: lambda: client.set_offsets(_numbers(given)),
             Action.reference: lambda: client.take_reference(*map(int, _numbers(given[:1]))),

@@ -10,7 +10,6 @@ from ..adapters.zeromq.network import Endpoints, make_keys
 from ..adapters.zeromq.runtime import stop_on_signals
 from ..adapters.zeromq.server import SensorServer
 from ..hil import Controller
-from ..hil.control.controller import instability_warning
 from ..hil.services.control_service import ControlService
 from ..wfs.files.text_grid import read_numbers
 from .shared import (
@@ -35,7 +34,6 @@ from .shared import (
     begin,
     load_bench,
     report,
-    say,
 )
 
 app = typer.Typer()
@@ -49,7 +47,9 @@ def serve(
     calibration: Calibration = None,
     frames: FramesAt = Endpoints.frames,
     modes: ModesAt = Endpoints.modes,
+    commands: CommandsAt = Endpoints.commands,
     sensor: SensorAt = Endpoints.sensor,
+    follow: Annotated[bool, typer.Option(help="Use the mirror's commands, and the frames before.")] = True,
     camera: Annotated[
         str | None, typer.Option(metavar="ENDPOINT", help="A slower camera's own stream.", rich_help_panel="Network")
     ] = None,
@@ -63,18 +63,27 @@ def serve(
     """Turn frames into modes, until Ctrl-C."""
     stop = stop_on_signals()
     with Network(keys, insecure) as network:
-        ends = Endpoints(frames=frames, modes=modes, sensor=sensor)
-        server = SensorServer(load_bench(bench, sensor=calibration), method, effort, network, ends, camera, busy_poll)
+        ends = Endpoints(frames=frames, modes=modes, commands=commands, sensor=sensor)
+        server = SensorServer(
+            load_bench(bench, sensor=calibration), method, effort, network, ends, camera, busy_poll, follow
+        )
         begin(cpu, priority, f"frames from {frames}; publishing modes on {modes}")
         report(server.run(stop), json_output)
 
 
-@app.command(rich_help_panel=LOOP_PANEL, epilog="Example: `lecao control bench.toml --gain 0.4 --leak 0.01`")
+@app.command(
+    rich_help_panel=LOOP_PANEL, epilog="Examples: `lecao control bench.toml`, `lecao control bench.toml --gain 0.4`"
+)
 def control(
     bench: BenchFile,
-    gain: Annotated[float, typer.Option(min=0, max=1, help="The integrator's gain for all modes.")] = 0.4,
-    leak: Annotated[float, typer.Option(min=0, max=1, help="The share of the command that each frame forgets.")] = 0.01,
-    gains: Annotated[Path | None, typer.Option(help="A text file with one gain for each mode.")] = None,
+    gain: Annotated[
+        float | None, typer.Option(min=0, max=1, help="A plain integrator with this gain, in place of the predictor.")
+    ] = None,
+    leak: Annotated[
+        float | None,
+        typer.Option(min=0, max=1, help="The share of the command that each frame forgets; 0.01 for an integrator."),
+    ] = None,
+    gains: Annotated[Path | None, typer.Option(help="A text file with an integrator's gain for each mode.")] = None,
     start_open: Annotated[bool, typer.Option("--open", help="Wait for `lecao ctl close`.")] = False,
     timeout_s: Annotated[float, typer.Option(min=0.001, help="Estimates this late or this far apart are stale.")] = 0.2,
     hold_on_exit: Annotated[
@@ -97,14 +106,12 @@ def control(
     busy_poll: BusyPoll = False,
     json_output: Json = False,
 ) -> None:
-    """Turn modes into safe mirror commands, until Ctrl-C."""
+    """Turn modes into safe mirror commands, until Ctrl-C. By default it predicts, and tunes itself."""
     stop = stop_on_signals()
     described = load_bench(bench, mirror=calibration)
     controller = Controller(described, gain, leak)
     if gains:
         controller.set_gains(read_numbers(gains))
-    if warning := instability_warning(described):
-        say(f"warning: {warning}")
     if start_open:
         controller.open()
     with Network(keys, insecure) as network:

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import cache
+from itertools import repeat
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..adapters.recordings.replay import replayed
 from ..adapters.recordings.results import Notation, ResultWriter
+from ..adapters.recordings.telemetry import Recording, is_recording
 from ..hil.services.devices import Images
 from ..report.progress import Progress
 from ..wfs import Bench, Estimate, Estimator, InputError
-from ..wfs.arrays import Bools, Floats
+from ..wfs.arrays import Bools, Floats, Numbers
 from ..wfs.files.storage import StrPath
 from ..wfs.realtime.estimate import invalid
 from .result import Result
@@ -102,6 +106,13 @@ class Estimates(Result):
         return lines + [f"Note: {message}" for message in self.summary["messages"][:_LISTED_TERMS]]
 
 
+def _as_sensed(source: str | Numbers, bench: Bench) -> Iterator[tuple[Floats | None, bool]]:
+    """For each frame: the mirror's shape as a recorded sensor knew it, and whether that sensor skipped the frame."""
+    if isinstance(source, str) and is_recording(source):
+        return (one[1:] for one in replayed(Recording(source), bench))
+    return repeat((None, False))
+
+
 def estimate(
     bench: BenchSource,
     frames: FrameSource,
@@ -131,11 +142,11 @@ def estimate(
     result = Estimates(described, method, effort, notation, Path(title_of(source)).name)
     with ExitStack() as held:
         writer = held.enter_context(ResultWriter(Path(out), opd_size, notation)) if out else None
-        estimator = Estimator(described, method, effort)
+        estimator, spare = Estimator(described, method, effort), cache(lambda: Estimator(described, method, effort))
         task = held.enter_context(Progress(quiet).task("Estimating", count, announce=False))
-        for index, pair in enumerate(pairs):
+        for index, (pair, (mirror_m, skipped)) in enumerate(zip(pairs, _as_sensed(source, described), strict=False)):
             try:
-                found = estimator.update(*pair)
+                found = (spare() if skipped else estimator).update(*pair, mirror_m)
             except InputError as problem:
                 if index == 0:
                     raise InputError(f"{title_of(source)}: {problem}") from problem

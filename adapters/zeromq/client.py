@@ -1,15 +1,18 @@
 """Operating a running loop from Python."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from ...wfs import InputError
 from ...wfs.files.storage import StrPath
 from .network import Endpoints, Network, Request, ask
 
 _SLOW_S = 300.0
+_BRIEF_S = 0.5
 
 
 class Client:
@@ -50,6 +53,16 @@ class Client:
         """The sensor's counters and timings."""
         return ask(self._network, self._sensor, {"request": "status"}, self._timeout_s)
 
+    def health(self) -> Request:
+        """The controller's status, with the turbulence and the whole error budget if this loop's sensor answers."""
+        status = self.status()
+        with suppress(TimeoutError, InputError):
+            ask(self._network, self._sensor, {"request": "status"}, min(self._timeout_s, _BRIEF_S))
+            budget = ask(self._network, self._sensor, {"request": "budget"}, _SLOW_S)
+            if budget.get("stream") == status.get("stream"):
+                return status | budget
+        return status
+
     def open_loop(self) -> Request:
         """Stop correcting, and hold the mirror's shape."""
         return self._ask("open")
@@ -63,11 +76,15 @@ class Client:
         return self._ask("flatten")
 
     def set_gains(self, gains: float | Sequence[float]) -> Request:
-        """One gain for all modes, or one for each."""
+        """Be a plain integrator, with one gain for all modes or one for each."""
         return self._ask("gains", gains=np.atleast_1d(gains).tolist())
 
+    def predict(self) -> Request:
+        """Return from the integrator to the default law, which tunes itself."""
+        return self._ask("predict")
+
     def optimise_gains(self) -> Request:
-        """Choose each mode's gain from the last frames of the closed loop."""
+        """Be a plain integrator, and choose each mode's gain from the last frames of the closed loop."""
         return self._ask_slowly(self._control, "optimise")
 
     def set_leak(self, leak: float) -> Request:

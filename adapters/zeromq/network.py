@@ -4,7 +4,7 @@ import ipaddress
 import json
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -228,8 +228,17 @@ class Subscriber:
     def receive(self, timeout_s: float) -> Message | None:
         """None if nothing, or nothing well formed, came in time."""
         raw = self.receive_bytes(timeout_s)
-        if raw is None:
-            return None
+        return None if raw is None else self._decoded(raw)
+
+    def waiting(self, timeout_s: float) -> Iterator[Message]:
+        """The well-formed messages that have come. Only the first is waited for."""
+        raw = self.receive_bytes(timeout_s)
+        while raw is not None:
+            if message := self._decoded(raw):
+                yield message
+            raw = self.receive_bytes(0) if self.socket.get(zmq.EVENTS) else None
+
+    def _decoded(self, raw: bytes) -> Message | None:
         try:
             message = decode(raw)
             if message.kind != self._kind:

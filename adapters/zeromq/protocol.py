@@ -17,7 +17,8 @@ _HEADER = struct.Struct("<4sHBBIIQQQHHHHffIHH")
 _MAX_TEXT_BYTES = 1024
 _DTYPES = tuple(np.dtype(code) for code in ("<u1", "<u2", "<f4", "<i2", "<i4", "<u4", "<f8"))
 _CODES = {dtype: code for code, dtype in enumerate(_DTYPES, 1)}
-_VALID, _LOCK_STEP = 1, 2
+_VALID, _LOCK_STEP, _KNOWS_MIRROR = 1, 2, 4
+_NAN = float("nan")
 
 
 class Kind(IntEnum):
@@ -62,9 +63,13 @@ class Message:
     misfit: float = float("nan")
     compute_s: float = 0.0
     sequence: int = 0
-    """Counts a controller's commands."""
+    """Counts a controller's commands. In modes, that of the newest command that the sensor had heard."""
     state: LoopState = LoopState.NONE
     sent_time_ns: int = 0
+    delay_frames: float = float("nan")
+    """In a command: the loop's delay, if the controller measures it. It travels in the place of the misfit."""
+    knows_mirror: bool = False
+    """In modes: the sensor knew the shape that the frame saw."""
 
     def reply(self, kind: Kind, data: Numbers) -> "Message":
         """A message about the same frame."""
@@ -84,11 +89,12 @@ def encode(message: Message) -> bytes:
     if len(shape) != 2 or max(*shape, *camera_shape) > 0xFFFF or size > MAX_MESSAGE_BYTES - 2 * _MAX_TEXT_BYTES:
         raise InputError(f"an array of shape {data.shape} does not fit a message of {MAX_MESSAGE_BYTES >> 20} MiB")
     text = message.text.encode()[:_MAX_TEXT_BYTES]
-    flags = _VALID * message.valid | _LOCK_STEP * message.lock_step
+    flags = _VALID * message.valid | _LOCK_STEP * message.lock_step | _KNOWS_MIRROR * message.knows_mirror
     header = _HEADER.pack(
         _MAGIC, VERSION, message.kind, _CODES[dtype], message.stream, flags,
         message.frame, message.frame_time_ns, message.sent_time_ns or time.time_ns(), *shape, *camera_shape,
-        message.misfit, message.compute_s, message.sequence, message.state, len(text),
+        message.delay_frames if message.kind == Kind.COMMAND else message.misfit,
+        message.compute_s, message.sequence, message.state, len(text),
     )  # fmt: skip
     camera_bytes = b"" if camera is None else np.ascontiguousarray(camera, dtype).data
     return b"".join((header, np.ascontiguousarray(data, dtype).data, camera_bytes, text))
@@ -124,7 +130,8 @@ def decode(raw: bytes | bytearray) -> Message:
         _KINDS[kind - 1], values[:count].reshape(rows, columns) if kind == Kind.FRAME else values, stream, frame,
         frame_time, bool(flags & _VALID), bool(flags & _LOCK_STEP), text,
         values[count:].reshape(camera_rows, camera_columns) if camera_count else None,
-        misfit, compute_s, sequence, _STATES[state], sent_time,
+        _NAN if kind == Kind.COMMAND else misfit, compute_s, sequence, _STATES[state], sent_time,
+        misfit if kind == Kind.COMMAND else _NAN, bool(flags & _KNOWS_MIRROR),
     )  # fmt: skip
 
 
@@ -137,22 +144,22 @@ class Order:
     _RESYNC = 8
 
     def __init__(self) -> None:
-        self._stream, self._frame, self._behind = -1, -1, 0
+        self.stream, self._frame, self._behind = -1, -1, 0
         self.missed = self.rejected = 0
 
     def is_repeat(self, message: Message) -> bool:
         """Whether it is the last accepted one again."""
-        return message.stream == self._stream and message.frame == self._frame
+        return message.stream == self.stream and message.frame == self._frame
 
     def accept(self, message: Message) -> bool:
         """Whether it is newer than the last accepted one, or starts a new stream."""
-        if message.stream == self._stream and message.frame <= self._frame:
+        if message.stream == self.stream and message.frame <= self._frame:
             self._behind += message.frame < self._frame
             # A run of old numbers means that the last one was wrong, or that the counter started again.
             if self._behind < self._RESYNC:
                 self.rejected += 1
                 return False
-        elif message.stream == self._stream:
+        elif message.stream == self.stream:
             self.missed += message.frame - self._frame - 1
-        self._stream, self._frame, self._behind = message.stream, message.frame, 0
+        self.stream, self._frame, self._behind = message.stream, message.frame, 0
         return True

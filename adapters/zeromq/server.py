@@ -4,33 +4,30 @@ import gc
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 
-import numpy as np
-
-from ...wfs import Bench, Estimator, InputError
+from ...wfs import Bench, Estimate, Estimator, InputError
 from ...wfs.arrays import Floats
+from ...wfs.realtime.budget import ErrorBudget
+from ...wfs.realtime.estimate import invalid
+from .following import Follower
 from .network import Endpoints, Network, Publisher, Request, Responder, Subscriber
 from .protocol import Kind, Message, Order
 from .runtime import Timings, in_background
 
 _ATTEND_S = 0.05
+_ANSWER_ATTEMPTS = 20
+"""A second in all; a subscriber tries to connect ten times in that."""
 
 
-def estimate_message(estimator: Estimator, frame: Message) -> Message:
-    """The modes for a frame. Whatever is wrong with it becomes an invalid estimate with a reason."""
-    start = time.perf_counter()
+def estimate_of(estimator: Estimator, frame: Message, mirror_m: Floats | None = None) -> Estimate:
+    """Whatever is wrong with a frame becomes an invalid estimate with a reason."""
+    if not frame.valid:
+        return invalid(estimator.mode_count, frame.text or "the camera marked the frame invalid")
     try:
-        if not frame.valid:
-            raise InputError(frame.text or "the camera marked the frame invalid")
-        estimate = estimator.update(frame.data, frame.camera)
+        return estimator.update(frame.data, frame.camera, mirror_m)
     except InputError as problem:
-        modes = frame.reply(Kind.MODES, np.zeros(estimator.mode_count))
-        modes.valid, modes.text = False, str(problem)
-    else:
-        modes = frame.reply(Kind.MODES, estimate.coefficients_m)
-        modes.valid, modes.text, modes.misfit = estimate.valid, estimate.reason or estimate.warning, estimate.misfit
-    modes.compute_s = time.perf_counter() - start
-    return modes
+        return invalid(estimator.mode_count, str(problem))
 
 
 class SensorServer:
@@ -45,16 +42,29 @@ class SensorServer:
         endpoints: Endpoints,
         camera: str | None = None,
         busy: bool = False,
+        follow: bool = True,
     ) -> None:
         self._bench, self._method, self._effort = bench, method, effort
         self._estimator = Estimator(bench, method, effort)
-        self._estimator.prepare()
+        self._follower = Follower(bench, method) if follow and bench.dm else None
+        self._estimator.prepare(mirror=bool(self._follower))
+        self._commands = (
+            Subscriber(network, endpoints.commands, Kind.COMMAND, keep_all=True) if self._follower else None
+        )
+        self._awaiting = True
         self._camera = SlowCamera(bench, network, camera) if camera else None
         self._modes = Publisher(network, endpoints.modes)
-        self._responder = Responder(network, endpoints.sensor, {"status": self._status, "load": self._load})
+        handlers: dict[str, Callable[..., object]] = {
+            "status": self._status,
+            "load": self._load,
+            "budget": self._budget,
+        }
+        self._responder = Responder(network, endpoints.sensor, handlers)
         self._frames = Subscriber(network, endpoints.frames, Kind.FRAME, busy=busy)
         self._order, self._timings = Order(), Timings()
         self._served = self._invalid = 0
+        self._budgets = ErrorBudget(bench)
+        self._last_estimate: Estimate | None = None
         self._last: Message | None = None
         self._last_frame: Message | None = None
 
@@ -69,6 +79,8 @@ class SensorServer:
                 frame = self._frames.receive(_ATTEND_S)
                 if frame is not None:
                     self._serve(frame)
+                else:
+                    self._hear(0)
                 if (now := time.monotonic()) > attend_at:
                     self._responder.attend()
                     attend_at = now + _ATTEND_S / 2
@@ -82,7 +94,7 @@ class SensorServer:
         if frame.lock_step and self._last and self._order.is_repeat(frame):
             self._modes.send(self._last)  # our answer was lost; estimating twice would change the warm start
         elif self._order.accept(frame):
-            modes = estimate_message(self._estimator, frame)
+            modes = self._answer(frame)
             if self._camera and modes.valid:
                 self._camera.exchange(frame, modes.data)
             self._modes.send(modes)
@@ -91,8 +103,62 @@ class SensorServer:
             self._invalid += not modes.valid
             self._timings.add(modes.compute_s)
 
+    def _answer(self, frame: Message) -> Message:
+        mirror_m, start = self._mirror_for(frame), time.perf_counter()
+        estimate = estimate_of(self._estimator, frame, mirror_m)
+        self._last_estimate = estimate if estimate.valid else None
+        modes = frame.reply(Kind.MODES, estimate.coefficients_m)
+        modes.valid, modes.text, modes.misfit = estimate.valid, estimate.reason or estimate.warning, estimate.misfit
+        modes.knows_mirror, modes.compute_s = mirror_m is not None, time.perf_counter() - start
+        if self._follower and self._follower.last:
+            modes.sequence = self._follower.last.sequence
+        return modes
+
+    def _hear(self, timeout_s: float) -> None:
+        """Take in the commands that have come."""
+        if self._commands and self._follower:
+            for command in self._commands.waiting(timeout_s):
+                self._follower.hear(command)
+
+    def _mirror_for(self, frame: Message) -> Floats | None:
+        if self._follower is None:
+            return None
+        self._hear(0)
+        if frame.lock_step and self._last and self._last.stream == frame.stream:
+            self._await_answer(self._last, self._follower)
+        return self._follower.shape_for(frame)
+
+    def _await_answer(self, modes: Message, follower: Follower) -> None:
+        """In lock-step the last frame has had its command, and a run is reproducible only if we know it too.
+
+        If our subscription was too late for it, repeated modes bring it again. If that fails, it never will.
+        """
+
+        def answered() -> bool:
+            return follower.last is not None and (follower.last.stream, follower.last.frame) == (
+                modes.stream,
+                modes.frame,
+            )
+
+        for attempt in range(_ANSWER_ATTEMPTS * self._awaiting):
+            if answered():
+                break
+            if attempt:
+                self._modes.send(modes)
+            self._hear(_ATTEND_S)
+        self._awaiting = answered()
+
+    def _budget(self) -> object:
+        turbulence, estimate = self._estimator.turbulence, self._last_estimate
+        if not (turbulence and estimate):
+            return {}
+        return in_background(
+            lambda: self._budgets.of(turbulence, estimate), lambda found: found | {"stream": self._order.stream}
+        )
+
     def _status(self) -> Request:
         return {
+            "knows_mirror": bool(self._last and self._last.knows_mirror),
             "frames": self._served,
             "invalid": self._invalid,
             "missed": self._order.missed,
@@ -109,9 +175,9 @@ class SensorServer:
 
         def prepare() -> Estimator:
             estimator = Estimator(bench, self._method, self._effort)
-            estimator.prepare()
-            if frame and not (trial := estimate_message(estimator, frame)).valid:
-                raise InputError(f"the calibration was not loaded, because it fails on the last frame: {trial.text}")
+            estimator.prepare(mirror=bool(self._follower))
+            if frame and not (trial := estimate_of(estimator, frame)).valid:
+                raise InputError(f"the calibration was not loaded, because it fails on the last frame: {trial.reason}")
             return estimator
 
         def swap(estimator: Estimator) -> Request:
@@ -155,7 +221,7 @@ class SlowCamera:
             frame, petals = min(self._recent.copy(), key=lambda pair: abs(pair[0].frame_time_ns - moment))
             if abs(frame.frame_time_ns - moment) > self._SAME_MOMENT_NS:
                 continue
-            joint = estimate_message(self._estimator, Message(Kind.FRAME, frame.data, camera=image.data))
-            if joint.valid and not joint.text:
-                self._news.append(joint.data[self._petals] - petals)
+            joint = estimate_of(self._estimator, Message(Kind.FRAME, frame.data, camera=image.data))
+            if joint.valid and not joint.warning:
+                self._news.append(joint.coefficients_m[self._petals] - petals)
                 self.used += 1

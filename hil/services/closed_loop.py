@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...adapters import Kind, Message
+from ...adapters.zeromq.following import Follower
 from ...adapters.zeromq.runtime import percentiles_us
 from ...sim import Exposure, Simulator
 from ...wfs import Estimator
@@ -12,9 +14,11 @@ from ...wfs.arrays import Floats
 from ...wfs.files.storage import StrPath, write_archive
 from ..control.controller import Controller
 
-SETTLING_FRAMES = 40
+SETTLING_FRAMES = 100
 LOG_KIND = "loop"
 _LONGEST_LOG = 1_000_000
+_STREAM = 1
+_MAP_EVERY = 10
 
 
 @dataclass
@@ -37,8 +41,14 @@ class LoopLog:
         if len(self.residual_rad2) < _LONGEST_LOG:
             self.residual_rad2.append(exposure.residual_rad2)
             self.strehl.append(self.simulator.strehl(exposure))
-            if len(self.strehl) % 10 == 0:
+            if len(self.strehl) % _MAP_EVERY == 0:
                 self.recent_opd_m = [*self.recent_opd_m[-19:], exposure.opd_m]
+
+    def maps_after(self, settling: int) -> list[Floats]:
+        """Those of the kept wavefronts [y, x] that came after the first frames; at least the last one."""
+        assert self.last
+        count = len(self.strehl) // _MAP_EVERY - settling // _MAP_EVERY
+        return self.recent_opd_m[-count:] if count > 0 else [self.last.opd_m]
 
     def timed(self, latency_s: float, estimate_s: float) -> None:
         """Note how long one frame took."""
@@ -75,15 +85,19 @@ def close_loop(
     use_camera: bool = True,
 ) -> LoopLog:
     """The same steps as three processes in lock-step take, and so the same residuals."""
-    log, command = LoopLog(simulator), None
+    log, command, follower = LoopLog(simulator), None, Follower(controller.bench, estimator.method)
     estimator.reset()
-    for _ in range(frames):
+    for number in range(frames):
         exposure = simulator.step(command)
+        frame = Message(Kind.FRAME, exposure.frame, _STREAM, number, lock_step=True)
         start = time.perf_counter()
-        estimate = estimator.update(exposure.frame, exposure.camera if use_camera else None)
+        estimate = estimator.update(exposure.frame, exposure.camera if use_camera else None, follower.shape_for(frame))
         estimated = time.perf_counter()
         modes = estimate.coefficients_m.astype(np.float32) if estimate.valid else None
         command = controller.update(modes, estimate.reason).astype(np.float32)
+        answer = frame.reply(Kind.COMMAND, command)
+        answer.state, answer.delay_frames = controller.state, float(np.float32(controller.measured_delay_frames))
+        follower.hear(answer)
         log.add(exposure)
         log.timed(time.perf_counter() - start, estimated - start)
     return log

@@ -1,6 +1,7 @@
 """The one way out to a mirror: limited, numbered, and remembered across a crash."""
 
 import hashlib
+import math
 import os
 import time
 from pathlib import Path
@@ -50,13 +51,20 @@ class CommandPort:
         return self._memory[_HEADER:].copy()
 
     def send(
-        self, command_m: Floats, cause: Message | None, state: LoopState, text: str = "", compute_s: float = 0.0
+        self,
+        command_m: Floats,
+        cause: Message | None,
+        state: LoopState,
+        text: str = "",
+        compute_s: float = 0.0,
+        delay_frames: float = math.nan,
     ) -> None:
         """`command_m` must already be within the limits."""
         self._memory[1] = (self._memory[1] + 1) % 2**32
         self._memory[_HEADER:] = command_m
         self.last = message = cause.reply(Kind.COMMAND, command_m) if cause else Message(Kind.COMMAND, command_m)
         message.sequence, message.state, message.text, message.compute_s = int(self._memory[1]), state, text, compute_s
+        message.delay_frames = delay_frames
         self._publisher.send(message)
 
     def repeat(self) -> None:

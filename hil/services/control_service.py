@@ -14,6 +14,8 @@ from ...adapters.zeromq.network import Endpoints, Request, Responder
 from ...adapters.zeromq.protocol import Order
 from ...adapters.zeromq.runtime import Timings, in_background
 from ...wfs import Bench, InputError
+from ...wfs.memory.timeline import Lateness
+from ...wfs.model.loop_modes import LoopModes
 from ...wfs.model.mirror_matrices import MirrorModel
 from ..control.controller import Controller
 from ..control.gains import optimal_gains
@@ -68,6 +70,7 @@ class ControlService:
         self._modes = Subscriber(network, endpoints.modes, Kind.MODES, busy=busy)
         self._order, self._freshness, self._latency = Order(), Freshness(timeout_s), Timings()
         self._lock_step, self._frames, self._said = False, 0, ""
+        self._lateness, self._frame = Lateness(), 0
         self._retry_s, self._tripped_at = retry_s, math.inf
         self._recorder: Child | None = None
         streams = ["--frames", endpoints.frames, "--modes", endpoints.modes, "--commands", endpoints.commands]
@@ -126,11 +129,16 @@ class ControlService:
 
     def _send(self, modes: Message | None, problem: str) -> None:
         controller = self._controller
-        command = controller.update(None if problem or modes is None else modes.data, problem)
-        self._port.send(command, modes, controller.state, controller.reason, modes.compute_s if modes else 0.0)
-        if controller.state == LoopState.FLATTENING and controller.reason != self._said:
-            self._said = controller.reason
-            print(f"flattening the mirror: {controller.reason}", file=sys.stderr)
+        late = 0.0
+        if modes:
+            self._frame = modes.frame
+            late = 0.0 if modes.lock_step else self._lateness.of(modes.frame, modes.frame_time_ns, time.time_ns())
+        command = controller.update(None if problem or modes is None else modes.data, problem, self._frame, late)
+        state, reason, compute_s = controller.state, controller.reason, modes.compute_s if modes else 0.0
+        self._port.send(command, modes, state, reason, compute_s, controller.measured_delay_frames)
+        if reason and reason != self._said and state in (LoopState.FLATTENING, LoopState.CLOSED):
+            self._said = reason
+            print(f"flattening the mirror: {reason}" if state == LoopState.FLATTENING else reason, file=sys.stderr)
 
     def _status(self) -> Request:
         controller = self._controller
@@ -142,6 +150,11 @@ class ControlService:
             "malformed": self._modes.malformed,
             "residual_rad": round(controller.residual_rad, 4),
             "stroke_used": round(float(abs(controller.command_m).max() / controller.limits.table.stroke_m), 4),
+            "law": "predictor" if controller.predicting else "integrator",
+            "retreat": controller.retreat,
+            "delay_frames": controller.delay_frames,
+            "delay_rad2": round(controller.uncorrected_rad2, 5),
+            "stream": self._order.stream,
             "gains": controller.gains.round(4).tolist(),
             "leak": controller.leak,
             "offsets_m": controller.offsets_m.tolist(),
@@ -180,9 +193,11 @@ class ControlService:
             )
 
         def load(path: str) -> object:
-            return in_background(
-                lambda: MirrorModel.load(self._bench, path), lambda mirror: do(controller.set_mirror, mirror)
-            )
+            def read() -> tuple[MirrorModel, LoopModes]:
+                mirror = MirrorModel.load(self._bench, path)
+                return mirror, LoopModes.of(self._bench, mirror)
+
+            return in_background(read, lambda loaded: do(controller.set_mirror, *loaded))
 
         def record(name: str | None) -> object:
             return in_background(lambda: self._record(name), lambda _: self._status())
@@ -191,6 +206,7 @@ class ControlService:
             "status": self._status,
             "open": lambda: do(controller.open),
             "close": lambda: do(controller.close),
+            "predict": lambda: do(controller.predict),
             "flatten": lambda: do(controller.flatten),
             **{handler.__name__: handler for handler in (gains, leak, offsets, reference, optimise, load, record)},
         }

@@ -39,14 +39,15 @@ def test_the_demo(tmp_path):
     result = lecao_json("demo", "--out", tmp_path, "--count", 120)
     residual = result["residual_rad2"]
     assert residual["lec"] < 0.7 * residual["centroid"] < 0.7 * residual["open"] / 20
+    assert result["in_focus_rad2"]["lec"] < result["in_focus_rad2"]["centroid"]
     assert result["latency_us"]["lec"]["p50"] > result["estimate_us"]["lec"]["p50"] > 0
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_lock_step_over_zeromq_equals_a_loop_in_one_process():
-    bench, scenario = support.bench(4), Scenario()
-    over_zeromq = run_in_processes(bench, scenario, "lec", 0.5, 0.01, 50, lambda frames: None)["residual_rad2"]
-    direct = close_loop(Simulator(bench, scenario), Estimator(bench), Controller(bench, 0.5, 0.01), 50).residual_rad2
+    bench, scenario = support.bench(4), Scenario().changed({"mirror.delay_frames": 1})
+    over_zeromq = run_in_processes(bench, scenario, "lec", None, 120, lambda frames: None)["residual_rad2"]
+    direct = close_loop(Simulator(bench, scenario), Estimator(bench), Controller(bench), 120).residual_rad2
     np.testing.assert_allclose(over_zeromq, direct, rtol=1e-5)
 
 
@@ -61,8 +62,7 @@ def test_operating_and_recording_a_free_running_loop(crew):
             crew,
             folder / "bench.toml",
             "lec",
-            0.3,
-            0.01,
+            None,
             ["--rate-hz", "150", "--set", "atmosphere.wind_pitches_per_frame=0.002"],
         )
         write_dataset(bench, Scenario(), folder / "data", 1, 8, lambda: None)
@@ -78,6 +78,9 @@ def test_operating_and_recording_a_free_running_loop(crew):
             )
 
         reaches("closed", below=0.3, above=1e-3)
+        health = wait_for(lambda: "r0_m" in (now := client.health()) and now)
+        assert health["law"] == "predictor" and health["fitting_rad2"] > 0 < health["noise_rad2"]
+        assert client.sensor_status()["knows_mirror"]
         assert client.open_loop()["state"] == "open" and client.status()["stroke_used"] > 0.02
         client.flatten()
         reaches("flat", above=1)
@@ -108,6 +111,7 @@ def test_operating_and_recording_a_free_running_loop(crew):
 
         wait_for(optimised)
         wait_for(lambda: Recording(folder / "run.lecao").summary()["commands"]["messages"] > 20)
+        assert client.status()["law"] == "integrator" and client.predict()["law"] == "predictor"
         assert client.record(None)["recording"] == ""
         while commands.receive(0):
             pass
@@ -139,49 +143,40 @@ def test_operating_and_recording_a_free_running_loop(crew):
 def test_a_killed_recording_keeps_its_frames_counts_gaps_and_replays(crew):
     bench, ends, path = support.bench(4), crew.endpoints, crew.folder / "run.lecao"
     bench.save(crew.folder / "bench.toml")
-    crew.start(
-        "sensor",
-        lecao_command("serve", str(crew.folder / "bench.toml"), *endpoint_arguments(ends, "frames", "modes", "sensor")),
-    )
-    recorder = crew.start(
-        "recorder",
-        lecao_command(
-            "record",
-            str(crew.folder / "bench.toml"),
-            "--out",
-            str(path),
-            *endpoint_arguments(ends, "frames", "modes", "commands"),
-        ),
-    )
-    sim = support.simulator(bench, independent=False)
+    streams = [str(crew.folder / "bench.toml"), *endpoint_arguments(ends, "frames", "modes", "commands")]
+    crew.start("sensor", lecao_command("serve", *streams, "--sensor", ends.sensor))
+    recorder = crew.start("recorder", lecao_command("record", *streams, "--out", str(path)))
+    sim, controller = support.simulator(bench, independent=False), Controller(bench, 0.4)
     with Network() as network:
         frames, modes = Publisher(network, ends.frames), Subscriber(network, ends.modes, Kind.MODES)
+        commands = Publisher(network, ends.commands)
 
-        def answered(frame, number, stream=1):
-            frames.send(Message(Kind.FRAME, frame, stream, number, lock_step=True))
-            return crew.check() or ((answer := modes.receive(0.3)) and answer.frame == number and answer)
+        def answered(frame, number):
+            """This test is the controller, one that numbers no commands and names no state."""
+            frames.send(Message(Kind.FRAME, frame, 1, number, lock_step=True))
+            if crew.check() or not (answer := modes.receive(0.3)) or answer.frame != number:
+                return None
+            commands.send(answer.reply(Kind.COMMAND, controller.update(answer.data if answer.valid else None)))
+            return answer
+
+        def recorded(kind):
+            return path.exists() and path.stat().st_size > 5000 and Recording(path).summary()[kind]["messages"]
 
         dark = np.zeros((60, 60), np.uint16)
-        wait_for(
-            lambda: (
-                answered(dark, 0)
-                and path.exists()
-                and path.stat().st_size > 5000
-                and Recording(path).summary()["modes"]["messages"]
-            )
-        )
+        wait_for(lambda: answered(dark, 0) and recorded("frames") and recorded("modes") and recorded("commands"))
         for number in (1, 2, 3, 7, 8):
-            frame = sim.step().frame
-            assert wait_for(lambda frame=frame, number=number: answered(frame, number)).valid
+            frame = sim.step(controller.command_m).frame
+            answer = wait_for(lambda frame=frame, number=number: answered(frame, number))
+        assert answer.valid and answer.knows_mirror
         assert "shape" in wait_for(lambda: answered(dark[:9], 9)).text
-        wait_for(lambda: Recording(path).summary()["modes"]["messages"] == 7)
+        wait_for(lambda: recorded("modes") == recorded("commands") == 7)
         recorder.process.kill()
         crew.children.pop("recorder").stop()
         path.write_bytes(path.read_bytes() + b"\x80\0\0\0 a message cut short")
         assert Recording(path).summary()["frames"] == {"messages": 7, "gaps": 1, "missing": 3}
-        recorded = [message.data for message in Recording(path).messages(Kind.MODES)]
+        published = [message.data for message in Recording(path).messages(Kind.MODES)]
         lecao("estimate", crew.folder / "bench.toml", path, "--effort", "realtime", "--out", crew.folder / "again.npz")
-        np.testing.assert_array_equal(np.load(crew.folder / "again.npz")["coefficients_m"].astype(np.float32), recorded)
+        np.testing.assert_array_equal(np.load(crew.folder / "again.npz")["coefficients_m"].astype("f4"), published)
         other = f"{ends.frames}2"
         crew.start("replay", lecao_command("replay", str(path), "--repeat", "0", "--rate-hz", "100", "--frames", other))
         replayed = Subscriber(network, other, Kind.FRAME, keep_all=True)
