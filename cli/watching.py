@@ -15,12 +15,14 @@ from .shared import (
     BenchFile,
     Calibration,
     CommandsAt,
+    ControlAt,
     FramesAt,
     Insecure,
     Json,
     Keys,
     ModesAt,
     Port,
+    SensorAt,
     TruthAt,
     announce,
     load_bench,
@@ -65,6 +67,8 @@ def view(
     modes: ModesAt = Endpoints.modes,
     commands: CommandsAt = Endpoints.commands,
     truth: TruthAt = Endpoints.truth,
+    control: ControlAt = Endpoints.control,
+    sensor: SensorAt = Endpoints.sensor,
     keys: Keys = None,
     insecure: Insecure = False,
     json_output: Json = False,
@@ -72,7 +76,7 @@ def view(
     """Serve a live page of the loop on loopback, until Ctrl-C."""
     from ..hil.view.server import serve_view
 
-    stop, ends = stop_on_signals(), Endpoints(frames, modes, commands, truth=truth)
+    stop, ends = stop_on_signals(), Endpoints(frames, modes, commands, control, sensor, truth)
     with Network(keys, insecure) as network:
         serve_view(
             load_bench(bench, sensor=calibration), network, ends, port, stop, lambda url: announce(url, json_output)

@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+import math
 import os
 import threading
 import time
@@ -18,8 +19,8 @@ import numpy as np
 from matplotlib import colormaps
 from PIL import Image
 
-from ...adapters import Kind, Message, Network, Subscriber
-from ...adapters.zeromq.network import Endpoints
+from ...adapters import Client, Kind, Message, Network, Subscriber
+from ...adapters.zeromq.network import Endpoints, Request
 from ...wfs import Bench, Estimator, InputError, ModeSet
 from ...wfs.arrays import Floats
 from ...wfs.model.mirror_matrices import ModeFitter
@@ -29,6 +30,8 @@ _REFRESH_S = 0.2
 _SILENT_S = 1.5
 _HISTORY = 150
 _LARGEST_PX = 512
+_HEALTH = ("r0_m", "churn_pitches_per_frame", "delay_frames", "fitting_rad2", "delay_rad2", "noise_rad2")
+_HEALTH_S = 1.0
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'; connect-src 'self'"
 
 
@@ -58,6 +61,8 @@ class Watcher:
         self._heard: dict[Kind, tuple[float, Message]] = {}
         self._history: deque[tuple[float | None, float | None]] = deque(maxlen=_HISTORY)
         self.asked_at = 0.0
+        self.health: Request = {}
+        """The latest from the controller and the sensor; another thread keeps it fresh."""
         self.state = b"{}"
 
     def _newest(self) -> list[Message | None]:
@@ -106,6 +111,10 @@ class Watcher:
             state["frame"] = frame.frame
             if time.monotonic() - self.asked_at < 2 * _SILENT_S:
                 pictures |= self._frame_pictures(frame)
+        if command and (health := self.health):
+            state["health"] = {name: _number(health[name]) for name in _HEALTH if name in health}
+            if wind := health.get("wind_pitches_per_frame"):
+                state["health"] |= {"wind": math.hypot(*wind), "wind_deg": math.degrees(math.atan2(wind[1], wind[0]))}
         self._history.append((state.get("strehl"), state.get("latency_us")))
         self.state = json.dumps(state | {"history": list(self._history)}).encode()
 
@@ -123,8 +132,18 @@ class Watcher:
         return pictures
 
 
-def _number(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
+def _number(value: object) -> float | None:
+    return float(value) if isinstance(value, float | int | np.floating) and np.isfinite(value) else None
+
+
+def _ask_for_health(watcher: Watcher, network: Network, endpoints: Endpoints, stop: threading.Event) -> None:
+    """Only while someone looks. A controller that is not ours may never answer."""
+    with Client(endpoints.control, endpoints.sensor, network.keys, network.insecure, _HEALTH_S) as client:
+        while not stop.wait(_HEALTH_S):
+            try:
+                watcher.health = client.health() if time.monotonic() - watcher.asked_at < 2 * _SILENT_S else {}
+            except (TimeoutError, InputError):
+                watcher.health = {}
 
 
 def _handler(watcher: Watcher) -> type[BaseHTTPRequestHandler]:
@@ -184,6 +203,7 @@ def serve_view(
         raise InputError(f"cannot serve on port {port}: {error.strerror}; choose another with --port") from error
     with server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=_ask_for_health, args=(watcher, network, endpoints, stop), daemon=True).start()
         try:
             ready(f"http://127.0.0.1:{server.server_port}/")
             while not stop.wait(_REFRESH_S):
