@@ -14,17 +14,17 @@ app = typer.Typer()
 
 
 def _table(figures: dict[str, Any]) -> str:
-    lines = [f"{'':10}{'residual':>14}{'Strehl':>8}{'gain':>6}{'estimate':>11}{'frame to command':>18}"]
+    lines = [f"{'':10}{'residual':>14}{'Strehl':>8}{'in focus':>14}{'law':>11}{'estimate':>11}{'frame to command':>18}"]
     for method, residual in figures["residual_rad2"].items():
         line = f"{method:10}{residual:9.3f} rad²{figures['strehl'][method]:8.2f}"
-        if method in figures["gain"]:
+        if law := figures["law"].get(method):
+            law = f"gain {figures['gain'][method]:g}" if law == "integrator" else law
             times = (figures[name][method]["p50"] for name in ("estimate_us", "latency_us"))
-            line += "{:6.1f}{:8.0f} µs{:15.0f} µs".format(figures["gain"][method], *times)
+            line += "{:9.3f} rad²{:>11}{:8.0f} µs{:15.0f} µs".format(figures["in_focus_rad2"][method], law, *times)
         lines.append(line)
-    ratio = figures["residual_rad2"]["lec"] / figures["residual_rad2"]["centroid"]
-    return "\n".join(
-        [*lines, f"LEC leaves {ratio:.2f} of the centroids' residual variance.", f"Picture: {figures['picture']}"]
-    )
+    ratios = (figures[name]["lec"] / figures[name]["centroid"] for name in ("residual_rad2", "in_focus_rad2"))
+    verdict = "LEC leaves {:.2f} of the centroids' residual variance, and {:.2f} in focus.".format(*ratios)
+    return "\n".join([*lines, verdict, f"Picture: {figures['picture']}"])
 
 
 @app.command(rich_help_panel="Try it", epilog="Examples: `lecao demo`, `lecao demo pds --out pds`, `lecao demo --live`")

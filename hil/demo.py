@@ -1,8 +1,9 @@
-"""Open loop, centroids and the full fit on the same turbulence, each loop at its best gain."""
+"""Open loop, the best centroid integrator and the default loop, on the same turbulence."""
 
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,58 +16,43 @@ from ..sim import Scenario, Simulator
 from ..wfs import Bench, Estimator
 from ..wfs.arrays import Floats
 from ..wfs.files.storage import read_archive
-from ..wfs.model.mirror_matrices import MirrorModel
 from .control.controller import Controller
 from .services.closed_loop import LOG_KIND, SETTLING_FRAMES, LoopLog, close_loop
 from .services.processes import Crew, endpoint_arguments, lecao_command
+from .services.tuning import best_integrator, mean_residual
 from .view.server import serve_view
 
 DEMO_BENCH = Path(__file__).with_name("demo_bench.toml")
 METHODS = ("centroid", "lec")
-_GAINS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
-_LEAKS = (0.002, 0.01, 0.03)
-_TRIAL_FRAMES = 110
+_TRIAL_FRAMES, _TRIAL_SETTLING = 110, 40
+_USUAL_TRIALS = 7
 _LIVE_RATE_HZ = 60
 Run = dict[str, Floats]
+Law = tuple[float, float] | None
+"""An integrator's gain and leak, or the default controller."""
 
 
-def best_settings(
-    bench: Bench, scenario: Scenario, method: str, advance: Callable[[], None] = lambda: None
-) -> tuple[float, float]:
-    """The gain and leak with the least residual in short trials: downhill in gain, then in leak."""
-    estimator, mirror, simulator = Estimator(bench, method), MirrorModel.of(bench), Simulator(bench, scenario)
-    tried: dict[tuple[float, float], float] = {}
-
-    def residual(settings: tuple[float, float]) -> float:
-        if settings not in tried:
-            simulator.restart()
-            log = close_loop(simulator, estimator, Controller(bench, *settings, mirror), _TRIAL_FRAMES)
-            tried[settings] = float(np.mean(log.residual_rad2[SETTLING_FRAMES:]))
-            advance()
-        return tried[settings]
-
-    def descend(options: list[tuple[float, float]], at: int) -> tuple[float, float]:
-        while (
-            better := min(range(max(at - 1, 0), min(at + 2, len(options))), key=lambda i: residual(options[i]))
-        ) != at:
-            at = better
-        return options[at]
-
-    gain, _ = descend([(gain, _LEAKS[1]) for gain in _GAINS], 5)
-    return descend([(gain, leak) for leak in _LEAKS], 1)
+def best_law(bench: Bench, scenario: Scenario, advance: Callable[[], None] = lambda: None) -> tuple[float, float]:
+    """The centroid integrator's gain and leak, from short trials."""
+    score = partial(mean_residual, settling=_TRIAL_SETTLING)
+    return best_integrator(bench, Simulator(bench, scenario), _TRIAL_FRAMES, score, advance)[:2]
 
 
-def start_loop(crew: Crew, bench: Path, method: str, gain: float, leak: float, simulate: list[str]) -> None:
+def start_loop(crew: Crew, bench: Path, method: str, law: Law, simulate: list[str]) -> None:
     """The three processes, as a user would start them."""
     ends = crew.endpoints
     crew.start(
         "sensor",
-        lecao_command("serve", str(bench), "--method", method, *endpoint_arguments(ends, "frames", "modes", "sensor")),
+        lecao_command(
+            "serve", str(bench), "--method", method, *endpoint_arguments(ends, "frames", "modes", "commands", "sensor")
+        ),
     )
-    law = ["--gain", str(gain), "--leak", str(leak)]
+    options = ["--gain", str(law[0]), "--leak", str(law[1])] if law else []
     crew.start(
         "controller",
-        lecao_command("control", str(bench), *law, *endpoint_arguments(ends, "frames", "modes", "commands", "control")),
+        lecao_command(
+            "control", str(bench), *options, *endpoint_arguments(ends, "frames", "modes", "commands", "control")
+        ),
     )
     crew.start(
         "simulator",
@@ -77,7 +63,7 @@ def start_loop(crew: Crew, bench: Path, method: str, gain: float, leak: float, s
 
 
 def run_in_processes(
-    bench: Bench, scenario: Scenario, method: str, gain: float, leak: float, frames: int, reached: Callable[[int], None]
+    bench: Bench, scenario: Scenario, method: str, law: Law, frames: int, reached: Callable[[int], None]
 ) -> Run:
     """One run of the demo's loop, with the simulator, the sensor and the controller as processes."""
     with Crew() as crew, Network() as network:
@@ -91,7 +77,7 @@ def run_in_processes(
             "--out",
             str(crew.folder),
         ]
-        start_loop(crew, crew.folder / "bench.toml", method, gain, leak, arguments)
+        start_loop(crew, crew.folder / "bench.toml", method, law, arguments)
         truth, simulator = Subscriber(network, crew.endpoints.truth, Kind.TRUTH), crew.children["simulator"]
         while simulator.process.poll() != 0:
             if message := truth.receive(0):
@@ -111,25 +97,41 @@ def _open_loop(bench: Bench, scenario: Scenario, frames: int, folder: Path) -> R
     return read_archive(folder / "open.npz", LOG_KIND)
 
 
+def _in_focus(bench: Bench, scenario: Scenario, frames: int, advance: Callable[[], None]) -> dict[str, Floats]:
+    """Each method's residuals [frame], with lenslets that focus on the detector."""
+    focused = bench.changed({"sh.focal_length_m": bench.sh.distance_m})
+    controllers = Controller(focused, *best_law(focused, scenario, advance)), Controller(focused)
+    residuals = {}
+    for method, controller in zip(METHODS, controllers, strict=True):
+        log = close_loop(Simulator(focused, scenario), Estimator(focused, method), controller, frames)
+        residuals[method] = np.array(log.residual_rad2)
+        advance()
+    return residuals
+
+
 def compare(bench: Bench, scenario: Scenario, frames: int, progress: Progress) -> tuple[dict[str, Any], dict[str, Run]]:
-    """The figures, and each run's record."""
-    settings, runs = {}, {}
-    for method in METHODS:
-        with progress.task(f"Tuning the {method} loop", 6) as task:
-            settings[method] = best_settings(bench, scenario, method, task.advance)
+    """The figures, and each run's record. Those of the loops have the residuals of the same bench in focus too."""
+    with progress.task("Tuning the centroids' integrator", _USUAL_TRIALS) as task:
+        law = best_law(bench, scenario, task.advance)
     with Crew() as scratch:
-        runs["open"] = _open_loop(bench, scenario, frames, scratch.folder)
-    for method in METHODS:
-        with progress.task(f"Closing it over ZeroMQ: {method}", frames) as task:
-            runs[method] = run_in_processes(bench, scenario, method, *settings[method], frames, task.reach)
+        runs = {"open": _open_loop(bench, scenario, frames, scratch.folder)}
+    for method, own_law in zip(METHODS, (law, None), strict=True):
+        with progress.task(f"Closing the loop over ZeroMQ: {method}", frames) as task:
+            runs[method] = run_in_processes(bench, scenario, method, own_law, frames, task.reach)
+    with progress.task("The same with the detector in focus", _USUAL_TRIALS + len(METHODS)) as task:
+        for method, residuals in _in_focus(bench, scenario, frames, task.advance).items():
+            runs[method]["in_focus_rad2"] = residuals
     settled = slice(min(SETTLING_FRAMES, frames // 2), None)
     figures: dict[str, Any] = {
-        name: {method: float(run[name][settled].mean()) for method, run in runs.items()}
-        for name in ("residual_rad2", "strehl")
+        name: {method: float(run[name][settled].mean()) for method, run in runs.items() if name in run}
+        for name in ("residual_rad2", "strehl", "in_focus_rad2")
     }
     for name in ("latency", "estimate"):
         figures[f"{name}_us"] = {method: percentiles_us(runs[method][f"{name}_s"][settled]) for method in METHODS}
-    figures["gain"], figures["leak"] = ({method: pair[part] for method, pair in settings.items()} for part in (0, 1))
+    default = Controller(bench)
+    figures["law"] = {"centroid": "integrator", "lec": "predictor"}
+    figures["gain"] = {"centroid": law[0], "lec": float(default.gains[0])}
+    figures["leak"] = {"centroid": law[1], "lec": default.leak}
     return figures | {"frames": frames, "delay_frames": scenario.mirror.delay_frames}, runs
 
 
@@ -139,5 +141,5 @@ def show_live(bench: Bench, scenario: Scenario, port: int, stop: threading.Event
         bench.save(crew.folder / "bench.toml")
         scenario.save(crew.folder / "scenario.toml")
         simulate = ["--scenario", str(crew.folder / "scenario.toml"), "--rate-hz", str(_LIVE_RATE_HZ)]
-        start_loop(crew, crew.folder / "bench.toml", "lec", 0.5, 0.01, simulate)
+        start_loop(crew, crew.folder / "bench.toml", "lec", None, simulate)
         serve_view(bench, network, crew.endpoints, port, stop, ready, crew.check)

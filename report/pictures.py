@@ -25,7 +25,7 @@ def draw_loops(runs: dict[str, dict[str, Floats]], figures: dict[str, Any], wave
     """The demo: a frame, the residual and the PSF of each method, and their course in time."""
     picture = figure(14, 8.2)
     grid = picture.add_gridspec(3, 5)
-    series, strehl = picture.add_subplot(grid[:2, 3:]), picture.add_subplot(grid[2, 3:])
+    series, strehl, focused = (picture.add_subplot(grid[row, 3:]) for row in range(3))
     radians = 2 * np.pi / wavelength_m
     for row, (method, run) in enumerate(runs.items()):
         frame, wavefront, psf = (picture.add_subplot(grid[row, column]) for column in range(3))
@@ -49,9 +49,14 @@ def draw_loops(runs: dict[str, dict[str, Floats]], figures: dict[str, Any], wave
         psf.set_title(f"PSF (log), Strehl {figures['strehl'][method]:.2f}", fontsize=10)
         series.semilogy(run["residual_rad2"], color=COLOURS[method], label=NAMES[method])
         strehl.plot(run["strehl"], color=COLOURS[method])
+        if (mean := figures["in_focus_rad2"].get(method)) is not None:
+            focused.plot(run["in_focus_rad2"], color=COLOURS[method], label=f"{NAMES[method]}: {mean:.3f} rad²")
     tidy(series, "", "residual variance (rad²)")
-    tidy(strehl, "frame", "Strehl ratio")
-    series.legend(frameon=False, loc="center right")
+    tidy(strehl, "", "Strehl ratio")
+    tidy(focused, "frame", "residual variance (rad²)", "The same bench with its detector in focus")
+    series.legend(frameon=False, loc="center right", ncols=3)
+    focused.set_ylim(0, 2 * max(figures["in_focus_rad2"].values()))
+    focused.legend(frameon=False, loc="upper right", ncols=2)
     return picture
 
 

@@ -67,13 +67,11 @@ class Drill:
                 relayed.commands,
             ),
             "sensor": lecao_command(
-                "serve", self._path, "--frames", relayed.frames, *endpoint_arguments(own, "modes", "sensor")
+                "serve", self._path, "--frames", relayed.frames, *endpoint_arguments(own, "modes", "commands", "sensor")
             ),
             "controller": lecao_command(
                 "control",
                 self._path,
-                "--gain",
-                "0.3",
                 "--retry-s",
                 "0.2",
                 "--modes",
