@@ -34,7 +34,7 @@ bench-peers: .venv/.runs
 	cd benchmarks && ../$(BIN)/python peers.py
 
 studies: .venv/.tests
-	for name in modes defocus flux linearity tolerances camera; do \
+	for name in modes defocus flux linearity tolerances camera loop; do \
 		$(BIN)/lecao study examples/study-$$name.toml --out benchmarks/results/$$name || exit 1; done
 
 $(BIN)/pip:

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ...hil.control.controller import Controller
-from ...hil.services.closed_loop import SETTLING_FRAMES, close_loop
+from ...hil.services.closed_loop import LoopLog, close_loop
 from ...hil.services.devices import stored_frames
+from ...hil.services.tuning import best_integrator, mean_residual
 from ...sim import Scenario, Simulator
 from ...sim.dataset import described, write_dataset
 from ...sim.telescope import Telescope
@@ -17,6 +18,8 @@ from ...wfs.calibration.procedure import calibrate_sensor
 from .description import Run
 
 Metrics = dict[str, float]
+_ESTIMATORS = {"centroid": ("centroid", "realtime"), "integrator": ("centroid", "realtime"), "lec": ("lec", "realtime")}
+_INTEGRATOR_SETTLING, _PREDICTOR_SETTLING = 40, 150
 _CALIBRATION_FRAMES = 8
 _NOLL = 0.2944
 """Correcting N modes leaves this times N^(−√3/2)·(D/r0)^(5/3) rad² (Noll 1976)."""
@@ -24,7 +27,7 @@ _NOLL = 0.2944
 
 def run_case(bench: Bench, scenario: Scenario, run: Run, method: str) -> Metrics:
     """The metrics of one case."""
-    choice = ("centroid", "realtime") if method == "centroid" else ("lec", "realtime" if method == "lec" else method)
+    choice = _ESTIMATORS.get(method, ("lec", method))
     if run.recorded:
         return _recorded(Estimator(bench, *choice), run)
     simulator = Simulator(bench, scenario)
@@ -32,10 +35,16 @@ def run_case(bench: Bench, scenario: Scenario, run: Run, method: str) -> Metrics
     with tempfile.TemporaryDirectory(prefix="lecao-") as scratch:
         if run.calibrate:
             told = _calibrated(bench, scenario, run, Path(scratch))
-        estimator = Estimator(told, *choice)
-        if run.loop:
-            return _closed(simulator, estimator, Controller(told, run.gain, run.leak), run)
-        return _open(simulator, estimator, bench, run)
+        if not run.loop:
+            return _open(simulator, Estimator(told, *choice), bench, run)
+        settling = _PREDICTOR_SETTLING if run.gain is None else _INTEGRATOR_SETTLING
+        frames = settling + run.frames
+        if method == "integrator":
+            gain, leak, log = best_integrator(told, simulator, frames, lambda log: mean_residual(log, settling))
+            return _closed(log, settling) | {"gain": gain, "leak": leak}
+        controller = Controller(told, run.gain, run.leak)
+        log = close_loop(simulator, Estimator(told, *choice), controller, frames, run.use_camera)
+        return _closed(log, settling) | {"diverged": float(controller.diverged)}
 
 
 def _calibrated(bench: Bench, scenario: Scenario, run: Run, folder: Path) -> Bench:
@@ -84,16 +93,11 @@ def _open(simulator: Simulator, estimator: Estimator, bench: Bench, run: Run) ->
     return metrics
 
 
-def _closed(simulator: Simulator, estimator: Estimator, controller: Controller, run: Run) -> Metrics:
-    log = close_loop(simulator, estimator, controller, SETTLING_FRAMES + run.frames, use_camera=run.use_camera)
-    metrics = {name: float(np.mean(getattr(log, name)[SETTLING_FRAMES:])) for name in ("residual_rad2", "strehl")}
+def _closed(log: LoopLog, settling: int) -> Metrics:
+    metrics = {name: float(np.mean(getattr(log, name)[settling:])) for name in ("residual_rad2", "strehl")}
     if log.last and log.last.camera is not None:
-        metrics["camera_rad2"] = float(
-            np.mean(
-                [simulator.camera_rad2(opd) for opd in log.recent_opd_m[SETTLING_FRAMES // 10 :] or [log.last.opd_m]]
-            )
-        )
-    return metrics | {"diverged": float(controller.diverged)}
+        metrics["camera_rad2"] = float(np.mean([log.simulator.camera_rad2(opd) for opd in log.maps_after(settling)]))
+    return metrics
 
 
 def _recorded(estimator: Estimator, run: Run) -> Metrics:

@@ -15,7 +15,7 @@ from ...wfs.files.settings import Document, File, Table, known_keys
 
 MAX_CASES = 100_000
 LABEL = "label."
-Method = Literal["centroid", "lec", "fast", "realtime", "converged"]
+Method = Literal["centroid", "lec", "fast", "realtime", "converged", "integrator"]
 
 
 class Run(Document):
@@ -23,8 +23,8 @@ class Run(Document):
 
     frames: Annotated[int, Field(ge=1, le=100_000)] = 8
     loop: bool = False
-    gain: Annotated[float, Field(ge=0, le=1)] = 0.5
-    leak: Annotated[float, Field(ge=0, le=1)] = 0.01
+    gain: Annotated[float, Field(ge=0, le=1)] | None = None
+    leak: Annotated[float, Field(ge=0, le=1)] | None = None
     calibrate: bool = False
     use_camera: bool = True
     recorded: File | None = None
@@ -59,6 +59,7 @@ class Study(Document):
         | Annotated[tuple[Annotated[int, Field(ge=0)], ...], Field(min_length=1)]
     ) = 3
     plot: tuple[str, ...] = ()
+    relative_to: Method | None = None
     set: dict[str, Any] = {}
     sweep: dict[str, Any] = {}
     together: tuple[dict[str, Any], ...] = ()
@@ -107,6 +108,8 @@ class Study(Document):
                 or len({len(values) for values in axis.values()}) > 1
             ):
                 raise ValueError(f"{', '.join(axis) or 'a sweep'} must be given lists of values, of one length")
+        if self.relative_to not in (None, *self.methods):
+            raise ValueError(f"relative_to is {self.relative_to}, which is not among the methods")
         if len(self) > MAX_CASES:
             raise ValueError(f"the study has {len(self)} cases; the limit is {MAX_CASES}")
         return self

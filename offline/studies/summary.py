@@ -20,7 +20,14 @@ from .description import LABEL, Case, Study
 Outcome = dict[str, float] | str
 """A case's metrics, or why it failed."""
 Results = Sequence[tuple[Case, Outcome]]
-_COLOURS = {"centroid": "#d9822b", "fast": "#7fb8e6", "realtime": "#1f6fb4", "lec": "#1f6fb4", "converged": "#0b2f57"}
+_COLOURS = {
+    "integrator": "#8a8f98",
+    "centroid": "#d9822b",
+    "fast": "#7fb8e6",
+    "realtime": "#1f6fb4",
+    "lec": "#1f6fb4",
+    "converged": "#0b2f57",
+}
 _MOST_PANELS = 12
 _MOST_ROWS = 2000
 
@@ -79,6 +86,16 @@ def _grouped(results: Results, keys: Sequence[str], metric: str) -> dict[tuple[s
     return {group: interval(values) for group, values in groups.items()}
 
 
+def _relative(results: Results, method: str) -> Results:
+    """Each case's metrics over those of `method` with the same settings and seed."""
+    bases = {(repr(case.settings), case.seed): outcome for case, outcome in results if case.method == method}
+    return [
+        (case, {name: value / base[name] for name, value in outcome.items() if base.get(name)})
+        for case, outcome in results
+        if isinstance(outcome, dict) and isinstance(base := bases.get((repr(case.settings), case.seed)), dict)
+    ]
+
+
 def _keys(study: Study) -> list[str]:
     return [next(iter(axis)) for axis in study.axes]
 
@@ -92,7 +109,8 @@ def plotted(study: Study, results: Results) -> list[str]:
 def draw_metric(study: Study, results: Results, metric: str) -> Figure:
     """One metric along the first axis, with a panel for each value of the others."""
     keys = _keys(study)
-    groups = _grouped(results, keys, metric)
+    groups = _grouped(_relative(results, study.relative_to) if study.relative_to else results, keys, metric)
+    label = f"{metric} / that of {study.relative_to}" if study.relative_to else metric
     panels = list(dict.fromkeys(group[1:-1] for group in groups))[:_MOST_PANELS]
     steps = list(dict.fromkeys(group[0] if keys else "" for group in groups))
     columns = min(len(panels), 3)
@@ -124,7 +142,7 @@ def draw_metric(study: Study, results: Results, metric: str) -> Figure:
         axes.set_xticks(places, steps, parse_math=False, rotation=0 if max(map(len, steps)) * len(steps) < 50 else 30)
         axes.xaxis.set_tick_params(which="minor", bottom=False, labelbottom=False)
         title = ", ".join(f"{key.removeprefix(LABEL)} = {value}" for key, value in zip(keys[1:], panel, strict=True))
-        tidy(axes, keys[0].removeprefix(LABEL) if keys else "", metric, title)
+        tidy(axes, keys[0].removeprefix(LABEL) if keys else "", label, title)
     picture.axes[0].legend(frameon=False)
     for unused in picture.axes[len(panels) :]:
         unused.remove()
