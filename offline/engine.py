@@ -17,6 +17,13 @@ _Key = TypeVar("_Key")
 _Result = TypeVar("_Result")
 _CONNECT_S = 10
 _QUEUED_FOR_EACH_WORKER = 3
+_WORKER_VARIABLES = "distributed.nanny.pre-spawn-environ"
+_WORKER_ENVIRONMENT = {
+    "MALLOC_TRIM_THRESHOLD_": 128 << 20,
+    "MALLOC_MMAP_THRESHOLD_": 32 << 20,
+    "OPENBLAS_NUM_THREADS": 1,
+}
+"""Dask's own threshold has every image mapped afresh, which takes a third of a simulation's time."""
 
 
 def _single_threaded(function: Callable[..., _Result], arguments: tuple[Any, ...]) -> _Result:
@@ -42,6 +49,7 @@ class Engine:
             except (OSError, ValueError) as error:
                 raise InputError(f"cannot reach the scheduler at {self._scheduler}: {error}") from error
             return self
+        self._held.enter_context(require("dask", "study").config.set({_WORKER_VARIABLES: _WORKER_ENVIRONMENT}))
         cluster = distributed.LocalCluster(
             n_workers=self._workers or os.cpu_count(),
             threads_per_worker=1,
