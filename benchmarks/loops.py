@@ -1,16 +1,19 @@
-"""Closed loops, each at its best gain and leak: the demo, its less favourable variants, and granulation."""
+"""Closed loops: the default beside two baselines on centroids, the best integrator and the same predictor."""
 
 import numpy as np
 from common import publish
 from threadpoolctl import threadpool_limits
 
 from lecao.hil import Controller
-from lecao.hil.demo import DEMO_BENCH, METHODS, best_settings
-from lecao.hil.services.closed_loop import SETTLING_FRAMES, close_loop
+from lecao.hil.demo import DEMO_BENCH
+from lecao.hil.services.closed_loop import close_loop
+from lecao.hil.services.tuning import best_integrator, mean_residual
 from lecao.sim import Scenario, Simulator
 from lecao.wfs import Bench, Estimator
 
+FRAMES, SETTLING = 400, 150
 IN_FOCUS = {"sh.focal_length_m": 20e-3}
+ONE_LAYER = {"atmosphere.layers": [{"direction_deg": 23}]}
 SCENE = {
     "source.kind": "unknown",
     "sh.pixel_m": 12.5e-6,
@@ -23,6 +26,15 @@ CASES = {
     "out of focus, 11² actuators": ({"dm.actuators": 11}, {}),
     "in focus, 11² actuators": (IN_FOCUS | {"dm.actuators": 11}, {}),
     "in focus, 25² actuators": (IN_FOCUS, {}),
+    "in focus, one layer at 0.1 pitch a frame": (IN_FOCUS, ONE_LAYER | {"atmosphere.wind_pitches_per_frame": 0.1}),
+    "a tilt of 1 rad at 0.08 cycles a frame": (
+        {},
+        {"aberrations.vibrations": [{"rms_m": 95e-9, "cycles_per_frame": 0.08}]},
+    ),
+    "actuators 10% off, 10% hysteresis, 2% creep": (
+        {},
+        {"mirror": {"gain_scatter": 0.1, "hysteresis": 0.1, "creep": 0.02}},
+    ),
     "granulation, 21² actuators, without tilt": (
         SCENE | {"dm.actuators": 21},
         {"light.scene": "granulation", "light.photons": 2e7},
@@ -30,37 +42,39 @@ CASES = {
 }
 
 
-def without_tilt(simulator, maps, wavelength_m):
+def without_tilt(log, wavelength_m):
     """A loop on a scene holds it where it first saw it, which is not on the axis."""
-    weight = np.sqrt(simulator.telescope.transmission.ravel())
+    weight, maps = np.sqrt(log.simulator.telescope.transmission.ravel()), log.maps_after(SETTLING)
     planes = np.column_stack([weight, *(weight * axis.ravel() for axis in np.indices(maps[0].shape))])
     misses = np.linalg.lstsq(planes, (np.reshape(maps, (len(maps), -1)) * weight).T, rcond=None)[1]
     return float(misses.mean() / (weight @ weight) * (2 * np.pi / wavelength_m) ** 2)
 
 
-def residual(bench, scenario, method, gain, leak):
-    simulator = Simulator(bench, scenario)
-    log = close_loop(
-        simulator, Estimator(bench, method), Controller(bench, gain, leak), 400 if bench.source.kind == "point" else 150
-    )
-    if bench.source.kind == "point":
-        return float(np.mean(log.residual_rad2[SETTLING_FRAMES:]))
-    return without_tilt(simulator, log.recent_opd_m[SETTLING_FRAMES // 10 :], bench.sh.wavelength_m)
+def compare(name):
+    changes, story = CASES[name]
+    bench = Bench.load(DEMO_BENCH).changed(changes)
+    simulator = Simulator(bench, Scenario().changed(story))
+
+    def score(log):
+        point = bench.source.kind == "point"
+        return mean_residual(log, SETTLING) if point else without_tilt(log, bench.sh.wavelength_m)
+
+    def predicted(method):
+        simulator.restart()
+        return score(close_loop(simulator, Estimator(bench, method), Controller(bench), FRAMES))
+
+    gain, _, log = best_integrator(bench, simulator, FRAMES, score)
+    integrator, centroids, default = score(log), predicted("centroid"), predicted("lec")
+    return {
+        "bench": name,
+        "centroids, integrator": integrator,
+        "its gain": gain,
+        "centroids, predictor": centroids,
+        "default": default,
+        "default / integrator": default / integrator,
+    }
 
 
 if __name__ == "__main__":
-    rows = []
     with threadpool_limits(1):
-        for name, (changes, story) in CASES.items():
-            bench, scenario, row = Bench.load(DEMO_BENCH).changed(changes), Scenario().changed(story), {"bench": name}
-            for method in METHODS:
-                choices = (
-                    [(gain, 0.01) for gain in (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)]
-                    if story
-                    else [best_settings(bench, scenario, method)]
-                )
-                row[f"{method}, rad²"], (row[f"{method} gain"], _) = min(
-                    (residual(bench, scenario, method, *choice), choice) for choice in choices
-                )
-            rows.append(row | {"ratio": row["lec, rad²"] / row["centroid, rad²"]})
-    publish("loops", rows)
+        publish("loops", [compare(name) for name in CASES])
