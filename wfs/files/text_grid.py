@@ -11,34 +11,38 @@ from ..errors import InputError
 from .storage import read_text
 
 _LIMIT_BYTES = 128 << 20
-_NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#*[,;\t]\s*[-+]?\d))")
+COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#*[,;\t]\s*[-+]?\d))")
 """A spreadsheet's error cell, such as #DIV/0!, starts no comment."""
 Row = tuple[int, list[str]]
 
 
-def read_grid(path: Path) -> Floats:
-    """The numbers in the file, without the titles above them or the labels of their rows and columns."""
+def read_grid(path: Path, numbered: bool = True) -> Floats:
+    """The numbers in the file, without the titles above them or the labels of their rows and columns.
+
+    Unless it may be `numbered`, a first row or column that counts up is taken for data.
+    """
     text = read_text(path, _LIMIT_BYTES).replace("\u2212", "-")
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"') and not _COMMENT.match(line)
+        if line.strip(' \t,;|"') and not COMMENT.match(line)
     ]
     if not lines:
         raise InputError(f"{path} holds no numbers")
-    delimiter = _delimiter(lines[len(lines) // 2][1])
-    rows = _numeric_block(path, [(number, _cells(line, delimiter)) for number, line in lines])
+    delimiter = delimiter_of(lines[len(lines) // 2][1])
+    rows = _numeric_block(path, [(number, cells_of(line, delimiter)) for number, line in lines])
     cells = [cell for _, row in rows for cell in row]
     marked = [cell for cell in cells if "," in cell or "." in cell]
     if marked and len(marked) < len(cells) and all(_MAYBE_THOUSANDS.fullmatch(cell) for cell in marked):
         raise InputError(f"{path}: {marked[0]} may be a decimal or have a thousands separator; save plain numbers")
-    grid = np.array([[_value(path, number, cell) for cell in row] for number, row in rows])
-    return _without_indices(grid)
+    grid = np.array([[cell_value(path, number, cell) for cell in row] for number, row in rows])
+    return _without_indices(grid) if numbered else grid
 
 
-def _delimiter(line: str) -> str | None:
+def delimiter_of(line: str) -> str | None:
+    """What separates the cells of a line; None for spaces."""
     for mark in ";\t|":
         if mark in line.strip():
             return mark
@@ -46,7 +50,8 @@ def _delimiter(line: str) -> str | None:
     return "," if "," in line and not re.search(r"\d +[-+]?\d", line) else None
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
+def cells_of(line: str, delimiter: str | None) -> list[str]:
+    """Without quotes, and without empty ones at the end."""
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if delimiter else line.split()
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
@@ -55,11 +60,11 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _numeric_block(path: Path, rows: list[Row]) -> list[Row]:
-    if not any(_NUMBER.fullmatch(row[0]) for _, row in rows[len(rows) // 2 :]):
+    if not any(NUMBER.fullmatch(row[0]) for _, row in rows[len(rows) // 2 :]):
         rows = [(number, row[1:]) for number, row in rows]
     width = len(rows[len(rows) // 2][1])
     # A title is mostly words; a row of pixels with one bad cell is an error, not a title.
-    while rows and 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in rows[0][1]) <= width:
+    while rows and 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in rows[0][1]) <= width:
         rows = rows[1:]
     if not rows:
         raise InputError(f"{path} holds no grid of numbers")
@@ -72,7 +77,8 @@ def _numeric_block(path: Path, rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _value(path: Path, line: int, cell: str) -> float:
+def cell_value(path: Path, line: int, cell: str) -> float:
+    """With a decimal point or comma."""
     try:
         return float(cell.replace(",", "."))
     except ValueError:
@@ -89,11 +95,3 @@ def _without_indices(grid: Floats) -> Floats:
     if _counts_up(grid[0]):
         return grid[1:]
     return grid[:, 1:] if _counts_up(grid[:, 0]) else grid
-
-
-def read_numbers(path: Path) -> Floats:
-    """A list of numbers, as one row or one column, with or without a title."""
-    grid = read_grid(path)
-    if min(grid.shape) != 1:
-        raise InputError(f"{path} must hold one row or one column of numbers, not {grid.shape[0]} by {grid.shape[1]}")
-    return grid.ravel()
