@@ -1,8 +1,9 @@
 """Telling a loop that does harm from one that meets more disturbance, and retreating before it has to open.
 
 The modes are judged in bands, each against what it would be with a flat mirror. Taking the mirror's model out of the
-residual does not give that, since a diverging loop is just the one whose model is wrong. But whatever exceeds all that
-the mirror could have made is surely disturbance, and once a band is dropped that is all of it.
+residual does not give that, since a diverging loop is just the one whose model is wrong. But a residual beyond all that
+the mirror could have made is surely disturbance, and so is what the mirror must have made and the sensor does not see.
+Once a band is dropped, the first is all of it.
 """
 
 import numpy as np
@@ -11,8 +12,8 @@ from ...wfs.arrays import Floats
 
 _FIRST_BAND = 5
 """Modes. Each further band doubles their number."""
-_MOST_RESPONSE = 1.3
-"""Of the mirror, as a share of its model's."""
+_LEAST_RESPONSE, _MOST_RESPONSE = 0.4, 1.3
+"""Of the mirror, of either sign, as shares of its model's."""
 _ECHO = 0.9
 """For each frame: a past shape may still show, if the delay is not what we think."""
 _SMOOTHING = 0.15
@@ -79,7 +80,9 @@ class Guard:
             self._open, self._residual[:] = np.maximum(left, disturbance), left
         self._residual += _SMOOTHING * (left - self._residual)
         self._mirror = np.maximum(mirror, _ECHO**2 * self._mirror)
-        surely = (np.sqrt(left) - _MOST_RESPONSE * np.sqrt(self._mirror)).clip(0) ** 2
+        beyond_mirror = np.sqrt(left) - _MOST_RESPONSE * np.sqrt(self._mirror)
+        cancelled = _LEAST_RESPONSE * np.sqrt(mirror) - np.sqrt(np.maximum(left, self._residual))
+        surely = np.maximum(beyond_mirror, cancelled).clip(0) ** 2
         self._open = np.maximum(surely, self._open - _FADING * (self._open - disturbance).clip(0))
         excess = self._residual / self._limits(self._open)
         if not self._bands:
@@ -89,7 +92,7 @@ class Guard:
             if self._harmful > _HARMFUL_FRAMES:
                 self._retreat(excess)
         elif self.cautious or self._on_trial or self._harmful:
-            self._harmful, self._calm = max(self._harmful - 1, 0), self._calm + 1
+            self._harmful, self._calm = min(max(self._harmful - 1, 0), self._harmful + 1), self._calm + 1
             if self._calm > self._patience:
                 self._advance()
 
@@ -99,11 +102,13 @@ class Guard:
 
     def _retreat(self, excess: Floats) -> None:
         """A lower gain is tried first, unless the harm is gross."""
-        harmed = excess > 1
+        harmed, grace = excess > 1, 0
         if harmed.any() and (self.cautious or excess.max() > _GROSS):
-            self._bands, self._accused_rad2 = min(int(harmed.argmax()), self._bands), float(self._residual[0])
+            # Finer modes that run away spoil the first ones too, which so get a chance of their own.
+            bands = min(max(int(harmed.argmax()), int(self._bands > 1)), self._bands)
+            self._bands, self._accused_rad2, grace = bands, float(self._residual[0]), _HARMFUL_FRAMES
         self._patience = min(self._patience * (4 if self._on_trial else 1), _LONGEST_PATIENCE)
-        self.cautious, self._on_trial, self._harmful = True, False, 0
+        self.cautious, self._on_trial, self._harmful = True, False, -grace
 
     def _advance(self) -> None:
         self._calm, self._on_trial = 0, self.cautious

@@ -7,12 +7,12 @@ import numpy as np
 
 from ..arrays import Floats, Numbers, Singles
 from ..bench.local_basis import even_modes
-from ..bench.mirror import Influences
 from ..kernels.normal import Normal
 from ..kernels.simd import aligned
 from ..memory.mirror_phase import MirrorPhase
 from ..memory.wavefront_memory import Memory
 from ..model.factor import state_size
+from ..model.influences import Influences
 from ..terms.point import Misfits
 from ..terms.spot_finder import Spots
 from .centroid_fit import CentroidFit
@@ -29,7 +29,7 @@ _PROBATION = 200
 """Frames in which a lenslet that stands out again is blamed."""
 _UNSTEPPED = 2.0
 """A misfit is seen before the frame's step, when it is this much larger than after, and far less even."""
-_CLEAR_DEFOCUS = 4.0
+_CLEAR_DEFOCUS = 5.0
 """Of `Layout.defocus`, at pitch = r0: with less, a lenslet's own curvature can undo it and so change sides."""
 _CALMEST_RMS = 0.25
 """Of that turbulence: what flaws of the mirror and the model leave in the calmest air."""
