@@ -75,6 +75,8 @@ def find_lattice(spots: Detections, pitch_px: float) -> tuple[Lattice, Detection
         raise UnusableFrame(f"the spots are {spacing:.1f} pixels apart, but pitch_m / pixel_m is {pitch_px:.1f}")
     pairs = spatial.KDTree(bright).query_pairs(_NEIGHBOURS_WITHIN * spacing, output_type="ndarray")
     bonds = (bright[pairs[:, 1]] - bright[pairs[:, 0]]) @ [1, 1j]
+    if not len(bonds := bonds[bonds != 0]):
+        raise UnusableFrame("the spots lie on no grid")
     order = {fold: np.mean((bonds / np.abs(bonds)) ** fold) for fold in (4, 6)}
     fold = max(order, key=lambda fold: abs(order[fold]))
     angle = float(np.degrees(np.angle(order[fold])) / fold)
