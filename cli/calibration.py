@@ -78,8 +78,10 @@ def init(
         tuple[int, int, int, int] | None, typer.Option(metavar="X Y W H", help="Use only this part of every frame.")
     ] = None,
     dark: Annotated[str | None, _frames("Dark frames.")] = None,
-    actuators: Annotated[int | None, typer.Option(help="Across the deformable mirror, if there is one.")] = None,
-    stroke_m: Annotated[float, typer.Option(help="Of the mirror's surface, either way from flat.")] = 1e-6,
+    actuators: Annotated[int | None, typer.Option(help="Across the deformable mirror, if it is a full square.")] = None,
+    actuator_count: Annotated[int | None, typer.Option(help="In all, for a mirror of any layout.")] = None,
+    full_scale_m: Annotated[float | None, typer.Option(help="The surface at the ends of the device's range.")] = None,
+    stroke_m: Annotated[float, typer.Option(help="The limit on the mirror's surface, either way.")] = 1e-6,
     out: Annotated[Path, typer.Option(help="The new file.")] = Path("bench.toml"),
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
     json_output: Json = False,
@@ -100,6 +102,8 @@ def init(
         dark=dark,
         actuators=actuators,
         stroke_m=stroke_m,
+        actuator_count=actuator_count,
+        full_scale_m=full_scale_m,
     )
     found.save(out)
     result = found.summary | {"file": str(out)}

@@ -40,8 +40,9 @@ pixel_m = {pixel_m}
 """
 _MIRROR = """\
 [dm]
-actuators = {actuators}  # across a square mirror
-stroke_m = {stroke_m}  # of the surface, either way from flat: check this against the datasheet
+{size}
+stroke_m = {stroke_m}  # the most that lecao may ask of the surface, either way: check this against the datasheet
+{full_scale}  # the surface at the ends of the device's own range
 # slew_m = 1e-7  # the most that an actuator may move in one command
 # neighbour_m = 5e-7  # the most that neighbours may differ"""
 _IDEAL_GRID = """\
@@ -68,6 +69,8 @@ class Datasheet:
     crop_px: Crop | None = None
     actuators: int | None = None
     stroke_m: float = 1e-6
+    actuator_count: int | None = None
+    full_scale_m: float | None = None
 
 
 def unknown_without_reference(sheet: Datasheet, diameter_m: float) -> list[str]:
@@ -99,8 +102,13 @@ def bench_text(
     sheet: Datasheet, found: dict[str, Any], centre_px: Pair, frame_px: tuple[int, int], zero: str, dark: str | None
 ) -> str:
     """`found` is what the frame showed. `zero` are the lines that define a flat wavefront, and `dark` the dark's."""
-    mirror = _MIRROR.format(actuators=sheet.actuators or 12, stroke_m=sheet.stroke_m)
-    if not sheet.actuators:
+    size = f"count = {sheet.actuator_count or 97}  # in the device's order; lecao calibrate-dm finds where they are"
+    mirror = _MIRROR.format(
+        size=f"actuators = {sheet.actuators}  # across a square mirror" if sheet.actuators else size,
+        stroke_m=sheet.stroke_m,
+        full_scale=f"full_scale_m = {sheet.full_scale_m}" if sheet.full_scale_m else "# full_scale_m = 3e-6",
+    )
+    if not (sheet.actuators or sheet.actuator_count):
         mirror = "\n".join(line if line.startswith("#") else f"# {line}" for line in mirror.splitlines())
     power = 1 / sheet.focal_length_m
     return _TEMPLATE.format(

@@ -140,16 +140,33 @@ def init_bench(
     dark: FrameSource | None = None,
     actuators: int | None = None,
     stroke_m: float = 1e-6,
+    actuator_count: int | None = None,
+    full_scale_m: float | None = None,
 ) -> FirstBench:
     """Describe a bench from its datasheet and one or more frames, as `lecao init` does.
 
     The pupil is measured as a `shape`, unless `diameter_m` is given. If the frames' wavefront is `flat` they become
-    the reference; otherwise an ideal grid does. `actuators` and `stroke_m` describe a mirror.
+    the reference; otherwise an ideal grid does. A mirror has `actuator_count` actuators in all, or `actuators` across
+    a full square; `stroke_m` is its limit, and `full_scale_m` its device's range.
     """
     if shape not in _SHAPES:
         raise InputError(f"shape must be one of {', '.join(_SHAPES)}, not {shape!r}")
     if diameter_m and shape != "round":
         raise InputError("a diameter describes a round pupil; leave it out to have the other shape measured")
-    sheet = Datasheet(wavelength_m, pitch_m, focal_length_m, pixel_m, diameter_m, shape, crop_px, actuators, stroke_m)
+    if actuators and actuator_count:
+        raise InputError("give the actuators across a square mirror, or their count, but not both")
+    sheet = Datasheet(
+        wavelength_m,
+        pitch_m,
+        focal_length_m,
+        pixel_m,
+        diameter_m,
+        shape,
+        crop_px,
+        actuators,
+        stroke_m,
+        actuator_count,
+        full_scale_m,
+    )
     with naming_arrays():
         return FirstBench(sheet, as_file(frames, "reference") or "", as_file(dark, "dark"), flat)

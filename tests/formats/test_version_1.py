@@ -21,6 +21,17 @@ def test_a_calibrated_bench_gives_the_wavefronts_that_it_gave():
     assert np.abs(Controller(bench).update(now)).max() > 0
 
 
+def test_the_mirror_is_driven_as_it_was():
+    """The described mirror meets its limits on slew, neighbours and total drive."""
+    calibrated, stored = Bench.load(FILES / "bench.toml"), np.load(FILES / "commands.npz")
+    dm = {"actuators": 7, "stroke_m": 2e-7, "slew_m": 4e-8, "neighbour_m": 6e-8, "total_m": 1.5e-6}
+    for name, bench in (("calibrated", calibrated), ("described", calibrated.changed({"calibration": None, "dm": dm}))):
+        controller = Controller(bench, 0.4)
+        np.testing.assert_allclose([controller.update(modes) for modes in stored["modes_m"]], stored[name], atol=2e-13)
+    frame = next(iter(Frames(FILES / "frames.npz")))
+    assert Estimator(calibrated).update(frame, mirror_m=stored["calibrated"][5]).valid
+
+
 def test_a_recording():
     recording = Recording(FILES / "loop.lecao")
     assert [message.data.shape for message in recording.messages()] == [(90, 90), (21,), (9,)]

@@ -12,6 +12,10 @@ from ..files.settings import Document, File, NotNegative, Pair, Positive, Table,
 MAX_LENSLETS_ACROSS = 80
 MAX_PITCH_PX = 256
 MAX_DELAY_FRAMES = 100
+MAX_ACTUATORS = 64**2
+_LAYOUT_KEYS = ("actuators", "layout", "positions", "mask", "influences")
+_FINEST_LIMIT = 1e-4
+"""Of the stroke. Commands travel as float32, which could not keep a finer one."""
 _ROUNDING = 0.995
 """Lengths that users type agree no better than this."""
 Side = Annotated[int, Field(ge=4, le=8192)]
@@ -182,23 +186,67 @@ class Prior(Table):
     outer_scale_m: Positive | None = None
 
 
-class Mirror(Table):
-    """The `[dm]` table: the deformable mirror and its limits."""
+class Drive(Table):
+    """The keys that `[dm]` and `[tip_tilt]` share: how far a device may go, and its own units."""
 
-    actuators: Annotated[int, Field(ge=2, le=64)]
-    pitch_m: Positive | None = None
-    coupling: Annotated[float, Field(gt=0, lt=0.8)] = 0.2
     stroke_m: Annotated[float, Field(gt=0, le=1e-3)] = 2e-6
     slew_m: Positive | None = None
+    full_scale_m: Annotated[float, Field(gt=0, le=1e-2)] | None = None
+    law: Literal["linear", "quadratic"] = "linear"
+    flat: File | None = None
+    device_range: Pair | None = None
+
+    @model_validator(mode="after")
+    def _check_units(self) -> Self:
+        if (self.slew_m or 1) < _FINEST_LIMIT * self.stroke_m:
+            raise ValueError("slew_m must be at least a ten-thousandth of stroke_m")
+        if self.stroke_m > (self.full_scale_m or 1):
+            raise ValueError("stroke_m cannot be more than full_scale_m")
+        if self.flat and not (self.device_range and self.full_scale_m):
+            raise ValueError("a flat needs device_range = [lowest, highest] in its units, and full_scale_m")
+        if self.device_range and not self.device_range[0] < self.device_range[1]:
+            raise ValueError("device_range must be [lowest, highest]")
+        return self
+
+
+class Mirror(Drive):
+    """The `[dm]` table: the deformable mirror and its limits."""
+
+    actuators: Annotated[int, Field(ge=2, le=64)] | None = None
+    count: Annotated[int, Field(ge=3, le=MAX_ACTUATORS)] | None = None
+    layout: Literal["cornerless", "hexagonal", "rings"] | None = None
+    positions: File | None = None
+    mask: File | None = None
+    influences: File | None = None
+    pitch_m: Positive | None = None
+    incidence_deg: Annotated[float, Field(ge=0, le=70)] = 0.0
+    coupling: Annotated[float, Field(gt=0, lt=0.8)] = 0.2
     neighbour_m: Positive | None = None
     total_m: Positive | None = None
     delay_frames: Annotated[float, Field(ge=1, le=MAX_DELAY_FRAMES)] = 2.0
 
+    @property
+    def has_layout(self) -> bool:
+        """Whether it says where the actuators are."""
+        return any(getattr(self, key) for key in _LAYOUT_KEYS)
+
     @model_validator(mode="after")
-    def _check_limits(self) -> Self:
-        if min(self.slew_m or 1, self.neighbour_m or 1) < 1e-4 * self.stroke_m:
-            raise ValueError("slew_m and neighbour_m must be at least a ten-thousandth of stroke_m")
+    def _check_layout(self) -> Self:
+        if len(given := [key for key in _LAYOUT_KEYS if getattr(self, key)]) > 1:
+            raise ValueError(f"give only one of {' and '.join(given)}")
+        if not self.count and given in ([], ["layout"]):
+            raise ValueError("give count, the number of actuators; or actuators, the number across a full square")
+        if self.actuators and self.count not in (None, self.actuators**2):
+            raise ValueError(f"a square with {self.actuators} actuators across has no count of {self.count}")
+        if (self.neighbour_m or 1) < _FINEST_LIMIT * self.stroke_m:
+            raise ValueError("neighbour_m must be at least a ten-thousandth of stroke_m")
         return self
+
+
+class TipTilt(Drive):
+    """The `[tip_tilt]` table. Its two values are the heights of its surface at the pupil's edge, along x and y."""
+
+    offload: Annotated[float, Field(gt=0, le=1)] = 0.05
 
 
 class Calibration(Table):
@@ -218,6 +266,7 @@ class Bench(Document):
     modes: Modes = Modes()
     prior: Prior = Prior()
     dm: Mirror | None = None
+    tip_tilt: TipTilt | None = None
     calibration: Calibration = Calibration()
 
     @property
@@ -237,8 +286,10 @@ class Bench(Document):
                 "give sh.lenslets (the number across), sh.reference (a flat-wavefront frame) "
                 "or sh.grid_origin_px (one lenslet's place)"
             )
-        if self.modes.basis == "dm" and self.dm is None:
-            raise ValueError('modes.basis = "dm" needs a [dm] table')
+        if self.modes.basis == "dm" and not (self.dm and self.dm.has_layout):
+            raise ValueError('modes.basis = "dm" needs a [dm] table that says where the actuators are')
+        if self.tip_tilt and self.dm is None:
+            raise ValueError("a [tip_tilt] mirror needs a [dm] table too")
         if self.camera and self.source.kind == "unknown":
             raise ValueError("a [camera] needs a point source; `lecao restore` joins a camera and an unknown scene")
         return self

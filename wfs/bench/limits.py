@@ -2,27 +2,40 @@
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..errors import InputError
-from .description import Bench
+from .description import Bench, Drive, Mirror
+from .device_units import DeviceUnits
+from .mirror import TILT_AXES, actuator_count, mirror_table
+from .mirror_file import neighbours_of
+
+_FINITE = "finite values for every actuator"
 
 
-class Limits:
-    """Stroke, slew, neighbour difference and total drive, from the bench's `[dm]`.
+class DeviceLimits:
+    """Stroke, slew, neighbour difference and total drive of one device. They hold for its flat plus a command.
 
-    Shapes within the limits form a convex set that holds the flat one, so any step between two of them is safe too.
+    Shapes within them form a convex set that holds the flat one, so any step between two of them is safe too.
+    Without `neighbours` [pair, 2], any two actuators count as such.
     """
 
-    def __init__(self, bench: Bench) -> None:
-        if bench.dm is None:
-            raise InputError("the bench has no [dm] table")
-        self.table = dm = bench.dm
-        self.count = dm.actuators**2
+    def __init__(self, table: Drive, count: int, neighbours: Ints | None = None) -> None:
+        self.table, self.count, self.units = table, count, DeviceUnits(table)
+        self._pairs, self._around = neighbours, None if neighbours is None else _around(neighbours, count)
+        self._most_step, self._most_total = (
+            (table.neighbour_m, table.total_m) if isinstance(table, Mirror) else (None, None)
+        )
+        self.flat_m = self.units.flat_m(count)
         # Commands travel as float32, and must be inside the limits after rounding.
-        rounding = 2.5e-7 * dm.stroke_m
-        self._stroke = dm.stroke_m - rounding
-        self._slew, self._neighbour = (limit and limit - rounding for limit in (dm.slew_m, dm.neighbour_m))
-        self._total = dm.total_m and dm.total_m * (1 - 1e-6)
+        rounding = 2.5e-7 * (table.stroke_m + np.abs(self.flat_m).max())
+        self._stroke = table.stroke_m - rounding
+        self._slew, self._neighbour = (limit and limit - rounding for limit in (table.slew_m, self._most_step))
+        self._total = self._most_total and self._most_total * (1 - 1e-6)
+        self.flat_step_m = self._steepest(self.flat_m)
+        if self.bounded(zeros := np.zeros(count)).any():
+            broken = self.breach(zeros, zeros) or "stroke"
+            hint = "; until their layout is known, any two actuators count" * (neighbours is None and "neigh" in broken)
+            raise InputError(f"the flat in {table.flat} breaks the limit on {broken}{hint}")
 
     def apply(self, wanted: Floats, previous: Floats) -> Floats:
         """The safe command nearest to `wanted`, given that the mirror is at `previous`."""
@@ -34,35 +47,103 @@ class Limits:
         return command
 
     def bounded(self, wanted: Floats) -> Floats:
-        """Within every limit but the slew."""
-        command = np.minimum(np.maximum(wanted, -self._stroke), self._stroke)
-        if self._neighbour is not None and self._steepest(command) > self._neighbour:
-            command = (self._envelope(command, self._neighbour) - self._envelope(-command, self._neighbour)) / 2
-        if self._total and (drive := np.abs(command).sum()) > self._total:
-            command = command * (self._total / drive)
-        return command
+        """Within every limit but the slew. A command that is so already comes back as it is."""
+        asked = wanted + self.flat_m
+        shape = np.minimum(np.maximum(asked, -self._stroke), self._stroke)
+        if self._neighbour is not None and self._steepest(shape) > self._neighbour:
+            shape = (self._envelope(shape, self._neighbour) - self._envelope(-shape, self._neighbour)) / 2
+        if self._total and (drive := np.abs(shape).sum()) > self._total:
+            shape = shape * (self._total / drive)
+        return np.where(shape == asked, wanted, shape - self.flat_m) if self.table.flat else shape
 
     def breach(self, command: Floats, previous: Floats, steps: int = 1) -> str:
         """The limit that a command breaks, `steps` commands after `previous`; empty if none."""
-        dm = self.table
         if command.shape != (self.count,) or not np.isfinite(command).all():
-            return "finite values for every actuator"
-        command = command.astype(float)
+            return _FINITE
+        shape = command + self.flat_m
         measured = {
-            "stroke": (np.abs(command).max(), dm.stroke_m),
-            "slew": (np.abs(command - previous).max() / steps, dm.slew_m),
-            "neighbour difference": (self._steepest(command), dm.neighbour_m),
-            "total drive": (np.abs(command).sum(), dm.total_m),
+            "stroke": (np.abs(shape).max(), self.table.stroke_m),
+            "slew": (np.abs(command.astype(float) - previous).max() / steps, self.table.slew_m),
+            "neighbour difference": (self._steepest(shape), self._most_step),
+            "total drive": (np.abs(shape).sum(), self._most_total),
         }
         return next((name for name, (value, limit) in measured.items() if limit and value > limit), "")
 
-    def _steepest(self, command: Floats) -> float:
-        shape = command.reshape(self.table.actuators, -1)
-        return float(max(np.abs(shape[1:] - shape[:-1]).max(), np.abs(shape[:, 1:] - shape[:, :-1]).max()))
+    def stroke_used(self, command: Floats) -> Floats:
+        """[actuator], as shares."""
+        return np.abs(command + self.flat_m) / self.table.stroke_m
 
-    def _envelope(self, command: Floats, step: float) -> Floats:
-        """The highest shape below `command` whose neighbours differ by at most `step`."""
-        shape, ramp = command.reshape(self.table.actuators, -1), step * np.arange(self.table.actuators)
-        for _ in range(4):
-            shape = np.rot90(np.minimum.accumulate(shape - ramp, axis=1) + ramp)
-        return shape.ravel()
+    def _steepest(self, shape: Floats) -> float:
+        if self._pairs is None:
+            return float(np.ptp(shape))
+        return float(np.abs(shape[self._pairs[:, 0]] - shape[self._pairs[:, 1]]).max(initial=0))
+
+    def _envelope(self, shape: Floats, step: float) -> Floats:
+        """The highest shape below `shape` whose neighbours differ by at most `step`."""
+        if self._around is None:
+            return np.minimum(shape, shape.min() + step)
+        while ((lower := np.minimum(shape, shape[self._around].min(axis=0) + step)) < shape).any():
+            shape = lower
+        return shape
+
+
+def _around(pairs: Ints, count: int) -> Ints:
+    """[place, actuator]: its neighbours, and itself in the places that are left over."""
+    own, other = np.unique(np.concatenate([pairs, pairs[:, ::-1]]), axis=0).T
+    places = np.arange(len(own)) - np.searchsorted(own, own)
+    table = np.tile(np.arange(count), (places.max(initial=0) + 1, 1))
+    table[places, own] = other
+    return table
+
+
+class Limits:
+    """Those of a whole command: the deformable mirror's values, then the tip-tilt mirror's if there is one."""
+
+    def __init__(self, bench: Bench) -> None:
+        table, actuators = mirror_table(bench), actuator_count(bench)
+        self.dm = DeviceLimits(table, actuators, neighbours_of(bench))
+        self.tip_tilt = DeviceLimits(bench.tip_tilt, TILT_AXES) if bench.tip_tilt else None
+        self.table, self.count = table, self.values_in(bench)
+        self.flat_m = np.concatenate([part.flat_m for part in (self.dm, self.tip_tilt) if part])
+
+    @staticmethod
+    def values_in(bench: Bench) -> int:
+        """The length of a command."""
+        return actuator_count(bench) + TILT_AXES * bool(bench.tip_tilt)
+
+    def apply(self, wanted: Floats, previous: Floats) -> Floats:
+        """The safe command nearest to `wanted`, given that the mirrors are at `previous`."""
+        if self.tip_tilt is None:
+            return self.dm.apply(wanted, previous)
+        at = self.dm.count
+        return np.concatenate(
+            [self.dm.apply(wanted[:at], previous[:at]), self.tip_tilt.apply(wanted[at:], previous[at:])]
+        )
+
+    def bounded(self, wanted: Floats) -> Floats:
+        """Within every limit but the slew."""
+        if self.tip_tilt is None:
+            return self.dm.bounded(wanted)
+        return np.concatenate(
+            [self.dm.bounded(wanted[: self.dm.count]), self.tip_tilt.bounded(wanted[self.dm.count :])]
+        )
+
+    def breach(self, command: Floats, previous: Floats, steps: int = 1) -> str:
+        """The limit that a command breaks, `steps` commands after `previous`; empty if none."""
+        if command.shape != (self.count,):
+            return _FINITE
+        at, tilt = self.dm.count, self.tip_tilt
+        return self.dm.breach(command[:at], previous[:at], steps) or (
+            tilt.breach(command[at:], previous[at:], steps) if tilt else ""
+        )
+
+    def stroke_used(self, command: Floats) -> Floats:
+        """[actuator] of the deformable mirror, as shares."""
+        return self.dm.stroke_used(command[: self.dm.count])
+
+    def safe_for_any_pair(self, command: Floats) -> bool:
+        """Whether a command keeps the limits whichever actuators are neighbours, given that the flat does."""
+        step, shape = self.table.neighbour_m, command[: self.dm.count]
+        if step and np.ptp(shape) + self.dm.flat_step_m > step:
+            return False
+        return bool((self.bounded(command) == command).all())

@@ -4,12 +4,12 @@ import numpy as np
 from scipy import spatial
 
 from ..arrays import Floats, Numbers, Singles
-from ..bench.mirror import Influences
 from ..coordinates import midpoints, square_points
 from ..files.cache import cached, digest
 from ..kernels.imaging import to_lanes
 from ..kernels.normal import AS_IS, apply_blocks
 from ..kernels.simd import aligned, bind
+from ..model.influences import Influences
 from ..model.lenslet_channels import LensletModel
 
 _SPARE_SAMPLES = 5
@@ -40,13 +40,14 @@ def _blocks(model: LensletModel, influences: Influences) -> dict[str, Numbers]:
     offsets = square_points(midpoints(basis.degree + _SPARE_SAMPLES, layout.lattice.cell_width))
     offsets = offsets[layout.lattice.in_cell(offsets)]
     to_modes = np.linalg.pinv(basis.at(offsets)) * 4 * np.pi / layout.bench.sh.spot_wavelength_m
-    reaches = influences.reaches * layout.across + np.linalg.norm(offsets, axis=1).max()
-    reached = spatial.KDTree(layout.centres).query_ball_point(influences.positions * layout.across, reaches)
+    centres, radii = (one * layout.across for one in influences.spans())
+    reached = spatial.KDTree(layout.centres).query_ball_point(centres, radii + np.linalg.norm(offsets, axis=1).max())
     places = np.bincount(np.concatenate(reached).astype(int), minlength=1).max()
     blocks, near = np.zeros((len(layout), basis.count, places), np.float32), np.zeros((len(layout), places), int)
     used = np.zeros(len(layout), int)
     for actuator, lenslets in enumerate(reached):
-        heights = influences.of_one(actuator, (layout.centres[lenslets, None] + offsets) / layout.across)
+        points = (layout.centres[lenslets, None] + offsets).reshape(-1, 2) / layout.across
+        heights = influences.at(points, only=actuator).reshape(-1, len(offsets))
         blocks[lenslets, :, used[lenslets]], near[lenslets, used[lenslets]] = heights @ to_modes.T, actuator
         used[lenslets] += 1
     return {"blocks": blocks, "near": near}

@@ -12,12 +12,14 @@ from ..coordinates import square_points
 from ..files.cache import cached, digest
 from ..paper.turbulence import phase_covariance
 from .bases import OUTER_SCALE_DIAMETERS
-from .mirror_matrices import MirrorModel, ModeFitter
+from .mirror_matrices import DAMPING, MirrorModel, ModeFitter
 from .modes import ModeSet
 
 _LEAST_MADE = 0.05
-"""The control matrix is damped, and makes only a share of some shapes. An integrator would make up for that, as far
-as its leak lets it. So does this, down to about this share; weaker shapes are left out."""
+"""A shape of which the mirror makes less is left out."""
+_UNDAMPED = 0.95
+"""Of what the control matrix's damping takes from a shape, the part that is given back, as an integrator would.
+What a shape lacks because making it would add finer ripples is not."""
 _LEAST_NORM = 1e-8
 """Of the largest: published modes can nearly cancel each other."""
 _AT_ONCE = 32
@@ -57,20 +59,35 @@ class LoopModes:
         return len(self.from_published)
 
 
-def _find(grid: ModeFitter, mirror: MirrorModel) -> dict[str, Numbers]:
+def _orthonormal(grid: ModeFitter) -> tuple[Floats, Floats, Floats]:
+    """The published modes without piston, and the matrices to and from amounts of an orthonormal set of them."""
     shapes = grid.shapes - (grid.shapes @ grid.weights)[:, None]
     norms, vectors = np.linalg.eigh((shapes * grid.weights) @ shapes.T)
     distinct = norms > _LEAST_NORM * norms.max()
     roots, vectors = np.sqrt(norms[distinct]), vectors[:, distinct]
-    to_unit, from_unit = (vectors * roots).T, vectors / roots
+    return shapes, (vectors * roots).T, vectors / roots
+
+
+def ordered_modes(grid: ModeFitter) -> tuple[Floats, Floats]:
+    """The same order for all that the published modes hold: from them [ordered, published], and back."""
+    shapes, to_unit, from_unit = _orthonormal(grid)
+    turn = np.linalg.eigh(_turbulence(grid, from_unit.T @ shapes)[1])[1][:, ::-1]
+    return turn.T @ to_unit, from_unit @ turn
+
+
+def _find(grid: ModeFitter, mirror: MirrorModel) -> dict[str, Numbers]:
+    shapes, to_unit, from_unit = _orthonormal(grid)
     made, shares, asked = np.linalg.svd(to_unit @ mirror.interaction @ mirror.control @ from_unit)
     count = max(1, np.count_nonzero(shares > _LEAST_MADE))
-    made, asked = made[:, :count], asked[:count].T * (1 + _LEAST_MADE) / (shares[:count] + _LEAST_MADE)
+    made, shares, asked = made[:, :count], shares[:count], asked[:count].T
+    strongest = ((to_unit @ mirror.interaction[:, mirror.control.any(axis=1)]) ** 2).sum(axis=0).max()
+    damped = DAMPING * strongest * ((mirror.control @ from_unit @ asked) ** 2).sum(axis=0) / shares
+    asked = asked / (1 - _UNDAMPED * np.minimum(damped, 1 - shares))
     total, covariance = _turbulence(grid, (from_unit @ made).T @ shapes)
     variances, turn = np.linalg.eigh(covariance)
     ordered = made @ turn[:, ::-1]
     # LAPACKs differ in the signs that they choose.
-    ordered *= np.sign(np.cos(np.arange(len(vectors)) ** 2.0) @ from_unit @ ordered)
+    ordered *= np.sign(np.cos(np.arange(len(shapes)) ** 2.0) @ from_unit @ ordered)
     return {
         "analysis": ordered.T @ to_unit,
         "synthesis": from_unit @ asked @ made.T @ ordered,

@@ -1,72 +1,64 @@
 """How a mirror's actuators and the published modes relate."""
 
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
-from ..arrays import Floats, Numbers
+from ..arrays import Floats, Ints
 from ..bench.description import Bench
-from ..bench.mirror import GaussianInfluences, Influences, actuator_pitch, actuator_positions, gaussian_influences
+from ..bench.limits import Limits
+from ..bench.mirror import known_layout, mirror_table
+from ..bench.mirror_file import KIND, VERSION, read_mirror
 from ..bench.pupil import fingerprint
 from ..coordinates import midpoints, square_points
 from ..errors import InputError
 from ..files.cache import cached, digest
-from ..files.storage import StrPath, read_archive, write_archive
-from .bases import sample_images
+from ..files.storage import StrPath, write_archive
+from .influences import Influences
 from .modes import ModeSet, least_squares
 
-_KIND = "mirror-calibration"
-_DAMPING = 1e-3
+AS_DESCRIBED = 1
+"""The identity of a mirror without a calibration."""
+DAMPING = 1e-3
+"""Of an actuator's response. In a square mirror that is only described, those outside the pupil then stay at rest."""
+_STIFFNESS = 2e-4
+"""In any other mirror, the price of a step between neighbours: actuators that are not seen then follow."""
 
 
 @dataclass(frozen=True, eq=False)
 class MirrorModel:
-    """Between the published modes and the actuators."""
+    """Between the published modes and the values of a command."""
 
     control: Floats
-    """[actuator, mode]: the surface that makes a metre of each mode."""
+    """[value, mode]: the surface that makes a metre of each mode."""
     interaction: Floats
-    """[mode, actuator]: the modes that a metre of surface makes."""
+    """[mode, value]: the modes that a metre of surface makes."""
     to_rms: Floats
     """[mode]: the RMS of each mode over the pupil."""
     delay_frames: float
+    measured: bool = True
 
     @classmethod
     def of(cls, bench: Bench) -> "MirrorModel":
         """From the bench's mirror calibration, or else from its `[dm]`."""
         if bench.calibration.mirror:
             return cls.load(bench, bench.calibration.mirror)
-        positions, modes = actuator_positions(bench), ModeSet(bench)
-        assert bench.dm
-
-        def nominal() -> dict[str, Floats]:
-            assert bench.dm
-            fitter = ModeFitter(modes)
-            return fitter.matrices(
-                gaussian_influences(positions, actuator_pitch(bench), bench.dm.coupling, fitter.points)
-            )
-
-        key = digest("mirror", fingerprint(bench.pupil), bench.sh.pitch_m, bench.dm, bench.modes, modes.images)
-        return cls.from_matrices(cached(key, nominal), bench.dm.delay_frames)
-
-    @classmethod
-    def delay_of(cls, bench: Bench) -> float:
-        """In frames, as calibrated or else as described."""
-        assert bench.dm
-        return max(1.0, cls.of(bench).delay_frames) if bench.calibration.mirror else bench.dm.delay_frames
-
-    @classmethod
-    def from_matrices(cls, arrays: dict[str, Numbers], delay_frames: float) -> "MirrorModel":
-        """From named arrays, as `ModeFitter.matrices` gives them."""
-        return cls(arrays["control"], arrays["interaction"], arrays["to_rms"], delay_frames)
+        dm, influences, modes = mirror_table(bench), Influences.described(bench), ModeSet(bench)
+        pairs = None if dm.actuators else known_layout(bench).neighbours()
+        key = fingerprint(bench.pupil), bench.sh.pitch_m, dm, bench.modes, modes.images, influences.key
+        arrays = cached(digest("mirror", *key), lambda: ModeFitter(modes).matrices(influences, pairs))
+        return cls(**arrays, delay_frames=dm.delay_frames, measured=False)
 
     @classmethod
     def load(cls, bench: Bench, path: StrPath) -> "MirrorModel":
         """Read a mirror's calibration, which must be for this bench's actuators and modes."""
-        arrays, shape = read_archive(path, _KIND), (len(actuator_positions(bench)), ModeSet(bench).count)
+        arrays = read_mirror(path)
+        shape = Limits.values_in(bench), ModeSet(bench).count
         try:
-            model = cls.from_matrices(arrays, float(arrays["delay_frames"]))
+            model = cls(arrays["control"], arrays["interaction"], arrays["to_rms"], float(arrays["delay_frames"]))
             basis = str(arrays["basis"])
         except KeyError as error:
             raise InputError(f"{path} is damaged: it lacks {error}") from error
@@ -83,11 +75,35 @@ class MirrorModel:
 
     def save(self, bench: Bench, path: StrPath, measured: dict[str, Floats]) -> None:
         """Write it, with the `measured` arrays beside it."""
-        write_archive(path, _KIND, {**vars(self), "basis": _basis_name(bench), **measured})
+        own = {name: getattr(self, name) for name in ("control", "interaction", "to_rms", "delay_frames")}
+        write_archive(path, KIND, {**own, "basis": _basis_name(bench), **measured}, VERSION)
+
+    @cached_property
+    def identity(self) -> int:
+        """16 bits, never zero, by which a sensor can tell whether a controller has the same mirror in mind."""
+        return 2 + zlib.crc32(self.interaction.tobytes()) % 0xFFFE if self.measured else AS_DESCRIBED
 
 
 def _basis_name(bench: Bench) -> str:
     return bench.modes.basis if isinstance(bench.modes.basis, str) else "own"
+
+
+def influences_of(bench: Bench) -> Influences:
+    """As calibrated, or else as described."""
+    if not (path := bench.calibration.mirror):
+        return Influences.described(bench)
+    model = MirrorModel.load(bench, path)
+    try:
+        influences = Influences.from_arrays(read_mirror(path))
+    except KeyError as error:
+        raise InputError(f"{path} is damaged: it lacks {error}") from error
+    if influences is None:
+        # Version 1 kept only what the published modes hold of them.
+        described, images = Influences.described(bench), ModeFitter(ModeSet(bench)).images(model.interaction)
+        return replace(described, gains=0 * described.gains, images=images)
+    if len(influences) != len(model.control) or not all(np.isfinite(one).all() for one in influences.arrays().values()):
+        raise InputError(f"{path} is damaged: its influence functions do not match its matrices")
+    return influences
 
 
 class ModeFitter:
@@ -100,52 +116,37 @@ class ModeFitter:
         self._modes, self._petals = modes, modes.count - modes.smooth_count
 
     @cached_property
-    def _to_modes(self) -> Floats:
-        return least_squares(self.shapes[: self._modes.smooth_count], self.weights, self._modes.damping)
+    def to_modes(self) -> Floats:
+        """[mode, point], from a surface. A continuous mirror makes no petal steps."""
+        smooth = least_squares(self.shapes[: self._modes.smooth_count], self.weights, self._modes.damping)
+        return np.pad(2 * smooth, ((0, self._petals), (0, 0)))
 
-    def interaction(self, influences: Floats) -> Floats:
-        """From surfaces [actuator, point]. A continuous mirror makes no petal steps."""
-        return np.pad(2 * self._to_modes @ influences.T, ((0, self._petals), (0, 0)))
+    def images(self, interaction: Floats) -> Floats:
+        """[value, y, x]: the surfaces of the columns of [mode, value], continued beyond the pupil."""
+        size = len(self.lit)
+        surfaces = interaction.T @ self._modes.at(square_points(midpoints(size))) / 2
+        return surfaces.reshape(-1, size, size).astype(np.float32)
 
-    def matrices(self, influences: Floats) -> dict[str, Floats]:
-        """A mirror model's arrays, from influence functions [actuator, point]."""
-        control = least_squares(2 * influences, self.weights, _DAMPING) @ self.shapes.T
-        return {
-            "control": control,
-            "interaction": self.interaction(influences),
-            "to_rms": self.to_rms,
-        }
+    def matrices(self, influences: Influences, following: Ints | None) -> dict[str, Floats]:
+        """A mirror model's arrays. The actuators in each of the pairs `following` are drawn toward each other.
 
-
-@dataclass(frozen=True, eq=False)
-class SampledInfluences:
-    """Images [actuator, y, x] that span the square around the pupil."""
-
-    images: Floats
-    positions: Floats
-
-    @property
-    def reaches(self) -> Floats:
-        """[actuator]: all of the pupil."""
-        return 1 + np.hypot(*self.positions.T)
-
-    @property
-    def key(self) -> str:
-        """Identifies them."""
-        return digest(self.images, self.positions)
-
-    def of_one(self, actuator: int, points: Floats) -> Floats:
-        """At points [..., 2]."""
-        return sample_images(self.images[actuator, None], points)[0]
+        The control matrix leaves a tip-tilt mirror alone; tilt is moved to it afterwards.
+        """
+        surfaces, count = influences.at(self.points), len(influences.positions)
+        if following is None:
+            fitting = least_squares(2 * surfaces[:count], self.weights, DAMPING)
+        else:
+            fitting = _stiffened(2 * surfaces[:count], self.weights, following)
+        control = np.pad(fitting @ self.shapes.T, ((0, len(influences.planes)), (0, 0)))
+        return {"control": control, "interaction": self.to_modes @ surfaces.T, "to_rms": self.to_rms}
 
 
-def influences_of(bench: Bench) -> Influences:
-    """As calibrated, or else as described."""
-    positions = actuator_positions(bench)
-    assert bench.dm
-    if not bench.calibration.mirror:
-        return GaussianInfluences(positions, actuator_pitch(bench), bench.dm.coupling)
-    modes = ModeSet(bench)
-    shapes = modes.at(square_points(midpoints(modes.grid_size)))
-    images = MirrorModel.of(bench).interaction.T @ shapes / 2
-    return SampledInfluences(images.reshape(-1, modes.grid_size, modes.grid_size), positions)
+def _stiffened(shapes: Floats, weights: Floats, pairs: Ints) -> Floats:
+    """[shape, point]: least squares without piston, with a small price on the steps within `pairs`."""
+    shapes = shapes - (shapes @ weights)[:, None]
+    gram = (shapes * weights) @ shapes.T
+    links = np.zeros_like(gram)
+    links[pairs[:, 0], pairs[:, 1]] = links[pairs[:, 1], pairs[:, 0]] = 1
+    steps = _STIFFNESS * (np.diag(links.sum(axis=1)) - links) + 1e-9 * np.eye(len(gram))
+    price = gram.diagonal().max() * steps + DAMPING * np.diag(gram.diagonal())
+    return linalg.cho_solve(linalg.cho_factor(gram + price), shapes * weights)

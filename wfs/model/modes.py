@@ -5,7 +5,7 @@ from scipy import linalg, ndimage
 
 from ..arrays import Bools, Floats
 from ..bench.description import Bench
-from ..bench.mirror import actuator_pitch, actuator_positions, gaussian_influences
+from ..bench.mirror import actuator_count, gaussian_bumps, known_layout
 from ..bench.pupil import filled_share, petal_shapes, transmission
 from ..coordinates import midpoints, square_points
 from ..errors import InputError
@@ -25,7 +25,7 @@ class ModeSet:
         self.images = _own_modes(bench)
         """A user's own modes, if any."""
         basis, pupil = bench.modes.basis, bench.pupil
-        available = len(self.images) or (bench.dm.actuators**2 if bench.dm and basis == "dm" else 0)
+        available = len(self.images) or (actuator_count(bench) if basis == "dm" else 0)
         sensed = np.pi * bench.lenslets_across**2 * filled_share(pupil)
         self.smooth_count = bench.modes.count or available or int(np.clip(sensed, 21, _MOST_BY_DEFAULT))
         if available and self.smooth_count > available:
@@ -44,8 +44,8 @@ class ModeSet:
         if bench.modes.basis == "zernike":
             return zernikes(count, points)
         if bench.modes.basis == "dm" and bench.dm:
-            positions, pitch = actuator_positions(bench)[:count], actuator_pitch(bench)
-            return gaussian_influences(positions, pitch, bench.dm.coupling, points)
+            layout = known_layout(bench)
+            return gaussian_bumps(layout.positions[:count], layout.metric(bench.dm.coupling), points)
         return sample_images(self.images[:count], points)
 
     def at(self, points: Floats) -> Floats:

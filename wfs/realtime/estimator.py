@@ -10,8 +10,8 @@ from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response, as_frame, cropped
 from ..bench.lenslet_layout import grid_shape
-from ..bench.mirror import Influences
 from ..errors import InputError, UnusableFrame, WrongGrid
+from ..model.influences import Influences
 from ..model.lenslet_channels import EFFORTS
 from ..model.mirror_matrices import influences_of
 from ..model.modes import ModeSet
@@ -48,10 +48,10 @@ class Estimator:
         self._set_up(Sensor.of(bench), method, effort)
 
     def _set_up(self, sensor: Sensor, method: str, effort: str) -> None:
-        self._sensor, self._bench = sensor, sensor.bench
+        self._sensor, self.bench = sensor, sensor.bench
         self.method, self._effort = method, effort
-        self._modes = ModeSet(self._bench)
-        self._shape = self._sensor.shape or grid_shape(self._bench)
+        self._modes = ModeSet(self.bench)
+        self._shape = self._sensor.shape or grid_shape(self.bench)
         self._pipeline: Pipeline | None = None
         self._spare: Solvers | None = None
         """For frames of the other kind: with the mirror's shape, or without."""
@@ -84,7 +84,7 @@ class Estimator:
         pipeline, sensor = self._pipeline, self._sensor
         if pipeline is None:
             guessed = Response(0.0, 1.0, sensor.response.read_noise_e or 1.0)
-            layout = nominal_layout(self._bench, sensor.reference, self._shape)
+            layout = nominal_layout(self.bench, sensor.reference, self._shape)
             pixels = Pixels(guessed, self._shape, layout.sampling_px)
             pipeline = self._pipeline_for(Conditions(layout, pixels, layout.axes_px, described_roughness(layout)))
         pipeline.rehearse()
@@ -142,10 +142,10 @@ class Estimator:
 
     @cached_property
     def _influences(self) -> Influences:
-        return influences_of(self._bench)
+        return influences_of(self.bench)
 
     def _surface(self, mirror_m: npt.ArrayLike) -> Floats:
-        count, surface = len(self._influences.positions), np.asarray(mirror_m)
+        count, surface = len(self._influences), np.asarray(mirror_m)
         if surface.shape != (count,) or surface.dtype.kind not in "fiu" or not abs(surface).max() < _MOST_SURFACE_M:
             raise InputError(f"mirror_m must be {count} finite numbers: the surface at each actuator, in metres")
         return surface
@@ -170,7 +170,7 @@ class Estimator:
         return self._pipeline.run(shot)[0]
 
     def _cropped(self, frame: npt.ArrayLike) -> Numbers:
-        return cropped(as_frame(frame, "frame"), self._bench.sh.crop_px, "the frame")
+        return cropped(as_frame(frame, "frame"), self.bench.sh.crop_px, "the frame")
 
     def _camera_image(self, camera: npt.ArrayLike) -> Numbers:
         image = as_frame(camera, "camera's frame")
@@ -191,12 +191,12 @@ class Estimator:
             raise InputError(f"the frame has shape {shape}, but the bench's lenslets need at least {self._shape}")
 
     def _described(self, shape: tuple[int, int]) -> Pipeline:
-        layout = nominal_layout(self._bench, None, shape)
+        layout = nominal_layout(self.bench, None, shape)
         pixels = Pixels(self._sensor.response, shape, layout.sampling_px)
         return self._pipeline_for(Conditions(layout, pixels, layout.axes_px, described_roughness(layout)))
 
     def _survey(self, image: Numbers) -> Conditions:
-        nominal = nominal_layout(self._bench, self._sensor.reference, (image.shape[0], image.shape[1]))
+        nominal = nominal_layout(self.bench, self._sensor.reference, (image.shape[0], image.shape[1]))
         return survey(nominal, self._sensor.reference, self._sensor.response, image)
 
     def _pipeline_for(self, conditions: Conditions) -> Pipeline:

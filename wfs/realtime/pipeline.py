@@ -64,7 +64,7 @@ class Pipeline:
         assert response.gain_e_per_adu and response.offset_adu is not None
         counts = light * response.sensitivity / response.gain_e_per_adu + response.offset_adu
         influences = self.solvers.influences
-        mirror_m = None if influences is None else np.zeros(len(influences.positions))
+        mirror_m = None if influences is None else np.zeros(len(influences))
         for frame in (counts.clip(0, 65000).astype(np.uint16), counts.astype(np.float32)):
             for _ in range(2):
                 self.run(Shot(frame, None, mirror_m))

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Numbers
-from ..bench.mirror import Influences
 from ..errors import UnusableFrame
+from ..model.influences import Influences
 from ..model.lenslet_channels import EFFORTS, LensletModel, fidelity_for
 from ..model.modes import ModeSet
 from ..model.prior import WavefrontPrior
