@@ -13,7 +13,7 @@ _CREEP_FRAMES = np.array([[3.0], [30.0], [300.0], [3000.0]])
 class Actuators:
     """Hysteresis is Prandtl and Ishlinskii's, with evenly spread plays, which gives Rayleigh's loops."""
 
-    def __init__(self, faults: Faults, count: int, stroke_m: float) -> None:
+    def __init__(self, faults: Faults, count: int, stroke_m: Floats | float) -> None:
         self._creep = faults.creep
         self._lagging = 4 * faults.hysteresis / (1 + 2 * faults.hysteresis)
         self._plays_m = stroke_m * (np.arange(_PLAYS)[:, None] + 0.5) / _PLAYS

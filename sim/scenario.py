@@ -87,6 +87,11 @@ class Mirror(Table):
     shift_actuators: Pair = (0.0, 0.0)
     rotation_deg: float = 0.0
     dead: tuple[Annotated[int, Field(ge=0)], ...] = ()
+    shuffled: bool = False
+    """The actuators are in another order than their layout's."""
+    skirt: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    """The share of each bump's height that is three times as wide, as on a membrane."""
+    tip_tilt_rotation_deg: float = 0.0
     gain: float = 1.0
     gain_scatter: NotNegative = 0.0
     hysteresis: Annotated[float, Field(ge=0, le=0.3)] = 0.0

@@ -82,7 +82,7 @@ class Simulator:
             for line in scenario.aberrations.vibrations
         ]
         self._petals = self._draw_petals()
-        self._mirror = Mirror(true.dm, scenario.mirror, telescope, mirror) if true.dm else None
+        self._mirror = Mirror(true, scenario.mirror, telescope, mirror) if true.dm else None
         self._pending: deque[Floats | None] = deque([None] * (int(scenario.mirror.delay_frames) - 1))
         array = LensletArray(true, light.falloff, scenario.aberrations.lenslet_rms_m, optics)
         self._figure = _figure_error(telescope, sh.pitch_m, scenario.aberrations.figure_rms_m, optics)
