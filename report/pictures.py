@@ -3,15 +3,21 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse, Rectangle
 
 from ..adapters.recordings.results import Notation
 from ..wfs import Estimate
 from ..wfs.arrays import Floats
+from ..wfs.bench.mirror import spacing
 from ..wfs.calibration.mirror import MirrorFit
 from ..wfs.spots.illumination import Beam
 from .drawing import COLOURS, NAMES, figure, show, tidy
+
+_MOST_NUMBERED = 200
+_SHOWN_APART = 2.7
+"""Pitches."""
 
 
 def _long_exposure(phases: Floats, weight: Floats) -> Floats:
@@ -84,32 +90,28 @@ def draw_estimate(estimate: Estimate, data: Floats, model: Floats | None, title:
 
 
 def draw_mirror(fit: MirrorFit) -> Figure:
-    """The actuators' places and gains, and some of their influences."""
-    picture = figure(12, 4)
-    layout, middle, lattice = picture.subplots(1, 3)
-    picture.colorbar(
-        layout.scatter(*fit.positions.T, c=fit.gains, s=9000 / len(fit.gains), vmin=min(0, fit.gains.min())),
-        ax=layout,
-        label="gain",
-    )
-    layout.plot(*fit.positions[fit.summary["dead_actuators"]].T, "rx")
-    layout.plot(*(0.5 * wave(np.linspace(0, 2 * np.pi, 100)) for wave in (np.cos, np.sin)), "k", linewidth=1)
+    """The actuators' places, numbers and gains, and some of their influences."""
+    picture, positions, gains = figure(14, 4.6), fit.influences.positions, fit.influences.gains
+    layout, middle, scattered = picture.subplots(1, 3)
+    some, lowest = np.flatnonzero(fit.located), min(0, gains.min())
+    links = fit.neighbours[fit.located[fit.neighbours].all(axis=1)]
+    layout.add_collection(LineCollection(list(positions[links]), colors="#c4c9d1", linewidths=0.8, zorder=0))
+    dots = layout.scatter(*positions[some].T, c=gains[some], s=min(17000 / len(gains), 400), vmin=lowest)
+    picture.colorbar(dots, ax=layout, label="gain")
+    for actuator in some if len(gains) <= _MOST_NUMBERED else []:
+        layout.annotate(str(actuator), positions[actuator], ha="center", va="center", fontsize=6)
+    layout.plot(*positions[fit.summary["dead_actuators"]].T, "rx", markersize=10)
+    layout.add_patch(Ellipse((0, 0), 1, 1, fill=False, linewidth=1))
     layout.set(aspect="equal", yinverted=True)
-    layout.set_title("actuators on the pupil; dead ones are crossed", fontsize=10)
-    show(
-        middle,
-        fit.influences[np.hypot(*fit.positions.T).argmin()],
-        "the middle actuator, as sensed",
-        "signed",
-        unit="surface for a unit command",
-    )
-    across = round(len(fit.gains) ** 0.5)
-    show(
-        lattice,
-        fit.influences.reshape(across, across, *fit.influences.shape[1:])[1::3, 1::3].sum(axis=(0, 1)),
-        "every third actuator",
-        "signed",
-    )
+    unseen = f"\n{len(gains) - len(some)} were not seen" * (len(some) < len(gains))
+    layout.set_title(f"actuators and neighbours; dead ones are crossed{unseen}", fontsize=10)
+    outward = some[np.argsort(np.hypot(*positions[some].T))]
+    show(middle, fit.sensed[outward[0]], "the middle actuator, as sensed", "signed", unit="surface for a unit command")
+    apart, least = [outward[0]], _SHOWN_APART * spacing(positions[some])
+    for actuator in outward:
+        apart += [actuator] * bool(np.hypot(*(positions[apart] - positions[actuator]).T).min() > least)
+    show(scattered, fit.sensed[apart].sum(axis=0), "some that are well apart", "signed")
+    picture.suptitle(f"new shapes were predicted to {fit.summary['prediction_error']:.0%}", fontsize=11)
     return picture
 
 

@@ -1,8 +1,11 @@
-"""`lecao calibrate-dm`: from a measured response to registration, dead actuators and a control matrix."""
+"""`lecao calibrate-dm`: measuring a mirror, and trying the result before it is written."""
 
 import threading
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ...adapters import Network
 from ...adapters.zeromq.network import Endpoints
@@ -11,22 +14,68 @@ from ...report.pictures import draw_mirror
 from ...report.progress import Progress
 from ...wfs import Bench, ModeSet
 from ...wfs.bench.limits import Limits
-from ...wfs.calibration.mirror import MirrorFit, analyse
+from ...wfs.calibration.mirror import MirrorFit, analyse, seen_modes
+from ...wfs.errors import NoResponse
+from ...wfs.model.loop_modes import LoopModes
 from ...wfs.survey.sensor import bench_beside
 from .mirror_probe import Pattern, Probe, ZmqLink, patterns
+
+_BAND_EDGES = (0, 5, 20)
+_TRIED_SHARE = 0.6
+"""Of the modes that the sensor sees: it reads the finest of them too small to judge a mirror by."""
+_TRIALS, _TRIAL_REPEATS = 3, 3
+_TRIAL_BOLDNESS = 3
+"""Times the amplitude of a pattern, for shapes that are smooth."""
+_MOST_MISS = 0.5
+"""Of a shape. At one a loop no longer converges, and a predicting one needs this margin."""
+
+
+def _misses(bench: Bench, fit: MirrorFit, probe: Probe, amplitude_m: float, frames: int) -> list[float]:
+    """For each band of a loop's modes: how far the mirror is from making what it is asked, as a share of that."""
+    loop, random = LoopModes.of(bench, fit.model), np.random.default_rng(0)
+    tried = min(len(loop), max(_BAND_EDGES[1], round(_TRIED_SHARE * seen_modes(bench))))
+    commands = [
+        [loop.to_command[:, first:end] @ random.normal(size=end - first) for _ in range(_TRIALS)]
+        for first, end in pairwise([*(edge for edge in _BAND_EDGES if edge < tried), tried])
+    ]
+    commands += [list(np.eye(len(loop.to_command))[len(fit.located) :])] * bool(bench.tip_tilt)
+    misses = []
+    for band in commands:
+        shapes = [probe.within_limits(one / np.abs(one).max(), _TRIAL_BOLDNESS * amplitude_m) for one in band]
+        seen = [np.mean([probe.response(shape, frames) for _ in range(_TRIAL_REPEATS)], axis=0) for shape in shapes]
+        expected = np.array(shapes) @ loop.from_command[:tried].T
+        misses.append(
+            float(np.linalg.norm(np.array(seen) @ loop.from_published[:tried].T - expected) / np.linalg.norm(expected))
+        )
+    return misses
 
 
 def measure(
     bench: Bench, probe: Probe, pattern: Pattern, amplitude_m: float | None, average: int, progress: Progress
 ) -> MirrorFit:
-    """Push the mirror through a pattern, and fit what the sensor saw."""
+    """Push the mirror through a pattern, fit what the sensor saw, and try the fit on other shapes."""
     # A lone actuator can be pushed harder than all at once.
     amplitude_m = amplitude_m or bench.sh.wavelength_m / (30 if pattern == "hadamard" else 12)
     with progress.task("Measuring the loop's delay"):
-        delay = probe.delay_frames(2 * amplitude_m)
-    with progress.task("Measuring the actuators", len(patterns(pattern, Limits(bench).count))) as task:
-        interaction = probe.interaction(pattern, amplitude_m, delay, average, task.advance)
-    return analyse(bench, interaction, delay)
+        delay = probe.find_delay(2 * amplitude_m)
+    with progress.task("Measuring the actuators", len(patterns(pattern, Limits.values_in(bench)))) as task:
+        interaction, noise = probe.interaction(pattern, amplitude_m, average, task.advance)
+    fit = analyse(bench, interaction, noise, delay)
+    with progress.task("Trying shapes that were not used"):
+        miss = max(_misses(bench, fit, probe, amplitude_m, average))
+    fit.summary.update(prediction_error=miss, safe=miss < _MOST_MISS, warnings=_warnings(bench, fit))
+    return fit
+
+
+def _warnings(bench: Bench, fit: MirrorFit) -> list[str]:
+    assert bench.dm
+    if not bench.dm.neighbour_m or (fit.located.all() and len(fit.neighbours)):
+        return []
+    unknown = f"{np.count_nonzero(~fit.located)} actuators" if len(fit.neighbours) else "the actuators"
+    return [
+        f"the places of {unknown} could not be seen, so neighbour_m holds for all that could be their neighbours, "
+        "which costs stroke; give dm.positions or dm.mask to lift that"
+    ]
 
 
 def calibrate_mirror(
@@ -45,21 +94,17 @@ def calibrate_mirror(
     limits = Limits(bench)
     link = ZmqLink(limits, network, endpoints, stop)
     try:
-        fit = measure(
-            bench,
-            Probe(link, limits, ModeSet(bench).count, link.port.command_m),
-            pattern,
-            amplitude_m,
-            average,
-            progress,
-        )
+        probe = Probe(link, limits, ModeSet(bench).count, link.port.command_m)
+        fit = measure(bench, probe, pattern, amplitude_m, average, progress)
     finally:
         link.port.ramp_to_flat("calibration ended")
-    fit.model.save(
-        bench,
-        folder / "mirror.npz",
-        {"influence_functions": fit.influences, "positions": fit.positions, "gains": fit.gains},
-    )
+    if not fit.summary["safe"]:
+        save(draw_mirror(fit), folder / "mirror-refused.png")
+        raise NoResponse(
+            f"the calibration misses new shapes by {fit.summary['prediction_error']:.0%}, so a loop would not be safe, "
+            f"and it was not written; see {folder / 'mirror-refused.png'}, calm the beam, or raise --average"
+        )
+    fit.model.save(bench, folder / "mirror.npz", fit.arrays())
     bench.changed({"calibration.mirror": folder / "mirror.npz"}).save(target)
     save(draw_mirror(fit), folder / "mirror.png")
     return fit.summary | {"files": [str(folder / name) for name in ("mirror.npz", "bench.toml", "mirror.png")]}

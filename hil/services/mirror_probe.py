@@ -22,6 +22,9 @@ _DELAY_TRIALS = 6
 _LONGEST_DELAY = 16
 _PATIENCE_S = 60.0
 _MOST_INVALID = 100
+_NOISE_SAMPLES = 12
+_DELAY_WAVES = 1.5
+_MOST_SHRINKS = 60
 _OF_SLEW = 0.45
 """Below half, since the shape swings from plus to minus in one command."""
 
@@ -63,10 +66,14 @@ class ZmqLink:
 
 
 class Probe:
-    """Every shape is reached within the mirror's limits, however many commands that takes."""
+    """Every shape is reached within the mirror's limits, however many commands that takes.
+
+    It is also safe whichever actuators are neighbours, since the bench file may have them in the wrong order.
+    """
 
     def __init__(self, link: Link, limits: Limits, modes: int, start_m: Floats) -> None:
         self._link, self._limits, self._modes, self._shape = link, limits, modes, start_m
+        self._wait = _LONGEST_DELAY
 
     def _step(self, shape: Floats) -> tuple[int, int, Floats | None]:
         self._shape = self._limits.apply(shape, self._shape)
@@ -90,16 +97,27 @@ class Probe:
                 seen.append(modes)
         return np.mean(seen, axis=0)
 
-    def _within_limits(self, pattern: Numbers, amplitude_m: float) -> Floats:
-        while np.abs(self._limits.bounded(amplitude_m * pattern) - amplitude_m * pattern).max() > 0:
+    def within_limits(self, pattern: Numbers, amplitude_m: float) -> Floats:
+        """A pattern of at most ±1, as large as it may be either way up to `amplitude_m`."""
+        for _ in range(_MOST_SHRINKS):
+            if all(self._limits.safe_for_any_pair(sign * amplitude_m * pattern) for sign in (1, -1)):
+                return amplitude_m * pattern
             amplitude_m *= 0.8
-        return amplitude_m * pattern
+        raise InputError("the flat leaves no room within the mirror's limits to move it")
 
-    def delay_frames(self, amplitude_m: float) -> float:
+    def response(self, shape: Floats, frames: int) -> Floats:
+        """The modes that a shape makes. It is pushed and pulled, which cancels static and slow aberrations."""
+        return (self.hold(shape, self._wait, frames) - self.hold(-shape, self._wait, frames)) / 2
+
+    def find_delay(self, amplitude_m: float) -> float:
         """From a frame to the one that shows the answer to it, by the mean response to a step."""
-        axis = np.linspace(-1, 1, self._limits.table.actuators)
-        step = min(amplitude_m, (self._limits.table.slew_m or np.inf) * _OF_SLEW)
-        shape = self._within_limits(np.outer(np.cos(3 * axis), np.sin(3 * axis + 0.5)).ravel(), step)
+        count, step = self._limits.dm.count, min(amplitude_m, (self._limits.table.slew_m or np.inf) * _OF_SLEW)
+        # Runs of one sign are a smooth shape in most makers' orders, and a random one in any other.
+        pattern = np.pad(
+            np.sign(np.sin(_DELAY_WAVES * 2 * np.pi * (np.arange(count) + 0.5) / count)),
+            (0, self._limits.count - count),
+        )
+        shape = self.within_limits(pattern, step)
         curves, sign = np.full((_DELAY_TRIALS, _LONGEST_DELAY + 1, self._modes), np.nan), 1
         for curve in curves:
             curve[0] = before = self.hold(-sign * shape, _LONGEST_DELAY, 2)
@@ -116,18 +134,22 @@ class Probe:
         progress = np.interp(np.arange(_LONGEST_DELAY + 1), lags, mean[lags] @ final / (final @ final + 1e-300))
         # The frames on either side of the half-way point hold all that is known of the fraction.
         half = int(np.argmax(progress > 0.5))
-        return float(max(1.0, half + 1 - progress[max(half - 1, 0) : half + 1].clip(0, 1).sum()))
+        delay = float(max(1.0, half + 1 - progress[max(half - 1, 0) : half + 1].clip(0, 1).sum()))
+        self._wait = int(np.ceil(delay - 0.1))
+        return delay
 
     def interaction(
-        self, pattern: Pattern, amplitude_m: float, delay: float, frames: int, advance: Callable[[], None]
-    ) -> Floats:
-        """[mode, actuator]. Each shape is pushed and pulled, which cancels static and slow aberrations."""
-        shapes = np.array([self._within_limits(row, amplitude_m) for row in patterns(pattern, self._limits.count)])
-        wait, responses = int(np.ceil(delay - 0.1)), []
+        self, pattern: Pattern, amplitude_m: float, frames: int, advance: Callable[[], None]
+    ) -> tuple[Floats, Floats]:
+        """[mode, actuator], and errors [sample, mode] such as one of its columns has."""
+        shapes = np.array([self.within_limits(row, amplitude_m) for row in patterns(pattern, self._limits.count)])
+        responses = []
         for shape in shapes:
-            responses.append((self.hold(shape, wait, frames) - self.hold(-shape, wait, frames)) / 2)
+            responses.append(self.response(shape, frames))
             advance()
-        return np.linalg.lstsq(shapes, np.array(responses), rcond=None)[0].T
+        noise = np.array([self.response(0 * shapes[0], frames) for _ in range(_NOISE_SAMPLES)])
+        interaction = np.linalg.lstsq(shapes, np.array(responses), rcond=None)[0].T
+        return interaction, noise / np.sqrt((shapes**2).sum(axis=0).mean())
 
 
 def patterns(pattern: Pattern, actuators: int) -> Numbers:

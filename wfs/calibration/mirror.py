@@ -1,119 +1,194 @@
-"""From a mirror's measured response to its registration, dead actuators and control matrix."""
+"""From a mirror's measured response to its layout, its influence functions and its control matrix."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import ndimage
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats, Ints, Numbers
 from ..bench.description import Bench
-from ..bench.mirror import actuator_pitch, actuator_positions, gaussian_influences
+from ..bench.mirror import MirrorLayout, actuator_count, described_layout, mirror_table, spacing
+from ..bench.pupil import filled_share
 from ..coordinates import smooth_fit
 from ..errors import NoResponse
+from ..model.influences import Influences
+from ..model.loop_modes import ordered_modes
 from ..model.mirror_matrices import MirrorModel, ModeFitter
 from ..model.modes import ModeSet
+from .bumps import BumpFit, Bumps
+from .mirror_neighbours import learnt_neighbours, with_unseen
 
-_DEAD = 0.3
-_WEAKEST_GAIN = 0.03
-_GAUSSIAN_ENOUGH = 0.8
-_LEAST_LIT = 0.25
+_SEEN_FOR_EACH_LENSLET = 1.5
+"""Modes that any sensor reads at nearly their size. Finer ones would make the bumps seem wider than they are."""
+_MODEL_ERROR = 0.05
+"""Of a typical response: a floor on each mode's noise."""
 _TYPICAL = 0.8
 """The quantile of the responses that is a sound actuator's, even if many are dead or outside the pupil."""
-_LEAST_COUPLING, _MOST_COUPLING = 0.005, 0.85
-"""Beyond any real mirror's, and short of where a Gaussian's width is undefined."""
+_LEAST_SIGNAL = 3.0
+"""Of the noise's variance, for an actuator to be located."""
+_FAINTEST = 0.02
+"""Of a typical response. Less may be the sensor's own nonlinearity."""
+_WEAKEST_GAIN = 0.03
+_DEAD = 0.3
+_LEAST_LIT, _MOSTLY_LIT = 0.25, 0.4
+"""Of a bump's square on the pupil: enough to judge its gain, and to be sure of its place."""
+_IN_ORDER, _ON_GRID = 0.5, 0.1
+"""Pitches from the described layout: for nine in ten actuators if their order is right; RMS if their places are."""
+_GAUSSIAN_ENOUGH, _BUMPY_ENOUGH = 0.95, 0.75
+"""Of the response beyond noise: bumps that explain the first need no more, and the second still give places."""
+_NO_REGISTRATION = {"shift_actuators": [np.nan] * 2, "rotation_deg": np.nan, "scale": np.nan, "flipped": False}
 
 
 @dataclass(frozen=True, eq=False)
 class MirrorFit:
-    """A mirror as measured: its matrices, and each actuator's place, gain and influence."""
+    """A mirror as measured."""
 
     model: MirrorModel
     summary: dict[str, Any]
-    positions: Floats
-    """[actuator, 2] in pupil diameters."""
-    gains: Floats
-    influences: Floats
+    influences: Influences
+    neighbours: Ints
+    """[pair, 2]: all that could be neighbours; none if any two could."""
+    located: Bools
+    sensed: Floats
     """[actuator, y, x]: the surface that the sensor saw for a unit command."""
 
+    def arrays(self) -> dict[str, Numbers]:
+        """What its file holds beside the matrices."""
+        positions = np.where(self.located[:, None], self.influences.positions, np.nan)
+        plain = {"influence_functions": self.sensed, "positions": positions, "gains": self.influences.gains}
+        return plain | {"neighbours": self.neighbours} | self.influences.arrays()
 
-def analyse(bench: Bench, interaction: Floats, delay_frames: float) -> MirrorFit:
-    """Fit Gaussian bumps on an affine grid.
 
-    If they explain the response, the control matrix is made from them, free of noise.
+def seen_modes(bench: Bench) -> int:
+    """How many of the smoothest modes the sensor can be trusted with."""
+    return max(9, round(_SEEN_FOR_EACH_LENSLET * np.pi / 4 * bench.lenslets_across**2 * filled_share(bench.pupil)))
+
+
+class _Measured:
+    """The response in the smoothest modes, which are orthonormal over the pupil."""
+
+    def __init__(self, bench: Bench, interaction: Floats, noise: Floats) -> None:
+        self.grid, count = ModeFitter(ModeSet(bench)), actuator_count(bench)
+        analysis, synthesis = ordered_modes(self.grid)
+        analysis, self.synthesis = analysis[: seen_modes(bench)], synthesis[:, : seen_modes(bench)]
+        responses = (analysis @ interaction).T
+        self.responses, self.of_tilts = responses[:count], responses[count:]
+        self.variances = ndimage.uniform_filter1d(((noise @ analysis.T) ** 2).mean(axis=0), 5)
+        self.sensing = analysis @ self.grid.to_modes
+        squares, noise2 = (self.responses**2).sum(axis=1), self.variances.sum()
+        typical = float(np.quantile(squares, _TYPICAL))
+        if not typical > _LEAST_SIGNAL * noise2:
+            raise _lost_in_noise()
+        self.heard = squares > max(_LEAST_SIGNAL * noise2, _FAINTEST**2 * typical)
+        self.sigmas = np.sqrt(self.variances + _MODEL_ERROR**2 * typical / len(analysis))
+        self.fit = BumpFit(
+            self.grid.points, self.grid.weights, self.sensing / self.sigmas[:, None], self.responses / self.sigmas
+        )
+
+    def peaks(self) -> Floats:
+        """[actuator, 2]: where each is highest, or lowest if the mirror pulls."""
+        surfaces = self.responses @ (self.synthesis.T @ self.grid.shapes)
+        surfaces -= np.median(surfaces, axis=1, keepdims=True)
+        polarity = np.sign((surfaces.max(axis=1) + surfaces.min(axis=1)).sum())
+        return self.grid.points[(polarity * surfaces).argmax(axis=1)]
+
+    def planes(self) -> Floats:
+        """[axis, 2], of a tip-tilt mirror."""
+        return np.linalg.lstsq(2 * self.sensing @ self.grid.points, self.of_tilts.T, rcond=None)[0].T
+
+
+def _lost_in_noise() -> NoResponse:
+    return NoResponse("the mirror's response is lost in noise; is it connected? Raise --amplitude-m or --average")
+
+
+def analyse(bench: Bench, interaction: Floats, noise: Floats, delay_frames: float) -> MirrorFit:
+    """Fit a Gaussian bump to each column of `interaction` [mode, value], and keep what else stands above the noise.
+
+    `noise` [sample, mode] are errors such as a column has.
     """
-    assert bench.dm
-    fitter, nominal, pitch = ModeFitter(ModeSet(bench)), actuator_positions(bench), actuator_pitch(bench)
-    seen = interaction.T @ fitter.shapes / 2
-    seen -= (seen @ fitter.weights)[:, None]
-    heights = np.abs(seen).max(axis=1)
-    inner = (heights > 0.5 * np.quantile(heights, _TYPICAL)) & (
-        np.hypot(*fitter.points[np.abs(seen).argmax(axis=1)].T) < 0.5 - 0.5 * pitch
-    )
-    if inner.sum() < 3:
-        inner = heights > 0.5 * np.quantile(heights, _TYPICAL)
-    polarity = np.sign(np.median(seen[np.arange(len(seen)), np.abs(seen).argmax(axis=1)][inner]))
-    peaks = fitter.points[(polarity * seen[inner]).argmax(axis=1)]
-    origin, *ends = smooth_fit(nominal[inner], peaks, np.ones(len(peaks)), 1, np.array([[0, 0], [1, 0], [0, 1]]))
-    some = np.flatnonzero(inner)[:: max(1, inner.sum() // 60)]
-    root = np.sqrt(fitter.weights)
-
-    def bumps(values: Floats, which: Any) -> Floats:
-        shift, mapping, coupling = _registration(values)
-        return gaussian_influences(shift + nominal[which] @ mapping, pitch, coupling, fitter.points)
-
-    def as_sensed(shapes: Floats) -> Floats:
-        sensed = fitter.interaction(shapes).T @ fitter.shapes / 2
-        return (sensed - (sensed @ fitter.weights)[:, None]) * root
-
-    def scaled(model: Floats, which: Any) -> tuple[Floats, Floats]:
-        gains = (model * seen[which] * root).sum(axis=1) / ((model**2).sum(axis=1) + 1e-30)
-        return gains, seen[which] * root - gains[:, None] * model
-
-    start = np.array([*origin, *(np.array(ends) - origin).ravel(), bench.dm.coupling])
-    bounds = [-np.inf] * 6 + [_LEAST_COUPLING], [np.inf] * 6 + [_MOST_COUPLING]
-    values = optimize.least_squares(
-        lambda values: scaled(as_sensed(bumps(values, some)), some)[1].ravel(), start, bounds=bounds, max_nfev=15
-    ).x
-    shapes = bumps(values, slice(None))
-    gains, misses = scaled(as_sensed(shapes), slice(None))
-    explained = 1 - (misses[inner] ** 2).sum() / (((seen * root)[inner] ** 2).sum() + 1e-300)
-    usual = float(np.median(gains[inner]))
-    if not explained > 0.25 or abs(usual) < _WEAKEST_GAIN:
-        raise NoResponse("the mirror's response is lost in noise; is it connected? Raise --amplitude-m or --average")
-    lit = shapes**2 @ fitter.weights > _LEAST_LIT * np.max(shapes**2 @ fitter.weights)
-    dead = lit & (gains / usual < _DEAD)
-    # An actuator that is mostly outside the pupil cannot be judged, and is taken to be like the others.
-    gains = np.where(dead, 0, np.where(lit, gains, usual))
-    influences = gains[:, None] * shapes if explained > _GAUSSIAN_ENOUGH else seen * ~dead[:, None]
-    shift, mapping, coupling = _registration(values)
-    flipped = bool(np.linalg.det(mapping) < 0)
-    (xx, xy), (yx, yy) = np.diag([-1 if flipped else 1, 1]) @ mapping
-    summary = {
-        "shift_actuators": (shift / pitch).tolist(),
-        "rotation_deg": float(np.degrees(np.arctan2(xy - yx, xx + yy))),
-        "scale": float(np.sqrt(abs(np.linalg.det(mapping)))),
-        "flipped": flipped,
-        "coupling": coupling,
+    measured, layout = _Measured(bench, interaction, noise), described_layout(bench)
+    fit, count = measured.fit, len(measured.responses)
+    guess = layout or MirrorLayout(np.zeros((count, 2)), 1 / (np.sqrt(count) - 1))
+    start = Bumps(measured.peaks(), np.ones(count), guess.metric(mirror_table(bench).coupling))
+    bumps = fit.fitted(start, measured.heard)
+    lit = fit.lit_shares(bumps) > _MOSTLY_LIT
+    # A weak bump on the pupil may be no more than noise, or the skirt of one outside it.
+    found = measured.heard & (bumps.gains / np.median(bumps.gains[measured.heard]) > _DEAD)
+    sure = found & lit
+    registered = _registered(layout, bumps, sure) if layout else None
+    if registered:
+        bumps = fit.with_best_width(bumps._replace(positions=registered[0]), found, start.metric)
+    located = np.ones(count, bool) if registered else found
+    gains, dead, usual = _judged_gains(fit, bumps, sure, located)
+    misses = measured.responses - gains[:, None] * fit.sensed(bumps) * measured.sigmas
+    noise2 = measured.variances.sum() * sure.sum()
+    explained = 1 - max((misses[sure] ** 2).sum() - noise2, 0) / ((measured.responses[sure] ** 2).sum() - noise2)
+    images: Floats = np.zeros((0, 1, 1))
+    if explained < _GAUSSIAN_ENOUGH:
+        believed = (1 - measured.variances / (misses[sure] ** 2).mean(axis=0)).clip(0)
+        images = measured.grid.images(measured.synthesis @ (misses * believed * (measured.heard & ~dead)[:, None]).T)
+    influences = Influences(bumps.positions, gains, bumps.metric, images, measured.planes())
+    if layout and registered:
+        following = neighbours = layout.neighbours()
+        open_sided = ~located
+    else:
+        following, open_sided = learnt_neighbours(bumps.positions, bumps.metric, located, sure)
+        neighbours = with_unseen(following, ~located, open_sided)[: None if explained > _BUMPY_ENOUGH else 0]
+    matrices = measured.grid.matrices(influences, following)
+    if open_sided.any():
+        matrices["control"][np.flatnonzero(~located)] = matrices["control"][np.flatnonzero(open_sided)].mean(axis=0)
+    widths = np.linalg.eigvalsh(bumps.metric) ** -0.5
+    summary = (registered[1] if registered else _NO_REGISTRATION) | {
+        "layout": "as described" if registered else "learnt",
+        "coupling": float(np.exp(-(spacing(bumps.positions[located] @ np.linalg.cholesky(bumps.metric)) ** 2))),
+        "incidence_deg": float(np.degrees(np.arccos(widths[1] / widths[0]))),
         "gain": usual,
         "dead_actuators": np.flatnonzero(dead).tolist(),
+        "unseen_actuators": np.flatnonzero(~located).tolist(),
         "delay_frames": delay_frames,
         "explained": float(explained),
-        "control_from": "fitted influence functions"
-        if explained > _GAUSSIAN_ENOUGH
-        else "measured influence functions",
+        "control_from": f"{'measured' if len(images) else 'fitted'} influence functions",
     }
-    images = np.full((len(seen), *fitter.lit.shape), np.nan, np.float32)
-    images[:, fitter.lit] = seen
+    sensed = np.where(measured.grid.lit, measured.grid.images(interaction[:, :count]), np.nan)
     return MirrorFit(
-        MirrorModel.from_matrices(fitter.matrices(influences), delay_frames),
+        MirrorModel(**matrices, delay_frames=delay_frames, measured=True),
         summary,
-        values[:2] + nominal @ mapping,
-        gains,
-        images,
+        influences,
+        neighbours,
+        located,
+        sensed,
     )
 
 
-def _registration(values: Floats) -> tuple[Floats, Floats, float]:
-    """The fitted numbers as the lattice's shift, its linear map [2, 2] and the actuators' coupling."""
-    return values[:2], values[2:6].reshape(2, 2), float(values[6])
+def _judged_gains(fit: BumpFit, bumps: Bumps, sure: Bools, located: Bools) -> tuple[Floats, Bools, float]:
+    """Each actuator's gain, which are dead, and the usual gain."""
+    gains, lit = fit.best_gains(fit.sensed(bumps)), fit.lit_shares(bumps) > _LEAST_LIT
+    usual = float(np.median(gains[sure])) if sure.any() else 0.0
+    if abs(usual) < _WEAKEST_GAIN:
+        raise _lost_in_noise()
+    dead = located & lit & (gains / usual < _DEAD)
+    # An actuator that is mostly outside the pupil cannot be judged, and is taken to be like the others.
+    return np.where(dead | ~located, 0, np.where(lit, gains, usual)), dead, usual
+
+
+def _registered(layout: MirrorLayout, bumps: Bumps, sure: Bools) -> tuple[Floats, dict[str, Any]] | None:
+    """All the actuators' places, and how the described layout maps to them. None if it has them in another order."""
+    if np.linalg.matrix_rank(layout.positions[sure] - layout.positions[sure][:1]) < 2:
+        return None
+    corners = np.array([[0, 0], [1, 0], [0, 1]])
+    origin, *ends = smooth_fit(layout.positions[sure], bumps.positions[sure], np.ones(sure.sum()), 1, corners)
+    mapping = np.array(ends) - origin
+    mapped, scale = origin + layout.positions @ mapping, float(np.sqrt(abs(np.linalg.det(mapping))))
+    misses = np.hypot(*(bumps.positions - mapped)[sure].T) / (scale * layout.pitch + 1e-12)
+    if np.quantile(misses, 0.9) > _IN_ORDER or misses.max() > 2 * _IN_ORDER:
+        return None
+    flipped = bool(np.linalg.det(mapping) < 0)
+    (xx, xy), (yx, yy) = np.diag([-1 if flipped else 1, 1]) @ mapping
+    own_place = sure & (np.mean(misses**2) > _ON_GRID**2)
+    return np.where(own_place[:, None], bumps.positions, mapped), {
+        "shift_actuators": (origin / layout.pitch).tolist(),
+        "rotation_deg": float(np.degrees(np.arctan2(xy - yx, xx + yy))),
+        "scale": scale,
+        "flipped": flipped,
+    }

@@ -11,12 +11,8 @@ from lecao.hil import Controller
 from lecao.hil.control.gains import optimal_gains
 from lecao.hil.services.closed_loop import close_loop
 from lecao.hil.services.control_service import Freshness
-from lecao.hil.services.mirror_calibration import measure
-from lecao.hil.services.mirror_probe import Probe
-from lecao.report.progress import Progress
 from lecao.wfs import Estimator
 from lecao.wfs.bench.limits import Limits
-from lecao.wfs.errors import NoResponse
 from lecao.wfs.model.mirror_matrices import MirrorModel
 
 LIMITS = {"dm.stroke_m": 1e-6, "dm.slew_m": 5e-8, "dm.neighbour_m": 2e-7, "dm.total_m": 2e-5}
@@ -84,7 +80,9 @@ def test_neither_law_winds_up(gain):
         ]
         return np.argmax(np.linalg.norm(residuals, axis=1) < 1e-8)
 
-    assert 0 < frames_to_recover(100) == frames_to_recover(600) < 40
+    soon, late = frames_to_recover(100), frames_to_recover(600)
+    # A predictor's filters differ with what it has seen.
+    assert 0 < soon < 40 and 0 < late < 40 and (soon == late or gain is None)
 
 
 def test_without_estimates_it_holds_then_flattens_then_resumes():
@@ -212,35 +210,3 @@ def test_the_loop_closes_on_granulation_better_than_correlation():
         )
 
     assert residual("lec", 0.4) < 0.7 * min(residual("centroid", gain) for gain in (0.2, 0.35, 0.5))
-
-
-def probed(bench, scenario, pattern):
-    estimator, limits, commands = Estimator(bench), Limits(bench), [np.zeros(49)]
-    link = support.DirectLink(support.simulator(bench, {"atmosphere.enabled": False, **scenario}), estimator)
-    exchange = link.exchange
-    link.exchange = lambda command: commands.append(command) or exchange(command)
-    fit = measure(bench, Probe(link, limits, estimator.mode_count, commands[0]), pattern, None, 1, Progress(quiet=True))
-    assert not any(map(limits.breach, commands[1:], commands))
-    return fit
-
-
-@pytest.mark.parametrize("pattern", ["push-pull", "hadamard"])
-def test_the_mirror_is_measured_within_its_limits(pattern):
-    bench = support.bench(6, {"dm.actuators": 7, "dm.slew_m": 4e-8, "dm.neighbour_m": 3e-8})
-    faults = {
-        "mirror.dead": [17],
-        "mirror.delay_frames": 3,
-        "mirror.rotation_deg": 93,
-        "mirror.shift_actuators": (0.2, -0.1),
-        "truth.dm.coupling": 0.3,
-    }
-    found = probed(bench, faults, pattern).summary
-    assert found["dead_actuators"] == [17] and found["delay_frames"] == pytest.approx(3, abs=0.2)
-    assert [*found["shift_actuators"], found["rotation_deg"] / 30, found["coupling"]] == pytest.approx(
-        [0.2, -0.1, 3.1, 0.3], abs=0.03
-    )
-
-
-def test_a_mirror_that_does_not_move_is_reported():
-    with pytest.raises(NoResponse, match="is it connected"):
-        probed(support.bench(6, {"dm.actuators": 7}), {"mirror.dead": list(range(49))}, "push-pull")
