@@ -12,6 +12,7 @@ from ...wfs.model.mirror_matrices import MirrorModel
 from ...wfs.survey.sensor import camera_aberration_m
 from .delay import DelayFinder
 from .guard import Guard
+from .offload import Offload
 from .predictor import Predictor
 
 HOLD_STEPS = 20
@@ -81,6 +82,8 @@ class Controller:
         self.mirror, self._control = mirror, mirror.control.astype(np.float32)
         self._predictor, self._guard = Predictor(len(loop)), Guard(len(loop))
         self._delay = DelayFinder(len(loop), max(1.0, mirror.delay_frames))
+        tilt, table = self.limits.tip_tilt, self.bench.tip_tilt
+        self._offload = Offload(loop, tilt, table.offload) if tilt and table else None
         self._probe: Floats = np.zeros(len(loop))
         self.uncorrected_rad2 = 0.0
         """What the sensor has lately seen that the mirror could have removed: the cost of the loop's delay."""
@@ -235,9 +238,10 @@ class Controller:
         if guard.cautious and not was_cautious:
             self._learn_afresh()
         self.state, self.reason = LoopState.CLOSED, self.retreat
-        self._move(self._predicted(error_m, residual - made) if self.predicting else self._integrated(error_m))
+        wanted = self._predicted(error_m, residual - made) if self.predicting else self._integrated(error_m)
+        self._move(self._offload.shared(wanted, self.command_m) if self._offload else wanted)
         self._corrected = self._frame
-        at_stroke = np.count_nonzero(np.abs(self.command_m) > _AT_STROKE * self.limits.table.stroke_m)
+        at_stroke = np.count_nonzero(self.limits.stroke_used(self.command_m) > _AT_STROKE)
         self._saturated = self._saturated + 1 if at_stroke > _MANY_AT_STROKE * self.limits.count else 0
         if guard.verdict:
             self.flatten(f"{_DIVERGED}: {guard.verdict}")
