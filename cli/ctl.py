@@ -8,9 +8,10 @@ from typing import Annotated
 import typer
 
 from ..adapters import Client
-from ..adapters.zeromq.network import Endpoints, Request
+from ..adapters.zeromq.network import Endpoints
+from ..adapters.zeromq.requests import Request
 from ..wfs import InputError
-from ..wfs.files.text_grid import read_numbers
+from ..wfs.files.number_list import read_numbers
 from .shared import ControlAt, Insecure, Json, Keys, SensorAt, report
 
 
@@ -29,19 +30,20 @@ class Action(StrEnum):
     reference = "reference"
     load_sensor = "load-sensor"
     load_mirror = "load-mirror"
+    save_flat = "save-flat"
     record = "record"
 
 
 app = typer.Typer()
 
 
-def _numbers(words: list[str]) -> list[float]:
+def _numbers(words: list[str], counted: bool = False) -> list[float]:
     try:
-        return [float(word) for word in words]
+        return [float(word.rstrip(",").replace(",", ".")) for word in words]
     except ValueError:
         if len(words) != 1:
             raise InputError(f"expected numbers or one file of them, not {' '.join(words)}") from None
-        return read_numbers(Path(words[0])).tolist()
+        return read_numbers(Path(words[0]), counted).tolist()
 
 
 def _one(action: Action, words: list[str]) -> str:
@@ -74,6 +76,7 @@ def ctl(
     - `offsets METRES... | FILE`: the coefficients to hold the first modes at
     - `reference [FRAMES]`: hold the wavefront as it is now
     - `load-sensor FILE`, `load-mirror FILE`: a calibration, without stopping
+    - `save-flat FILE`: the mirror's present shape, in the device's units, for `dm.flat`
     - `record NAME | stop`
     """
     given = words or []
@@ -86,13 +89,16 @@ def ctl(
             Action.open: client.open_loop,
             Action.close: client.close_loop,
             Action.flatten: client.flatten,
-            Action.gains: lambda: client.optimise_gains() if given == ["auto"] else client.set_gains(_numbers(given)),
+            Action.gains: lambda: (
+                client.optimise_gains() if given == ["auto"] else client.set_gains(_numbers(given, counted=True))
+            ),
             Action.predict: client.predict,
             Action.leak: lambda: client.set_leak(_numbers([_one(action, given)])[0]),
             Action.offsets: lambda: client.set_offsets(_numbers(given)),
             Action.reference: lambda: client.take_reference(*map(int, _numbers(given[:1]))),
             Action.load_sensor: lambda: client.load_sensor_calibration(_one(action, given)),
             Action.load_mirror: lambda: client.load_mirror_calibration(_one(action, given)),
+            Action.save_flat: lambda: client.save_flat(_one(action, given)),
             Action.record: lambda: client.record(None if given == ["stop"] else _one(action, given)),
         }
         report(actions[action](), json_output)

@@ -11,7 +11,7 @@ from ..adapters.zeromq.runtime import stop_on_signals
 from ..adapters.zeromq.server import SensorServer
 from ..hil import Controller
 from ..hil.services.control_service import ControlService
-from ..wfs.files.text_grid import read_numbers
+from ..wfs.files.number_list import read_numbers
 from .shared import (
     LOOP_PANEL,
     BenchFile,
@@ -48,6 +48,7 @@ def serve(
     frames: FramesAt = Endpoints.frames,
     modes: ModesAt = Endpoints.modes,
     commands: CommandsAt = Endpoints.commands,
+    control: ControlAt = Endpoints.control,
     sensor: SensorAt = Endpoints.sensor,
     follow: Annotated[bool, typer.Option(help="Use the mirror's commands, and the frames before.")] = True,
     camera: Annotated[
@@ -63,7 +64,7 @@ def serve(
     """Turn frames into modes, until Ctrl-C."""
     stop = stop_on_signals()
     with Network(keys, insecure) as network:
-        ends = Endpoints(frames=frames, modes=modes, commands=commands, sensor=sensor)
+        ends = Endpoints(frames, modes, commands, control, sensor)
         server = SensorServer(
             load_bench(bench, sensor=calibration), method, effort, network, ends, camera, busy_poll, follow
         )
@@ -111,7 +112,7 @@ def control(
     described = load_bench(bench, mirror=calibration)
     controller = Controller(described, gain, leak)
     if gains:
-        controller.set_gains(read_numbers(gains))
+        controller.set_gains(read_numbers(gains, counted=True))
     if start_open:
         controller.open()
     with Network(keys, insecure) as network:

@@ -44,7 +44,11 @@ def start_loop(crew: Crew, bench: Path, method: str, law: Law, simulate: list[st
     crew.start(
         "sensor",
         lecao_command(
-            "serve", str(bench), "--method", method, *endpoint_arguments(ends, "frames", "modes", "commands", "sensor")
+            "serve",
+            str(bench),
+            "--method",
+            method,
+            *endpoint_arguments(ends, "frames", "modes", "commands", "control", "sensor"),
         ),
     )
     options = ["--gain", str(law[0]), "--leak", str(law[1])] if law else []

@@ -8,11 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from ...wfs import InputError
-from ...wfs.files.storage import StrPath
-from .network import Endpoints, Network, Request, ask
+from ...wfs.files.storage import FORMAT_VERSION, StrPath, write_text
+from .network import Endpoints, Network
+from .requests import Request, ask
 
 _SLOW_S = 300.0
-_BRIEF_S = 0.5
+_BRIEF_S, _BUDGET_S = 0.5, 20.0
+"""For a sensor that may not be there at all, and for one that is."""
 
 
 class Client:
@@ -42,8 +44,7 @@ class Client:
         return ask(self._network, self._control, {"request": request, **arguments}, self._timeout_s)
 
     def _ask_slowly(self, endpoint: str, request: str, **arguments: Any) -> Request:
-        ask(self._network, endpoint, {"request": "status"}, self._timeout_s)
-        return ask(self._network, endpoint, {"request": request, **arguments}, _SLOW_S)
+        return ask(self._network, endpoint, {"request": request, **arguments}, self._timeout_s, _SLOW_S)
 
     def status(self) -> Request:
         """The controller's state and counters."""
@@ -57,8 +58,7 @@ class Client:
         """The controller's status, with the turbulence and the whole error budget if this loop's sensor answers."""
         status = self.status()
         with suppress(TimeoutError, InputError):
-            ask(self._network, self._sensor, {"request": "status"}, min(self._timeout_s, _BRIEF_S))
-            budget = ask(self._network, self._sensor, {"request": "budget"}, _SLOW_S)
+            budget = ask(self._network, self._sensor, {"request": "budget"}, min(self._timeout_s, _BRIEF_S), _BUDGET_S)
             if budget.get("stream") == status.get("stream"):
                 return status | budget
         return status
@@ -98,6 +98,16 @@ class Client:
     def take_reference(self, frames: int = 100) -> Request:
         """Make the mean of the last estimates the wavefront that the loop holds."""
         return self._ask("reference", frames=frames)
+
+    def save_flat(self, path: StrPath) -> Request:
+        """Write the deformable mirror's present shape to a new file on this machine, for `dm.flat`."""
+        if Path(path).exists():
+            raise InputError(f"{path} exists already; a flat is never replaced, so give a new name")
+        answer = self._ask("shape")
+        low, high = answer["device_range"]
+        title = f"# lecao flat, format {FORMAT_VERSION}, for device_range = [{low:g}, {high:g}]"
+        write_text(path, "\n".join([title, *map(repr, answer["values"]), ""]))
+        return {"flat": str(path), "device_range": [low, high], "full_scale_m": answer["full_scale_m"]}
 
     def load_sensor_calibration(self, path: StrPath) -> Request:
         """A file on the machine of `lecao serve`, which keeps estimating until the new one is ready."""

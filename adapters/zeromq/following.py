@@ -9,7 +9,7 @@ from ...wfs.arrays import Floats
 from ...wfs.bench.description import MAX_DELAY_FRAMES
 from ...wfs.bench.limits import Limits
 from ...wfs.memory.timeline import Lateness, Timeline
-from ...wfs.model.mirror_matrices import MirrorModel
+from ...wfs.model.mirror_matrices import AS_DESCRIBED, MirrorModel
 from .protocol import LoopState, Message
 
 _SILENT_FRAMES = 50
@@ -24,12 +24,21 @@ class Follower:
 
     def __init__(self, bench: Bench, method: str) -> None:
         self._limits, self._any_controller = Limits(bench), method != "centroid"
-        self._described_delay = MirrorModel.delay_of(bench)
+        measured = MirrorModel.of(bench) if bench.calibration.mirror else None
+        self._described_delay = max(1.0, measured.delay_frames) if measured else self._limits.table.delay_frames
+        self.has_model = bool(measured or self._limits.table.has_layout)
+        self._identity = measured.identity if measured else AS_DESCRIBED
         self._frame: Message | None = None
         self._lateness = Lateness()
         self.last: Message | None = None
         """The newest command that belonged to these frames, followed or not."""
         self._forget()
+
+    @property
+    def outdated(self) -> int:
+        """The identity of the controller's model of the mirror, if that is another than ours; otherwise zero."""
+        theirs = self.last.mirror_identity if self.last else 0
+        return theirs if theirs != self._identity else 0
 
     def _forget(self) -> None:
         self._timeline, self._heard_at = Timeline(), -math.inf
@@ -48,7 +57,12 @@ class Follower:
             return
         self.last, predicting = command, 1 <= command.delay_frames <= MAX_DELAY_FRAMES
         # An open loop may be measuring the mirror, and must not be told what its model says.
-        if command.state == LoopState.OPEN or not (predicting or self._any_controller):
+        if (
+            command.state == LoopState.OPEN
+            or self.outdated
+            or not self.has_model
+            or not (predicting or self._any_controller)
+        ):
             self._forget()
         elif np.isfinite(command.data).all():
             self._add(command, min(command.frame, frame.frame) if answers else frame.frame, answers)

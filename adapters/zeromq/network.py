@@ -1,17 +1,15 @@
 """ZeroMQ sockets with safe defaults: local unless encrypted, limited in size, newest message first."""
 
 import ipaddress
-import json
 import socket
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import zmq
 import zmq.auth
-from pydantic import ConfigDict, ValidationError, validate_call
 from zmq.auth.thread import ThreadAuthenticator
 
 from ...wfs.errors import InputError
@@ -19,10 +17,13 @@ from ...wfs.files.storage import StrPath
 from .protocol import MAX_MESSAGE_BYTES, Kind, Message, ProtocolError, decode, encode
 
 Socket = zmq.Socket[bytes]
-Request = dict[str, Any]
 _MAX_REQUEST_BYTES = 1 << 20
 FRAME_BACKLOG = 32
 _RECORDING_BACKLOG = 2000
+_HEARTBEATS: dict[int, int] = {zmq.HEARTBEAT_IVL: 500, zmq.HEARTBEAT_TIMEOUT: 2000}
+"""In ms. They find a peer that vanished without closing. libzmq 4.3 aborts if they time out on a full queue."""
+_KEEPALIVE = {zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 2, zmq.TCP_KEEPALIVE_INTVL: 1, zmq.TCP_KEEPALIVE_CNT: 3}
+"""In seconds. The system's own probes do the same for sockets whose queue can fill."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,14 @@ def is_local(endpoint: str) -> bool:
         return host == "localhost" or ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
         return False
+
+
+def canonical(endpoint: str) -> str:
+    """One spelling for all that bind the same port or path."""
+    transport, _, address = endpoint.partition("://")
+    if transport == "ipc":
+        return endpoint if address.startswith("@") else f"ipc://{Path(address).resolve()}"
+    return f"tcp://127.0.0.1:{int(address.rpartition(':')[2])}"
 
 
 def make_keys(folder: StrPath) -> list[Path]:
@@ -136,6 +145,7 @@ class Network:
             zmq.LINGER: 200 if kind == zmq.PUB else 0,
             zmq.MAXMSGSIZE: _MAX_REQUEST_BYTES,
             zmq.IPV6: "[" in endpoint,
+            **_KEEPALIVE,
         }
         for option, value in (defaults | options).items():
             own.set(option, value)
@@ -185,9 +195,9 @@ class Publisher:
         """Publish without waiting for any subscriber."""
         self._socket.send(encode(message))
 
-    def send_bytes(self, raw: bytes) -> None:
-        """Publish a message that is encoded already."""
-        self._socket.send(raw)
+    def send_bytes(self, raw: bytes | list[bytes]) -> None:
+        """Publish a message that is encoded already; a list is its parts."""
+        self._socket.send_multipart(raw if isinstance(raw, list) else [raw])
 
 
 class Subscriber:
@@ -195,7 +205,7 @@ class Subscriber:
 
     def __init__(self, network: Network, endpoint: str, kind: Kind, keep_all: bool = False, busy: bool = False) -> None:
         self._network, self._endpoint, self._kind, self._busy = network, endpoint, kind, busy
-        queue: dict[int, int] = {zmq.RCVHWM: _RECORDING_BACKLOG} if keep_all else {zmq.CONFLATE: 1}
+        queue: dict[int, int] = {zmq.RCVHWM: _RECORDING_BACKLOG} if keep_all else {zmq.CONFLATE: 1, **_HEARTBEATS}
         self._options: dict[int, int | bytes] = {**queue, zmq.MAXMSGSIZE: MAX_MESSAGE_BYTES, zmq.SUBSCRIBE: b""}
         self.malformed, self.last_problem = 0, ""
         self._connect()
@@ -215,15 +225,24 @@ class Subscriber:
             while not self.socket.get(zmq.EVENTS) and time.monotonic() < deadline:
                 pass
         try:
-            return self.socket.recv()
+            raw = self.socket.recv()
         except zmq.Again:
             # ZeroMQ drops a peer that sends too much, and then never reconnects by itself.
             if self._losses.poll(0):
-                self.socket.disable_monitor()
-                self._losses.close(0)
-                self.socket.close()
-                self._connect()
+                self._reconnect()
             return None
+        if self.socket.get(zmq.RCVMORE):
+            # A conflating socket may have lost the other parts, and libzmq aborts if it is asked for them.
+            self.malformed, self.last_problem = self.malformed + 1, "a message has several parts; send each as one"
+            self._reconnect()
+            return None
+        return raw
+
+    def _reconnect(self) -> None:
+        self.socket.disable_monitor()
+        self._losses.close(0)
+        self.socket.close()
+        self._connect()
 
     def receive(self, timeout_s: float) -> Message | None:
         """None if nothing, or nothing well formed, came in time."""
@@ -247,57 +266,3 @@ class Subscriber:
             self.malformed, self.last_problem = self.malformed + 1, str(problem)
             return None
         return message
-
-
-class Responder:
-    """Answers JSON requests between frames.
-
-    A handler may return a function, which is polled until it has the answer.
-    """
-
-    def __init__(self, network: Network, endpoint: str, handlers: dict[str, Callable[..., Any]]) -> None:
-        self._socket, self._handlers = network.open(zmq.REP, endpoint, True, {}), handlers
-        self._pending: Callable[[], Request | None] | None = None
-
-    def attend(self) -> None:
-        """Answer a waiting request, if there is one, without blocking."""
-        if self._pending is None and not self._socket.poll(0):
-            return
-        try:
-            answer = self._pending or self._start(self._socket.recv_multipart()[0])
-            if callable(answer):
-                self._pending, answer = answer, answer()
-                if answer is None:
-                    return
-        except InputError as problem:
-            answer = {"error": str(problem)}
-        self._pending = None
-        self._socket.send(json.dumps({"version": 1, **answer}).encode())
-
-    def _start(self, raw: bytes) -> Any:
-        try:
-            request = json.loads(raw)
-            handler = self._handlers[request.pop("request")]
-            request.pop("version", None)
-            return validate_call(config=ConfigDict(allow_inf_nan=False))(handler)(**request)
-        except ValidationError as error:
-            raise InputError("; ".join(f"{e['loc'][0]}: {e['msg']}" for e in error.errors()[:1])) from error
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-            raise InputError(
-                f"a request is a JSON object whose request is one of {', '.join(self._handlers)}"
-            ) from error
-
-
-def ask(network: Network, endpoint: str, request: Request, timeout_s: float) -> Request:
-    """Send one request and wait for its answer."""
-    with network.open(zmq.REQ, endpoint, False, {}) as line:
-        line.send(json.dumps({"version": 1, **request}).encode())
-        if not line.poll(int(timeout_s * 1000)):
-            raise TimeoutError(f"no answer from {endpoint}: is it running, and with the same keys?")
-        answer: Request = json.loads(line.recv())
-    if "error" in answer:
-        raise InputError(answer["error"])
-    answer.pop("version", None)
-    return answer

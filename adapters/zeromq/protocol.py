@@ -17,7 +17,7 @@ _HEADER = struct.Struct("<4sHBBIIQQQHHHHffIHH")
 _MAX_TEXT_BYTES = 1024
 _DTYPES = tuple(np.dtype(code) for code in ("<u1", "<u2", "<f4", "<i2", "<i4", "<u4", "<f8"))
 _CODES = {dtype: code for code, dtype in enumerate(_DTYPES, 1)}
-_VALID, _LOCK_STEP, _KNOWS_MIRROR = 1, 2, 4
+_VALID, _LOCK_STEP, _KNOWS_MIRROR, _HAS_DELAY = 1, 2, 4, 8
 _NAN = float("nan")
 
 
@@ -68,6 +68,8 @@ class Message:
     sent_time_ns: int = 0
     delay_frames: float = float("nan")
     """In a command: the loop's delay, if the controller measures it. It travels in the place of the misfit."""
+    mirror_identity: int = 0
+    """In a command: 16 bits that tell the controller's model of the mirror from others; zero if it does not say."""
     knows_mirror: bool = False
     """In modes: the sensor knew the shape that the frame saw."""
 
@@ -89,11 +91,18 @@ def encode(message: Message) -> bytes:
     if len(shape) != 2 or max(*shape, *camera_shape) > 0xFFFF or size > MAX_MESSAGE_BYTES - 2 * _MAX_TEXT_BYTES:
         raise InputError(f"an array of shape {data.shape} does not fit a message of {MAX_MESSAGE_BYTES >> 20} MiB")
     text = message.text.encode()[:_MAX_TEXT_BYTES]
-    flags = _VALID * message.valid | _LOCK_STEP * message.lock_step | _KNOWS_MIRROR * message.knows_mirror
+    flags = (
+        _VALID * message.valid
+        | _LOCK_STEP * message.lock_step
+        | _KNOWS_MIRROR * message.knows_mirror
+        | message.mirror_identity << 16
+    )
+    if has_delay := message.delay_frames > 0:
+        flags |= _HAS_DELAY
     header = _HEADER.pack(
         _MAGIC, VERSION, message.kind, _CODES[dtype], message.stream, flags,
         message.frame, message.frame_time_ns, message.sent_time_ns or time.time_ns(), *shape, *camera_shape,
-        message.delay_frames if message.kind == Kind.COMMAND else message.misfit,
+        message.delay_frames if has_delay else message.misfit,
         message.compute_s, message.sequence, message.state, len(text),
     )  # fmt: skip
     camera_bytes = b"" if camera is None else np.ascontiguousarray(camera, dtype).data
@@ -130,8 +139,8 @@ def decode(raw: bytes | bytearray) -> Message:
         _KINDS[kind - 1], values[:count].reshape(rows, columns) if kind == Kind.FRAME else values, stream, frame,
         frame_time, bool(flags & _VALID), bool(flags & _LOCK_STEP), text,
         values[count:].reshape(camera_rows, camera_columns) if camera_count else None,
-        _NAN if kind == Kind.COMMAND else misfit, compute_s, sequence, _STATES[state], sent_time,
-        misfit if kind == Kind.COMMAND else _NAN, bool(flags & _KNOWS_MIRROR),
+        _NAN if flags & _HAS_DELAY else misfit, compute_s, sequence, _STATES[state], sent_time,
+        misfit if flags & _HAS_DELAY else _NAN, flags >> 16, bool(flags & _KNOWS_MIRROR),
     )  # fmt: skip
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...wfs.errors import InputError
-from .network import Request
+from .requests import Request
 
 PARENT_PIPE = "LECAO_STOP_WITH_PARENT"
 _Result = TypeVar("_Result")

@@ -1,6 +1,7 @@
 """The wavefront sensor as a service: frames in, modes out."""
 
 import gc
+import sys
 import threading
 import time
 from collections import deque
@@ -11,11 +12,16 @@ from ...wfs.arrays import Floats
 from ...wfs.realtime.budget import ErrorBudget
 from ...wfs.realtime.estimate import invalid
 from .following import Follower
-from .network import Endpoints, Network, Publisher, Request, Responder, Subscriber
+from .network import Endpoints, Network, Publisher, Subscriber
 from .protocol import Kind, Message, Order
+from .requests import Request, Responder, ask
 from .runtime import Timings, in_background
 
 _ATTEND_S = 0.05
+_OUTDATED = (
+    "the controller has another calibration of the mirror than the sensor, which so cannot use the mirror's shape"
+)
+_ASKING_S = 3.0
 _ANSWER_ATTEMPTS = 20
 """A second in all; a subscriber tries to connect ten times in that."""
 
@@ -45,9 +51,10 @@ class SensorServer:
         follow: bool = True,
     ) -> None:
         self._bench, self._method, self._effort = bench, method, effort
-        self._estimator = Estimator(bench, method, effort)
-        self._follower = Follower(bench, method) if follow and bench.dm else None
-        self._estimator.prepare(mirror=bool(self._follower))
+        self._follows, self._network, self._control = follow and bool(bench.dm), network, endpoints.control
+        self._estimator, self._follower = self._prepared(bench, None)
+        self._fetching: Callable[[], Request | None] | None = None
+        self._fetched = 0
         self._commands = (
             Subscriber(network, endpoints.commands, Kind.COMMAND, keep_all=True) if self._follower else None
         )
@@ -83,6 +90,7 @@ class SensorServer:
                     self._hear(0)
                 if (now := time.monotonic()) > attend_at:
                     self._responder.attend()
+                    self._keep_up_with_controller()
                     attend_at = now + _ATTEND_S / 2
         finally:
             stop.set()
@@ -111,6 +119,7 @@ class SensorServer:
         modes.valid, modes.text, modes.misfit = estimate.valid, estimate.reason or estimate.warning, estimate.misfit
         modes.knows_mirror, modes.compute_s = mirror_m is not None, time.perf_counter() - start
         if self._follower and self._follower.last:
+            modes.text = modes.text or _OUTDATED * bool(self._follower.outdated)
             modes.sequence = self._follower.last.sequence
         return modes
 
@@ -170,21 +179,53 @@ class SensorServer:
             "estimate_us": self._timings.summary(),
         }
 
-    def _load(self, path: str) -> object:
-        bench, frame = self._bench.changed({"calibration.sensor": path}), self._last_frame
+    def _prepared(self, bench: Bench, frame: Message | None) -> tuple[Estimator, Follower | None]:
+        estimator, follower = (
+            Estimator(bench, self._method, self._effort),
+            Follower(bench, self._method) if self._follows else None,
+        )
+        estimator.prepare(mirror=bool(follower and follower.has_model))
+        if frame and not (trial := estimate_of(estimator, frame)).valid:
+            raise InputError(f"the calibration was not loaded, because it fails on the last frame: {trial.reason}")
+        return estimator, follower
 
-        def prepare() -> Estimator:
-            estimator = Estimator(bench, self._method, self._effort)
-            estimator.prepare(mirror=bool(self._follower))
-            if frame and not (trial := estimate_of(estimator, frame)).valid:
-                raise InputError(f"the calibration was not loaded, because it fails on the last frame: {trial.reason}")
-            return estimator
+    def _reload(
+        self, changes: Callable[[], dict[str, str | None]], frame: Message | None
+    ) -> Callable[[], Request | None]:
+        """Serve on while another bench is prepared."""
 
-        def swap(estimator: Estimator) -> Request:
-            self._estimator, self._bench = estimator, bench
+        def prepare() -> tuple[Bench, Estimator, Follower | None]:
+            bench = self._bench.changed(changes())
+            return bench, *self._prepared(bench, frame)
+
+        def swap(prepared: tuple[Bench, Estimator, Follower | None]) -> Request:
+            self._bench, self._estimator, self._follower = prepared
+            self._budgets = ErrorBudget(self._bench)
             return self._status()
 
         return in_background(prepare, swap)
+
+    def _load(self, path: str) -> object:
+        return self._reload(lambda: {"calibration.sensor": path}, self._last_frame)
+
+    def _keep_up_with_controller(self) -> None:
+        """If it has another calibration of the mirror, ask it once which file that is."""
+        if self._fetching:
+            try:
+                done = self._fetching() is not None
+            except InputError as problem:
+                print(f"warning: {_OUTDATED}: {problem}", file=sys.stderr)
+                done = True
+            self._fetching = None if done else self._fetching
+        elif self._follower and self._follower.outdated not in (0, self._fetched):
+            self._fetched, self._fetching = self._follower.outdated, self._reload(self._controllers_mirror, None)
+
+    def _controllers_mirror(self) -> dict[str, str | None]:
+        with Network(self._network.keys, self._network.insecure) as network:
+            status = ask(network, self._control, {"request": "status"}, _ASKING_S)
+        if status.get("stream") != self._order.stream:
+            raise InputError(f"the controller at {self._control} is another loop's; give lecao serve --control")
+        return {"calibration.mirror": status["mirror_calibration"] or None}
 
 
 class SlowCamera:

@@ -85,7 +85,7 @@ def close_loop(
     use_camera: bool = True,
 ) -> LoopLog:
     """The same steps as three processes in lock-step take, and so the same residuals."""
-    log, command, follower = LoopLog(simulator), None, Follower(controller.bench, estimator.method)
+    log, command, follower = LoopLog(simulator), None, Follower(estimator.bench, estimator.method)
     estimator.reset()
     for number in range(frames):
         exposure = simulator.step(command)
@@ -97,6 +97,7 @@ def close_loop(
         command = controller.update(modes, estimate.reason).astype(np.float32)
         answer = frame.reply(Kind.COMMAND, command)
         answer.state, answer.delay_frames = controller.state, float(np.float32(controller.measured_delay_frames))
+        answer.mirror_identity = controller.mirror.identity
         follower.hear(answer)
         log.add(exposure)
         log.timed(time.perf_counter() - start, estimated - start)

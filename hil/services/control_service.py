@@ -10,10 +10,12 @@ from pathlib import Path
 
 from ...adapters import Kind, LoopState, Message, Network, Subscriber
 from ...adapters.recordings.telemetry import is_recording
-from ...adapters.zeromq.network import Endpoints, Request, Responder
+from ...adapters.zeromq.network import Endpoints
 from ...adapters.zeromq.protocol import Order
+from ...adapters.zeromq.requests import Request, Responder
 from ...adapters.zeromq.runtime import Timings, in_background
 from ...wfs import Bench, InputError
+from ...wfs.bench.limits import Limits
 from ...wfs.memory.timeline import Lateness
 from ...wfs.model.loop_modes import LoopModes
 from ...wfs.model.mirror_matrices import MirrorModel
@@ -23,6 +25,8 @@ from .command_port import CommandPort
 from .processes import Child, network_arguments
 
 _TICK_S = 0.01
+_URGENT = {"flatten": ("close",), "open": ("close",)}
+"""A close that was asked for earlier must not undo them."""
 _CLOCK_DRIFT = 0.01
 """Seconds a second: above any real clock's drift."""
 
@@ -66,7 +70,7 @@ class ControlService:
         self._bench, self._controller, self._recordings = bench, controller, recordings
         self._port = CommandPort(controller.limits, network, endpoints.commands)
         controller.command_m = self._port.command_m
-        self._responder = Responder(network, endpoints.control, self._handlers())
+        self._responder = Responder(network, endpoints.control, self._handlers(), _URGENT)
         self._modes = Subscriber(network, endpoints.modes, Kind.MODES, busy=busy)
         self._order, self._freshness, self._latency = Order(), Freshness(timeout_s), Timings()
         self._lock_step, self._frames, self._said = False, 0, ""
@@ -135,6 +139,7 @@ class ControlService:
             late = 0.0 if modes.lock_step else self._lateness.of(modes.frame, modes.frame_time_ns, time.time_ns())
         command = controller.update(None if problem or modes is None else modes.data, problem, self._frame, late)
         state, reason, compute_s = controller.state, controller.reason, modes.compute_s if modes else 0.0
+        self._port.mirror_identity = controller.mirror.identity
         self._port.send(command, modes, state, reason, compute_s, controller.measured_delay_frames)
         if reason and reason != self._said and state in (LoopState.FLATTENING, LoopState.CLOSED):
             self._said = reason
@@ -149,11 +154,12 @@ class ControlService:
             "missed": self._order.missed,
             "malformed": self._modes.malformed,
             "residual_rad": round(controller.residual_rad, 4),
-            "stroke_used": round(float(abs(controller.command_m).max() / controller.limits.table.stroke_m), 4),
+            "stroke_used": round(float(controller.limits.stroke_used(controller.command_m).max()), 4),
             "law": "predictor" if controller.predicting else "integrator",
             "retreat": controller.retreat,
             "delay_frames": controller.delay_frames,
             "delay_rad2": round(controller.uncorrected_rad2, 5),
+            "mirror_calibration": str(self._bench.calibration.mirror or ""),
             "stream": self._order.stream,
             "gains": controller.gains.round(4).tolist(),
             "leak": controller.leak,
@@ -193,11 +199,21 @@ class ControlService:
             )
 
         def load(path: str) -> object:
-            def read() -> tuple[MirrorModel, LoopModes]:
-                mirror = MirrorModel.load(self._bench, path)
-                return mirror, LoopModes.of(self._bench, mirror)
+            def read() -> tuple[Bench, Limits, MirrorModel, LoopModes]:
+                bench = self._bench.changed({"calibration.mirror": path})
+                mirror = MirrorModel.of(bench)
+                return bench, Limits(bench), mirror, LoopModes.of(bench, mirror)
 
-            return in_background(read, lambda loaded: do(controller.set_mirror, *loaded))
+            return in_background(read, lambda loaded: do(self._use_mirror, *loaded))
+
+        def shape() -> Request:
+            dm = controller.limits.dm
+            values = dm.units.values(controller.command_m[: dm.count] + dm.flat_m).tolist()
+            return {
+                "values": values,
+                "device_range": dm.units.range,
+                "full_scale_m": dm.table.full_scale_m or dm.table.stroke_m,
+            }
 
         def record(name: str | None) -> object:
             return in_background(lambda: self._record(name), lambda _: self._status())
@@ -208,8 +224,16 @@ class ControlService:
             "close": lambda: do(controller.close),
             "predict": lambda: do(controller.predict),
             "flatten": lambda: do(controller.flatten),
-            **{handler.__name__: handler for handler in (gains, leak, offsets, reference, optimise, load, record)},
+            **{
+                handler.__name__: handler
+                for handler in (gains, leak, offsets, reference, optimise, load, shape, record)
+            },
         }
+
+    def _use_mirror(self, bench: Bench, limits: Limits, mirror: MirrorModel, loop_modes: LoopModes) -> None:
+        """A calibration may know other neighbours, and so bring other limits."""
+        self._bench, self._controller.limits, self._port.limits = bench, limits, limits
+        self._controller.set_mirror(mirror, loop_modes)
 
     def _record(self, name: str | None) -> None:
         if name is not None and not re.fullmatch(r"\w[\w.-]{0,100}", name):

@@ -1,3 +1,4 @@
+import json
 import shutil
 import time
 
@@ -6,8 +7,9 @@ import pytest
 import zmq
 
 from lecao.adapters import Kind, Message, Network, Publisher, Subscriber
-from lecao.adapters.zeromq.network import Endpoints, Responder, ask, make_keys
+from lecao.adapters.zeromq.network import Endpoints, make_keys
 from lecao.adapters.zeromq.protocol import MAX_MESSAGE_BYTES
+from lecao.adapters.zeromq.requests import Responder, ask
 from lecao.wfs import InputError
 from support import wait_for
 
@@ -127,3 +129,48 @@ def test_a_bad_request_gets_an_error(crew, raw):
         line.send(raw)
         wait_for(lambda: responder.attend() or line.poll(10))
         assert line.recv_json()["error"]
+
+
+def test_safety_goes_first_and_what_expired_or_was_overtaken_never_runs(crew):
+    done, finished = [], []
+
+    def handler(name):
+        return lambda: done.append(name) or {}
+
+    handlers = {name: handler(name) for name in ("close", "flatten", "gains", "leak")}
+    with Network() as network:
+        responder = Responder(
+            network,
+            crew.endpoints.control,
+            handlers | {"slow": lambda: lambda: {} if finished else None},
+            {"flatten": ("close",)},
+        )
+        line, answers = network.open(zmq.DEALER, crew.endpoints.control, False, {}), {}
+        requests = [("slow", 99), ("close", 99), ("gains", 0.1), ("leak", 99), ("flatten", 99)]
+        for name, patience_s in requests:
+            request = {"request": name, "expires_s": time.monotonic() + patience_s}
+            line.send_multipart([name.encode(), b"", json.dumps(request).encode()])
+
+        def answered(count):
+            responder.attend()
+            if line.poll(10):
+                name, _, answer = line.recv_multipart()
+                answers[name.decode()] = json.loads(answer).get("error", "")
+            return len(answers) == count
+
+        wait_for(lambda: answered(2))
+        assert done == ["flatten"] and "overtaken" in answers["close"]
+        time.sleep(0.1)
+        finished.append(True)
+        wait_for(lambda: answered(5))
+        assert done == ["flatten", "leak"] and "expired" in answers["gains"]
+
+
+def test_messages_of_two_parts_are_survived_and_named(crew):
+    with Network() as network:
+        publisher, subscriber = (
+            Publisher(network, crew.endpoints.modes),
+            Subscriber(network, crew.endpoints.modes, Kind.MODES, True),
+        )
+        wait_for(lambda: publisher.send_bytes([b"topic", b"modes"]) or subscriber.receive(0.02) or subscriber.malformed)
+        assert "several parts" in subscriber.last_problem and wait_for(lambda: heard(publisher, subscriber))
