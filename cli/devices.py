@@ -1,17 +1,19 @@
 """Commands that join cameras, mirrors and other frameworks to a loop."""
 
-from contextlib import closing
-from typing import Annotated
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from ..adapters import Kind, Network, Publisher, Subscriber
-from ..adapters.drivers.interface import open_driver
+from ..adapters.drivers.interface import describe, open_driver, survey_drivers
 from ..adapters.frameworks.pyrtc_bridge import PyrtcBridge
 from ..adapters.zeromq.network import FRAME_BACKLOG, Endpoints
 from ..adapters.zeromq.runtime import settle, stop_on_signals
-from ..hil.services import devices
-from ..wfs import Bench
+from ..hil.services import cameras
+from ..hil.services.mirror_service import MirrorService
 from ..wfs.bench.limits import Limits
 from .shared import (
     LOOP_PANEL,
@@ -33,10 +35,23 @@ from .shared import (
 )
 
 app = typer.Typer()
-Driver = Annotated[str, typer.Argument(metavar="DRIVER", help="An installed driver, such as microscope.")]
+Driver = Annotated[str, typer.Argument(metavar="DRIVER", help="An installed driver; lecao devices lists them.")]
 DriverOptions = Annotated[
     list[str] | None, typer.Option("--option", metavar="KEY=VALUE", help="A setting of the driver.")
 ]
+_PANEL = "Cameras and mirrors"
+
+
+@contextmanager
+def _opened(group: str, driver: str, options: list[str] | None) -> Iterator[Any]:
+    device = open_driver(group, driver, pairs(options))
+    try:
+        yield device
+    finally:
+        try:
+            device.close()
+        except Exception as error:  # it must not hide why we are closing
+            say(f"warning: the driver failed to close: {describe(error)}")
 
 
 @app.command(rich_help_panel=LOOP_PANEL, epilog="Example: `lecao replay frames.fits --rate-hz 200 --repeat 0`")
@@ -55,10 +70,10 @@ def replay(
     stop = stop_on_signals()
     with Network(keys, insecure) as network:
         publisher = Publisher(network, frames, FRAME_BACKLOG)
-        stop.wait(devices.JOIN_S)
+        stop.wait(cameras.JOIN_S)
         report(
-            devices.publish_frames(
-                devices.repeated(lambda: devices.stored_frames(source), repeat), publisher, rate_hz, stop
+            cameras.publish_frames(
+                cameras.repeated(lambda: cameras.stored_frames(source), repeat), publisher, rate_hz, stop
             ),
             json_output,
         )
@@ -79,10 +94,10 @@ def camera(
 ) -> None:
     """Publish a camera's frames, until Ctrl-C."""
     stop = stop_on_signals()
-    with Network(keys, insecure) as network, closing(open_driver("cameras", driver, pairs(options))) as device:
+    with Network(keys, insecure) as network, _opened("cameras", driver, options) as device:
         report(
-            devices.publish_frames(
-                devices.camera_frames(device, stop), Publisher(network, frames, FRAME_BACKLOG), rate_hz, stop
+            cameras.publish_frames(
+                cameras.camera_frames(device, stop), Publisher(network, frames, FRAME_BACKLOG), rate_hz, stop
             ),
             json_output,
         )
@@ -100,18 +115,50 @@ def mirror(
     driver: Driver,
     options: DriverOptions = None,
     timeout_s: Annotated[float, typer.Option(min=0.001, help="Ramp to flat after this long without a command.")] = 2.0,
+    tip_tilt: Annotated[bool, typer.Option("--tip-tilt", help="The device is the bench's tip-tilt mirror.")] = False,
+    calibration: Calibration = None,
     commands: CommandsAt = Endpoints.commands,
     keys: Keys = None,
     insecure: Insecure = False,
     json_output: Json = False,
 ) -> None:
     """Apply commands to a mirror, within its limits, until Ctrl-C."""
-    stop, limits = stop_on_signals(), Limits(Bench.load(bench))
-    with Network(keys, insecure) as network, closing(open_driver("mirrors", driver, pairs(options))) as device:
-        report(
-            devices.drive_mirror(device, limits, Subscriber(network, commands, Kind.COMMAND), timeout_s, stop),
-            json_output,
-        )
+    stop, described = stop_on_signals(), load_bench(bench, mirror=calibration)
+    limits, table = Limits(described), described.tip_tilt if tip_tilt else described.dm
+    with Network(keys, insecure) as network, _opened("mirrors", driver, options) as device:
+        service = MirrorService(device, limits, tip_tilt)
+        if table and not table.full_scale_m:
+            say("warning: without full_scale_m, stroke_m is the device's whole range, and lowering it drives it harder")
+        report(service.run(Subscriber(network, commands, Kind.COMMAND), timeout_s, stop), json_output)
+
+
+@app.command(rich_help_panel=_PANEL, epilog="Example: `lecao devices`")
+def devices(json_output: Json = False) -> None:
+    """List the installed drivers, and the devices that they find."""
+    groups, lines = survey_drivers(), []
+    for group, drivers in groups.items():
+        lines.append(f"{group}:")
+        for one in drivers:
+            said = one["found"] or [one["problem"] or "none found"]
+            lines += [f"  {one['driver'] if at == 0 else '':14}{text}" for at, text in enumerate(said)]
+    report(groups, json_output, "\n".join(lines))
+
+
+@app.command(rich_help_panel=_PANEL, epilog="Example: `lecao snap basler --option exposure_s=0.002 --out darks.fits`")
+def snap(
+    driver: Driver,
+    out: Annotated[Path, typer.Option(help="A new .fits or .npy file.", show_default=False)],
+    options: DriverOptions = None,
+    count: Annotated[int, typer.Option(min=1, help="How many frames.")] = 16,
+    timeout_s: Annotated[float, typer.Option(min=0.001, help="Give up after this long without a frame.")] = 10.0,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    json_output: Json = False,
+) -> None:
+    """Save a camera's raw frames: darks, a reference, or frames to measure."""
+    cameras.check_snap_file(out, force)
+    stop = stop_on_signals()
+    with _opened("cameras", driver, options) as device:
+        report(cameras.snap(cameras.camera_frames(device, stop, timeout_s), count, out), json_output)
 
 
 @app.command(rich_help_panel=LOOP_PANEL, epilog="Example: `lecao pyrtc bench.toml --wfs wfs --signal signal`")

@@ -12,7 +12,7 @@ import numpy as np
 from ..adapters.recordings.replay import replayed
 from ..adapters.recordings.results import Notation, ResultWriter
 from ..adapters.recordings.telemetry import Recording, is_recording
-from ..hil.services.devices import Images
+from ..hil.services.cameras import Images
 from ..report.progress import Progress
 from ..wfs import Bench, Estimate, Estimator, InputError
 from ..wfs.arrays import Bools, Floats, Numbers

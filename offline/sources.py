@@ -11,7 +11,7 @@ import numpy.typing as npt
 
 from ..adapters import Recording
 from ..adapters.recordings.telemetry import is_recording
-from ..hil.services.devices import Images, stored_frames
+from ..hil.services.cameras import Images, stored_frames
 from ..wfs import Bench, Frames, InputError
 from ..wfs.arrays import Numbers
 from ..wfs.files.held import held_folder

@@ -2,16 +2,33 @@
 
 import inspect
 from importlib import metadata
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ...wfs import InputError
 from ...wfs.arrays import Floats, Numbers
+from ...wfs.errors import NoResponse
+
+GROUPS = ("cameras", "mirrors")
+
+
+class CameraFrame(NamedTuple):
+    """A frame with what its camera says of it."""
+
+    pixels: Numbers
+    """[y, x]."""
+    number: int | None = None
+    """The camera's own count, which shows lost frames."""
+    time_s: float | None = None
+    """On the camera's own clock."""
 
 
 class CameraDriver(Protocol):
-    """Register a factory under the entry-point group `lecao.cameras`. It gets `--option` values as keywords."""
+    """Register a factory under the entry-point group `lecao.cameras`. It gets `--option` values as keywords.
 
-    def read(self, timeout_s: float) -> Numbers | None:
+    If the factory has a `find()` that gives a list of names, `lecao devices` shows them.
+    """
+
+    def read(self, timeout_s: float) -> Numbers | CameraFrame | None:
         """The next frame [y, x], or None if none came in time."""
 
     def close(self) -> None:
@@ -26,10 +43,15 @@ class MirrorDriver(Protocol):
         """The length of a command."""
 
     def apply(self, stroke_shares: Floats) -> None:
-        """Each actuator's surface as a share of `dm.stroke_m`, from −1 to 1; zero is flat."""
+        """Each actuator's drive as a share of the device's range, from −1 at its lowest to 1 at its highest."""
 
     def close(self) -> None:
         """Release the mirror."""
+
+
+def describe(error: Exception) -> str:
+    """A driver's exception, on one line."""
+    return " ".join(f"{type(error).__name__}: {error}".split()).removesuffix(":")
 
 
 def open_driver(group: str, name: str, options: dict[str, str]) -> Any:
@@ -42,4 +64,26 @@ def open_driver(group: str, name: str, options: dict[str, str]) -> Any:
         inspect.signature(factory).bind(**options)
     except TypeError as error:
         raise InputError(f"the options do not suit the driver {name}: {error}") from error
-    return factory(**options)
+    try:
+        return factory(**options)
+    except InputError:
+        raise
+    except Exception as error:  # makers' libraries raise what they like
+        raise NoResponse(f"the driver {name} could not open its device: {describe(error)}") from error
+
+
+def survey_drivers() -> dict[str, list[dict[str, Any]]]:
+    """For each group, each driver: whether it can be used, the devices that it finds, and what is wrong."""
+    return {
+        group: [_survey(entry) for entry in sorted(metadata.entry_points(group=f"lecao.{group}"), key=lambda e: e.name)]
+        for group in GROUPS
+    }
+
+
+def _survey(entry: metadata.EntryPoint) -> dict[str, Any]:
+    try:
+        found: list[object] = getattr(entry.load(), "find", list)()
+    except Exception as error:  # one broken plug-in must not hide the others
+        problem = str(error) if isinstance(error, InputError) else describe(error)
+        return {"driver": entry.name, "usable": False, "found": [], "problem": problem}
+    return {"driver": entry.name, "usable": True, "found": list(map(str, found)), "problem": ""}

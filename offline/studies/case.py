@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ...hil.control.controller import Controller
+from ...hil.services.cameras import stored_frames
 from ...hil.services.closed_loop import LoopLog, close_loop
-from ...hil.services.devices import stored_frames
 from ...hil.services.tuning import best_integrator, mean_residual
 from ...sim import Scenario, Simulator
 from ...sim.dataset import described, write_dataset
