@@ -18,18 +18,25 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from PIL import Image
+from scipy import spatial
 
 from ...adapters import Client, Kind, Message, Network, Subscriber
-from ...adapters.zeromq.network import Endpoints, Request
+from ...adapters.zeromq.network import Endpoints
+from ...adapters.zeromq.requests import Request
 from ...wfs import Bench, Estimator, InputError, ModeSet
-from ...wfs.arrays import Floats
-from ...wfs.model.mirror_matrices import ModeFitter
+from ...wfs.arrays import Floats, Ints
+from ...wfs.bench.limits import Limits
+from ...wfs.bench.mirror import actuator_count, spacing
+from ...wfs.coordinates import midpoints, square_points
+from ...wfs.model.mirror_matrices import ModeFitter, influences_of
 
 _PAGE = Path(__file__).with_name("view.html")
 _REFRESH_S = 0.2
 _SILENT_S = 1.5
 _HISTORY = 150
 _LARGEST_PX = 512
+_MIRROR_PX, _CELL_PITCHES = 192, 0.71
+"""A cell reaches the corners of a square grid's."""
 _HEALTH = ("r0_m", "churn_pitches_per_frame", "delay_frames", "fitting_rad2", "delay_rad2", "noise_rad2")
 _HEALTH_S = 1.0
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'; connect-src 'self'"
@@ -46,6 +53,21 @@ def _picture(image: Floats, signed: bool, unit: str, least: float = 0.0) -> dict
     return {"source": source, "scale": f"{'±' if signed else '0 to '}{top:,.0f} {unit}"}
 
 
+def _actuator_cells(bench: Bench) -> Ints:
+    """[y, x]: the nearest actuator, or −1 where there is none. Without a layout they are drawn row by row."""
+    assert bench.dm
+    if not (bench.dm.has_layout or bench.calibration.mirror):
+        cells = np.arange(math.ceil(actuator_count(bench) ** 0.5) ** 2)
+        return np.where(cells < actuator_count(bench), cells, -1).reshape(math.isqrt(len(cells)), -1)
+    influences = influences_of(bench)
+    shown = np.flatnonzero((influences.gains != 0) | bench.dm.has_layout | bool(len(influences.images)))
+    positions = influences.positions[shown]
+    pitch = spacing(positions)
+    points = square_points(midpoints(_MIRROR_PX, 2 * np.abs(positions).max() + pitch))
+    distances, nearest = spatial.KDTree(positions).query(points)
+    return np.where(distances < _CELL_PITCHES * pitch, shown[nearest], -1).reshape(_MIRROR_PX, -1)
+
+
 class Watcher:
     """Samples the newest messages a few times a second, and fits the frame again to show what the model misses."""
 
@@ -60,6 +82,7 @@ class Watcher:
         self._shapes = grid.shapes.astype(np.float32)
         self._heard: dict[Kind, tuple[float, Message]] = {}
         self._history: deque[tuple[float | None, float | None]] = deque(maxlen=_HISTORY)
+        self._cells = _actuator_cells(bench) if bench.dm else None
         self.asked_at = 0.0
         self.health: Request = {}
         """The latest from the controller and the sensor; another thread keeps it fresh."""
@@ -105,8 +128,8 @@ class Watcher:
             state |= {"loop": command.state.name.lower(), "message": command.text or state["message"]}
             if command.frame_time_ns:
                 state["latency_us"] = _number((command.sent_time_ns - command.frame_time_ns) / 1e3)
-            if self._bench.dm and command.data.size == self._bench.dm.actuators**2:
-                pictures["mirror"] = _picture(command.data.reshape(self._bench.dm.actuators, -1) * 1e9, True, "nm", 1)
+            if self._cells is not None and command.data.size == Limits.values_in(self._bench):
+                pictures["mirror"] = _picture(np.append(command.data, np.nan)[self._cells] * 1e9, True, "nm", 1)
         if frame and frame.data.size:
             state["frame"] = frame.frame
             if time.monotonic() - self.asked_at < 2 * _SILENT_S:
