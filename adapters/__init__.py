@@ -5,7 +5,8 @@ May import: `wfs`.
 
 from typing import TYPE_CHECKING, Any
 
-from .drivers.interface import CameraDriver, MirrorDriver
+from .drivers.interface import CameraDriver, CameraFrame, MirrorDriver
+from .frameworks.oopao_sensor import OopaoSensor
 from .recordings.telemetry import Recording
 from .zeromq.client import Client
 from .zeromq.network import Network, Publisher, Subscriber
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CameraDriver",
+    "CameraFrame",
     "Client",
     "HcipyEstimator",
     "Kind",
@@ -23,6 +25,7 @@ __all__ = [
     "Message",
     "MirrorDriver",
     "Network",
+    "OopaoSensor",
     "Publisher",
     "Recording",
     "Subscriber",

@@ -1,4 +1,4 @@
 """lecao inside other adaptive-optics software.
 
-May import: `adapters`, `wfs`.
+May import: `adapters`, `wfs`, `wfs.files`.
 """

@@ -1,11 +1,16 @@
 """lecao in the place of pyRTC's slopes process, on its shared-memory streams."""
 
+import time
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 
 from ...wfs import Bench, Estimator, InputError
 from ..extras import require
 
 _MICROMETRES = 1e6
+_CHECK_S = 0.5
 
 
 class PyrtcBridge:
@@ -17,29 +22,54 @@ class PyrtcBridge:
     def __init__(
         self, bench: Bench, method: str = "lec", effort: str = "realtime", wfs: str = "wfs", signal: str = "signal"
     ) -> None:
-        pyshmem = require("pyshmem", "pyrtc")
+        self._pyshmem, self._names = require("pyshmem", "pyrtc"), (wfs, signal)
         self._estimator = Estimator(bench, method, effort)
         self._estimator.prepare()
-        shape = (self._estimator.mode_count,)
         try:
-            self._frames = pyshmem.open(wfs, readonly=True)
+            self._frames = self._pyshmem.open(wfs, readonly=True)
         except FileNotFoundError as error:
             raise InputError(f"there is no stream named {wfs}; start pyRTC's wavefront sensor first") from error
         try:
-            self._signal = pyshmem.create(signal, shape=shape, dtype=np.float32)
-        except FileExistsError:
-            self._signal = pyshmem.open(signal)
-        if tuple(self._signal.shape) != shape:
-            problem = (
-                f"the stream {signal} has shape {tuple(self._signal.shape)}, not {shape}; remove it, or name another"
-            )
-            self.close()
-            raise InputError(problem)
-        self._seen = self._frames.count
+            self._signal = self._open_signal()
+        except InputError:
+            self._frames.close()
+            raise
+        self._seen, self._checked_at = self._frames.count, time.monotonic()
         self.frames = self.invalid = 0
+
+    def _open_signal(self) -> Any:
+        name, shape = self._names[1], (self._estimator.mode_count,)
+        try:
+            # Without notification, pyRTC's loop would have to poll.
+            return self._pyshmem.create(name, shape=shape, dtype=np.float32, notify=True)
+        except FileExistsError:
+            stream = self._pyshmem.open(name)
+        if (found := tuple(stream.shape)) != shape:
+            stream.close()
+            raise InputError(f"the stream {name} has shape {found}, not {shape}; remove it, or name another")
+        return stream
+
+    def _is_current(self, stream: Any, name: str) -> bool:
+        try:
+            return bool(self._pyshmem.stat(name)["instance_id"] == stream.instance_id)
+        except (FileNotFoundError, ValueError):
+            return False
+
+    def _reattach(self) -> None:
+        """A component that restarts may make its stream anew, and the old memory then just falls silent."""
+        self._checked_at = time.monotonic()
+        if not self._is_current(self._signal, self._names[1]):
+            self._signal.close()
+            self._signal = self._open_signal()
+        if not self._is_current(self._frames, self._names[0]):
+            with suppress(FileNotFoundError, ValueError):  # it is not there yet, or only half made
+                old, self._frames, self._seen = self._frames, self._pyshmem.open(self._names[0], readonly=True), 0
+                old.close()
 
     def step(self, timeout_s: float = 0.2) -> bool:
         """Handle the newest frame. False if none came in time."""
+        if time.monotonic() - self._checked_at > _CHECK_S:
+            self._reattach()
         try:
             newest = self._frames.read_after_publication(self._seen, timeout=timeout_s)
         except TimeoutError:

@@ -18,7 +18,7 @@ from lecao.adapters import Kind, LoopState, Message, Network, Publisher, Subscri
 from lecao.adapters.drivers.interface import open_driver
 from lecao.adapters.drivers.microscope_devices import MicroscopeMirror
 from lecao.adapters.frameworks.pyrtc_bridge import PyrtcBridge
-from lecao.hil.services.devices import drive_mirror
+from lecao.hil.services.mirror_service import MirrorService
 from lecao.hil.services.processes import lecao_command
 from lecao.wfs import Bench, InputError
 from lecao.wfs.bench.limits import Limits
@@ -28,6 +28,33 @@ from support import ROOT, wait_for
 def test_an_hcipy_loop_closes():
     variances = runpy.run_path(str(ROOT / "examples/hcipy_loop.py"))["variances"]
     assert np.mean(variances[10:]) < 0.25
+
+
+def test_an_oopao_loop_closes_better_than_on_its_own_centroids():
+    theirs, ours = runpy.run_path(str(ROOT / "examples/oopao_loop.py"))["results"].values()
+    assert ours > theirs > 0.8
+
+
+def test_the_pyrtc_bridge_finds_streams_that_are_made_anew_and_wakes_its_readers():
+    import pyshmem
+
+    bench, (wfs, signal) = support.bench(4), (f"lecao_test_{uuid.uuid4().hex[:8]}" for _ in range(2))
+    frame = support.simulator(bench).step().frame
+    try:
+        streams = [pyshmem.create(wfs, shape=frame.shape, dtype=frame.dtype)]
+        bridge = PyrtcBridge(bench, "centroid", wfs=wfs, signal=signal)
+        assert pyshmem.stat(signal)["notify"]
+        for name in (wfs, signal):
+            pyshmem.unlink(name)
+        streams.append(pyshmem.create(wfs, shape=frame.shape, dtype=frame.dtype))
+        wait_for(lambda: streams[-1].write(frame) or bridge.step(0.05))
+        streams.append(pyshmem.open(signal))
+        assert streams[-1].read().any()
+        for stream in (bridge, *streams):
+            stream.close()
+    finally:
+        for name in (wfs, signal):
+            pyshmem.unlink_quiet(name)
 
 
 def test_a_pyrtc_loop_closes():
@@ -130,7 +157,9 @@ def test_a_microscope_mirror_is_limited_and_flattened_whoever_commands_it(crew):
             Publisher(network, crew.endpoints.commands),
             Subscriber(network, crew.endpoints.commands, Kind.COMMAND),
         )
-        thread = threading.Thread(target=drive_mirror, args=(MicroscopeMirror(device), limits, commands, 1.0, stop))
+        thread = threading.Thread(
+            target=MirrorService(MicroscopeMirror(device), limits).run, args=(commands, 1.0, stop)
+        )
         thread.start()
         try:
             for value in (1.0, np.nan, 1.0):
@@ -156,7 +185,7 @@ def test_drivers_are_entry_points():
         == 9
     )
     for name, options, message in (
-        ("acme", {}, "installed mirrors: microscope"),
+        ("acme", {}, "installed mirrors: microscope, simulated"),
         ("microscope", {}, "device"),
         ("microscope", {"device": "os:system"}, "not a microscope"),
     ):
