@@ -61,6 +61,10 @@ def _oversized() -> Tamper:
     return lambda raw: [pending.pop() if pending else raw]
 
 
+def _with_topic(raw: bytes) -> list[list[bytes]]:
+    return [[b"topic", raw]]
+
+
 def message_faults() -> dict[str, dict[Kind, Tamper]]:
     """Each is fresh, and is used once."""
     random = np.random.default_rng(0)
@@ -80,6 +84,7 @@ def message_faults() -> dict[str, dict[Kind, Tamper]]:
         "late frames": {Kind.FRAME: _held_back(_late)},
         "truncated frames": {Kind.FRAME: lambda raw: [raw[: random.integers(len(raw))]]},
         "garbage messages": {Kind.FRAME: garbage, Kind.MODES: garbage},
+        "two-part messages": {Kind.FRAME: _with_topic, Kind.MODES: _with_topic},
         "oversized messages": {Kind.FRAME: _oversized(), Kind.MODES: _oversized()},
         "wrong shape": {Kind.FRAME: _data(lambda frame: frame[:-3])},
         "wrong number of modes": {Kind.MODES: _data(lambda modes: modes[:-1])},

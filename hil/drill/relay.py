@@ -14,7 +14,8 @@ from ...adapters.zeromq.network import Endpoints
 from ...adapters.zeromq.protocol import ProtocolError, decode, encode
 from ...wfs.bench.limits import Limits
 
-Tamper = Callable[[bytes], Iterable[bytes]]
+Tamper = Callable[[bytes], Iterable[bytes | list[bytes]]]
+"""From a message to those that are sent in its place. A list is one message of several parts."""
 
 
 class Relay(threading.Thread):

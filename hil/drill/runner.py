@@ -4,9 +4,10 @@ import shlex
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import psutil
@@ -17,10 +18,13 @@ from ...adapters.zeromq.network import Endpoints
 from ...report.progress import Progress
 from ...wfs import Bench, InputError
 from ...wfs.bench.limits import Limits
-from ...wfs.bench.mirror import actuator_positions
+from ...wfs.bench.mirror import known_layout
 from ..services.processes import ChildFailed, Crew, endpoint_arguments, lecao_command
+from .cable import Cable
 from .faults import message_faults
+from .mishaps import Mishaps
 from .relay import Relay, Tamper
+from .waiting import START_S, wait_for
 
 DRILL_BENCH = Path(__file__).with_name("drill_bench.toml")
 _FAULT_S = 0.7
@@ -30,20 +34,9 @@ _RECOVERED = 1.5
 _CLOSED = 0.4
 """A closed loop leaves at most this share of the open loop's variance."""
 _MOST_GROWTH_BYTES = 150 << 20
-_START_S = 180.0
 _ROLES = ("simulator", "sensor", "controller")
-_POLL_S = 0.02
 _IN_FLIGHT_S = 0.1
 """Until what was sent before a change has left the loop."""
-_Found = TypeVar("_Found")
-
-
-def _wait_for(look: Callable[[], _Found | None], patience_s: float) -> _Found | None:
-    """The first thing that `look` finds, or None when patience ends."""
-    deadline = time.monotonic() + patience_s
-    while (found := look()) is None and time.monotonic() < deadline:
-        time.sleep(_POLL_S)
-    return found
 
 
 class Drill:
@@ -54,7 +47,11 @@ class Drill:
         bench.save(self._path)
         (crew.folder / "relayed").mkdir()
         own, relayed = crew.endpoints, Endpoints.private(crew.folder / "relayed")
-        self.relay = Relay(Limits(bench), own, relayed)
+        # The frames come by TCP, as from a camera on another machine, so that their connection can be lost.
+        relayed = replace(relayed, frames=Endpoints.free_ports().frames)
+        self._cable = Cable(relayed.frames)
+        self.relay, self._ours = Relay(limits := Limits(bench), own, relayed), controller is None
+        self._mishaps = Mishaps(crew, self._path, limits)
         # The turbulence stands still, so that the residual before a fault is the one to return to.
         still = ["--rate-hz", str(rate_hz), "--set", "atmosphere.wind_pitches_per_frame=0"]
         self._commands = {
@@ -67,23 +64,31 @@ class Drill:
                 relayed.commands,
             ),
             "sensor": lecao_command(
-                "serve", self._path, "--frames", relayed.frames, *endpoint_arguments(own, "modes", "commands", "sensor")
+                "serve",
+                self._path,
+                "--frames",
+                self._cable.endpoint,
+                *endpoint_arguments(own, "modes", "commands", "control", "sensor"),
             ),
             "controller": lecao_command(
                 "control",
                 self._path,
+                "--recordings",
+                str(crew.folder),
                 "--retry-s",
                 "0.2",
                 "--modes",
                 relayed.modes,
-                *endpoint_arguments(own, "commands", "control"),
+                *endpoint_arguments(own, "frames", "commands", "control"),
             ),
         }
         if controller:
             self._commands["controller"] = _filled_in(
                 controller, {"bench": self._path, "modes": relayed.modes, "commands": own.commands}
             )
-        self._tilt_m = actuator_positions(bench)[:, 0] * bench.sh.wavelength_m / np.pi
+        self._tilt_m = np.pad(
+            known_layout(bench).positions[:, 0] * bench.sh.wavelength_m / np.pi, (0, 2 * bool(bench.tip_tilt))
+        )
         """The surface that makes 1 rad RMS of tilt."""
         self._former = self._open = np.inf
         self._memory: dict[int, int] = {}
@@ -95,17 +100,20 @@ class Drill:
             "stalled subscriber": self._stall,
             **{f"{role} killed": partial(self._kill, role) for role in _ROLES},
             "full telemetry disk": self._fill_disk,
+            "vanished peer": self._vanish,
+            "failing mirror driver": self._mishaps.failing_driver,
+            **(self._mishaps.of_requests() | {"endpoint spelt otherwise": self._respell} if self._ours else {}),
         }
 
     def start(self) -> None:
         """Close the loop, and learn the residual that it must return to."""
         self._crew.start("simulator", self._commands["simulator"])
         self._crew.start("sensor", self._commands["sensor"])
-        if self._settled(np.inf, _START_S) is None:
+        if self._settled(np.inf, START_S) is None:
             raise TimeoutError("the simulator sent no frames")
         self._open = self.relay.truth[-1][1]
         self._crew.start("controller", self._commands["controller"])
-        if self._settled(_CLOSED * self._open, max(_START_S, self._patience_s)) is None:
+        if self._settled(_CLOSED * self._open, max(START_S, self._patience_s)) is None:
             raise TimeoutError("the loop does not close even without a fault")
         for _ in range(3):
             self._settled(_CLOSED * self._open, self._patience_s)
@@ -122,7 +130,7 @@ class Drill:
             below = len(window) == _WINDOW and all(value <= residual_rad2 for _, value in window)
             return window[0][0] - start if below else None
 
-        return _wait_for(since_s, patience_s)
+        return wait_for(since_s, patience_s)
 
     def _recovery_s(self) -> float | None:
         return self._settled(_RECOVERED * self._former, self._patience_s)
@@ -159,7 +167,7 @@ class Drill:
             if recovery is None or not self._steers():
                 recovery = None
                 problems.append("the loop did not return to its former residual")
-        except (ChildFailed, TimeoutError) as problem:
+        except (ChildFailed, InputError, TimeoutError) as problem:
             problems.append(str(problem))
         growth, breaches = self._growth_bytes(), sorted(set(self.relay.breaches.copy()))
         problems = [f"a command broke the limit on {breach}" for breach in breaches] + problems
@@ -199,8 +207,27 @@ class Drill:
             self._crew.check()
             return len(heard) >= _WINDOW or None
 
-        _wait_for(is_heard, _START_S)
+        wait_for(is_heard, START_S)
         self.relay.tampers = {}
+
+    def _vanish(self) -> None:
+        """The mirror is held at first, which must not pass for a recovery."""
+        self._cable.vanish()
+        time.sleep(2 * _FAULT_S)
+
+    def _respell(self) -> None:
+        """The next controller must know the mirror's shape, or its first command is a jump."""
+        words, commands = self._commands["controller"], self._crew.endpoints.commands
+        folder, _, name = commands.rpartition("/")
+        other = commands.replace("127.0.0.1", "localhost") if commands.startswith("tcp") else f"{folder}/./{name}"
+        self._commands["controller"] = [other if word == commands else word for word in words]
+        self._kill("controller")
+
+    def close(self) -> None:
+        """End its threads."""
+        self.relay.stop.set()
+        self.relay.join()
+        self._cable.close()
 
     def _fill_disk(self) -> None:
         """A limit on file size fails writes just as a full disk does."""
@@ -213,7 +240,7 @@ class Drill:
             *endpoint_arguments(self._crew.endpoints, "frames", "modes", "commands"),
         )
         recorder = self._crew.start("recorder", ["sh", "-c", 'ulimit -f 2000 && exec "$@"', "sh", *record])
-        _wait_for(lambda: not recorder.running or None, _START_S)
+        wait_for(lambda: not recorder.running or None, START_S)
         self._crew.children.pop("recorder").stop()
         if "cannot record" not in recorder.describe() or not Recording(path).summary()["frames"]["messages"]:
             raise ChildFailed(f"the recorder did not stop cleanly with what it had: {recorder.describe()}")
@@ -250,6 +277,5 @@ def run_drill(
                     results.append(drill.attempt(name, faults[name]))
                     task.advance()
         finally:
-            drill.relay.stop.set()
-            drill.relay.join()
+            drill.close()
     return {"faults": results, "passed": all(result["passed"] for result in results), **drill.summary()}

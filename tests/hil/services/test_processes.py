@@ -228,7 +228,7 @@ def test_a_slow_camera_adds_its_petals_without_holding_up_the_lenslets(crew):
 
 def test_the_fault_drill_passes():
     result = lecao_json("faults", "--rate-hz", 80)
-    assert len(result["faults"]) >= 20 and all(
+    assert len(result["faults"]) >= 30 and all(
         fault["passed"] and fault["recovery_s"] >= 0 for fault in result["faults"]
     )
     # The faults must bite, or recovering from them would mean nothing.
