@@ -33,6 +33,7 @@ nav:
       - files.md
       - calibration.md
       - real-sensors.md
+      - mirrors.md
       - operating.md
       - protocol.md
       - plugins.md
@@ -41,6 +42,7 @@ nav:
       - studies.md
   - How it works:
       - method.md
+      - loop.md
       - performance.md
       - study-results.md
       - architecture.md

@@ -49,7 +49,11 @@ def test_from_first_frame_to_closed_loop(tmp_path):
             with suppress(ProcessLookupError):
                 os.killpg(shell.pid, signal.SIGKILL)
     status = json.loads((tmp_path / "status.json").read_text())
-    assert status["state"] == "closed" and status["residual_rad"] < 0.7 and status["frames"] > 20
+    assert status["state"] == "closed" and status["residual_rad"] < 0.7 and "r0_m" in status and status["frames"] > 20
+    assert (
+        len((tmp_path / "flat.txt").read_text().splitlines()) == 1 + 97
+        and (tmp_path / "calibrated/mirror.png").exists()
+    )
     assert (tmp_path / "calibrated/report.html").read_text(encoding="utf-8").count("<img") == 3
 
 
@@ -124,7 +128,7 @@ def test_the_architecture_lists_the_folders_in_the_order_of_their_imports():
     ] == []
 
 
-@pytest.mark.parametrize("name", ["method", "architecture", "extending"])
+@pytest.mark.parametrize("name", ["method", "loop", "architecture", "extending"])
 def test_pages_point_at_real_code(name):
     places = re.findall(r"`((?:wfs|hil)/[\w/]+)\.py:([\w.]+)`", page(name))
     assert len(places) > 1
