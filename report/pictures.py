@@ -9,9 +9,9 @@ from matplotlib.patches import Ellipse, Rectangle
 
 from ..adapters.recordings.results import Notation
 from ..wfs import Estimate
+from ..wfs.actuators.analysis import MirrorFit
 from ..wfs.arrays import Floats
 from ..wfs.bench.mirror import spacing
-from ..wfs.calibration.mirror import MirrorFit
 from ..wfs.spots.illumination import Beam
 from .drawing import COLOURS, NAMES, figure, show, tidy
 

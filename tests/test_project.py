@@ -43,7 +43,7 @@ def test_the_simulator_shares_only_the_benchs_description():
         "wfs.files.settings",
         "wfs.files.storage",
     }
-    assert used - basics == {"wfs.bench.description"}
+    assert used - basics == {"wfs.bench.description", "wfs.bench.mirror"}
 
 
 def test_the_estimator_and_the_services_load_neither_hcipy_nor_matplotlib():

@@ -13,8 +13,8 @@ from ...report.drawing import save
 from ...report.pictures import draw_mirror
 from ...report.progress import Progress
 from ...wfs import Bench, ModeSet
+from ...wfs.actuators.analysis import MirrorFit, analyse, seen_modes
 from ...wfs.bench.limits import Limits
-from ...wfs.calibration.mirror import MirrorFit, analyse, seen_modes
 from ...wfs.errors import NoResponse
 from ...wfs.model.loop_modes import LoopModes
 from ...wfs.survey.sensor import bench_beside

@@ -17,7 +17,7 @@ from ..model.loop_modes import ordered_modes
 from ..model.mirror_matrices import MirrorModel, ModeFitter
 from ..model.modes import ModeSet
 from .bumps import BumpFit, Bumps
-from .mirror_neighbours import learnt_neighbours, with_unseen
+from .neighbours import learnt_neighbours, with_unseen
 
 _SEEN_FOR_EACH_LENSLET = 1.5
 """Modes that any sensor reads at nearly their size. Finer ones would make the bumps seem wider than they are."""
