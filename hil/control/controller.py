@@ -273,7 +273,7 @@ class Controller:
         gains = _CAUTION * self.gains if self._guard.cautious else self.gains
         step = probe_m - self._control @ (gains * error_m).astype(np.float32)
         if kept < len(loop):
-            step = loop.to_command[:, :kept] @ (loop.from_command[:kept] @ step)
-            kept_m = loop.to_command[:, :kept] @ (loop.from_command[:kept] @ self.command_m)
+            step = loop.to_gentle_command[:, :kept] @ (loop.from_command[:kept] @ step)
+            kept_m = loop.to_gentle_command[:, :kept] @ (loop.from_command[:kept] @ self.command_m)
             step += _DROPPING * (kept_m - self.command_m)
         return (1 - self.leak) * self.command_m + step

@@ -38,6 +38,8 @@ class LoopModes:
     """[loop mode, actuator]."""
     to_command: Floats
     """[actuator, loop mode]."""
+    to_gentle_command: Floats
+    """The same with the control matrix's whole damping, for a mirror that is not as its model says."""
     fitting_rad2: float
     """What they leave of turbulence whose r0 is the pupil's diameter."""
 
@@ -50,10 +52,10 @@ class LoopModes:
             digest("loop modes", *key, mirror.control, mirror.interaction), lambda: _find(ModeFitter(modes), mirror)
         )
         radians = 2 * np.pi / bench.sh.wavelength_m
-        analysis, synthesis = radians * stored["analysis"], stored["synthesis"] / radians
-        matrices = analysis, analysis @ mirror.interaction, mirror.control @ synthesis
-        from_published, from_command, to_command = (np.ascontiguousarray(one, np.float32) for one in matrices)
-        return cls(from_published, from_command, to_command, float(stored["fitting"]))
+        analysis, commands = radians * stored["analysis"], mirror.control @ stored["syntheses"] / radians
+        matrices = analysis, analysis @ mirror.interaction, *commands
+        from_published, from_command, bold, gentle = (np.ascontiguousarray(one, np.float32) for one in matrices)
+        return cls(from_published, from_command, bold, gentle, float(stored["fitting"]))
 
     def __len__(self) -> int:
         return len(self.from_published)
@@ -82,7 +84,7 @@ def _find(grid: ModeFitter, mirror: MirrorModel) -> dict[str, Numbers]:
     made, shares, asked = made[:, :count], shares[:count], asked[:count].T
     strongest = ((to_unit @ mirror.interaction[:, mirror.control.any(axis=1)]) ** 2).sum(axis=0).max()
     damped = DAMPING * strongest * ((mirror.control @ from_unit @ asked) ** 2).sum(axis=0) / shares
-    asked = asked / (1 - _UNDAMPED * np.minimum(damped, 1 - shares))
+    boldly = asked / (1 - _UNDAMPED * np.minimum(damped, 1 - shares))
     total, covariance = _turbulence(grid, (from_unit @ made).T @ shapes)
     variances, turn = np.linalg.eigh(covariance)
     ordered = made @ turn[:, ::-1]
@@ -90,7 +92,7 @@ def _find(grid: ModeFitter, mirror: MirrorModel) -> dict[str, Numbers]:
     ordered *= np.sign(np.cos(np.arange(len(shapes)) ** 2.0) @ from_unit @ ordered)
     return {
         "analysis": ordered.T @ to_unit,
-        "synthesis": from_unit @ asked @ made.T @ ordered,
+        "syntheses": from_unit @ np.array([boldly, asked]) @ made.T @ ordered,
         "fitting": np.array(total - variances.sum()),
     }
 

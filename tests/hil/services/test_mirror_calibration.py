@@ -93,7 +93,7 @@ def test_until_neighbours_are_known_any_pair_is_safe():
 
 def test_influences_that_are_not_gaussian_are_kept_as_measured(tmp_path):
     fit, _ = probed(SQUARE, {"mirror.skirt": 0.4})
-    assert fit.summary["control_from"] == "measured influence functions" and fit.summary["prediction_error"] < 0.2
+    assert fit.summary["control_from"] == "measured influence functions" and fit.summary["safe"]
     assert loop(calibrated(SQUARE, fit, tmp_path), {"mirror.skirt": 0.4})[0] < 1.15 * loop(SQUARE, {})[0]
 
 

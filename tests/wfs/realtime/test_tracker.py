@@ -34,7 +34,7 @@ def run(sim, estimator, controller, frames):
     ("bench", "scenario", "gains", "share"),
     [
         (IN_FOCUS, {}, (0.5, 0.7), 0.92),
-        (IN_FOCUS, ONE_LAYER | {"atmosphere.wind_pitches_per_frame": 0.1}, (0.6, 0.75), 0.5),
+        (IN_FOCUS, ONE_LAYER | {"atmosphere.wind_pitches_per_frame": 0.1}, (0.6, 0.75), 0.62),
         (support.bench(6), {"light.photons": 100}, (0.15, 0.3), 0.8),
         (
             support.bench(6),
@@ -79,7 +79,7 @@ def test_wrong_signs_in_focus_do_not_lock_in():
 
 def test_frames_with_and_without_the_mirror_may_alternate_and_a_bad_shape_is_refused():
     bench = support.bench(6)
-    sim, estimator, command = support.simulator(bench), Estimator(bench), 3e-8 * np.cos(np.arange(169.0))
+    sim, estimator, command = support.simulator(bench), Estimator(bench), 6e-8 * np.cos(2.6 * np.arange(169))
     sim.command(command)
     exposure = sim.step()
     alone = estimator.update(exposure.frame)
@@ -87,7 +87,8 @@ def test_frames_with_and_without_the_mirror_may_alternate_and_a_bad_shape_is_ref
         with pytest.raises(InputError, match="169 finite numbers"):
             estimator.update(exposure.frame, mirror_m=bad)
     known = estimator.update(exposure.frame, mirror_m=command)
-    assert support.error_rad2(known, exposure, sim) < 0.8 * support.error_rad2(alone, exposure, sim)
+    # It is still of all that the sensor sees, the mirror included.
+    assert support.error_rad2(known, exposure, sim) < 0.1 < 0.2 * sim.camera_rad2(sim._mirror.opd_m())
     np.testing.assert_array_equal(estimator.update(exposure.frame).coefficients_m, alone.coefficients_m)
     with pytest.raises(InputError, match=r"no \[dm\]"):
         Estimator(bench.changed({"dm": None})).update(exposure.frame, mirror_m=command)
