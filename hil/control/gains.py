@@ -1,7 +1,6 @@
 """Modal gains from telemetry."""
 
 import numpy as np
-from scipy import signal
 
 from ...wfs import InputError
 from ...wfs.arrays import Floats
@@ -17,6 +16,8 @@ def optimal_gains(modes_m: Floats, commands_m: Floats, mirror: MirrorModel, leak
     Taking the mirror's own effect out of the estimates gives that disturbance, with the sensor's noise. The noise
     reaches the estimates whatever the gain, so the gain that minimises them also minimises the true residual.
     """
+    from scipy import signal  # it takes a second to import, which every command would wait for
+
     if len(modes_m) < LEAST_FRAMES:
         raise InputError(f"gains need {LEAST_FRAMES} valid frames in a row, and there are only {len(modes_m)}")
     delay = max(1.0, mirror.delay_frames)

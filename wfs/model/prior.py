@@ -23,6 +23,8 @@ from .bases import OUTER_SCALE_DIAMETERS, zernikes
 from .lenslet_channels import LensletModel
 
 _NEIGHBOURS = 12
+_KRIGING_STRIDE = 7
+"""Curvatures and tilts need few of a cell's points. It shares no factor with their rows."""
 _PETAL_RAD = 1.0
 _OPTICS_MODES = 10
 _OPTICS_RAD = 30.0
@@ -131,8 +133,8 @@ class WavefrontPrior:
         layout, basis = self.model.layout, self.model.basis
         steps = np.concatenate([[[0, 0]], layout.lattice.steps])
         members = look_up(layout.indices, layout.indices[:, None] + steps)
-        points = (basis.points[::3] + (steps @ layout.lattice.vectors)[:, None]).reshape(-1, 2)
-        projector = np.linalg.pinv(basis.at(basis.points[::3])[:, : modes.stop])
+        points = (basis.points[::_KRIGING_STRIDE] + (steps @ layout.lattice.vectors)[:, None]).reshape(-1, 2)
+        projector = np.linalg.pinv(basis.at(basis.points[::_KRIGING_STRIDE])[:, : modes.stop])
         tilts = np.kron(np.eye(len(steps))[1:] - np.eye(len(steps))[0], projector[1:3])
         own, covariance = np.kron(np.eye(len(steps))[0], projector[modes]), self._covariance(points, points)
         kriging = np.linalg.solve(tilts @ covariance @ tilts.T, tilts @ covariance @ own.T).T

@@ -10,12 +10,15 @@ _TABLE_SIZE = 4096
 
 def phase_covariance(first: Floats, second: Floats, outer_scale: float) -> Floats:
     """Covariance in rad² between points [..., n, 2] and [..., m, 2], when r0 is the unit of length."""
-    distance = np.linalg.norm(first[..., :, None, :] - second[..., None, :, :], axis=-1)
-    if distance.size <= _TABLE_SIZE:
-        return _at_distance(distance, outer_scale)
-    # The Bessel function is slow, and the covariance is nearly linear in this power of the distance.
-    knots = distance.max() * np.linspace(0, 1, _TABLE_SIZE) ** 2
-    return np.interp(distance ** (5 / 3), knots ** (5 / 3), _at_distance(knots, outer_scale))
+    x, y = (first[..., :, None, axis] - second[..., None, :, axis] for axis in (0, 1))
+    squared = x * x + y * y
+    if squared.size <= _TABLE_SIZE or not (farthest2 := squared.max()):
+        return _at_distance(np.sqrt(squared), outer_scale)
+    # The Bessel function is slow. A table whose knots crowd toward zero follows the covariance's cusp there.
+    table = _at_distance(np.sqrt(farthest2) * (np.arange(_TABLE_SIZE + 2) / _TABLE_SIZE) ** 2, outer_scale)
+    places = np.sqrt(np.sqrt(squared * (_TABLE_SIZE**4 / farthest2)))
+    knots = places.astype(np.intp)
+    return table[knots] + (places - knots) * np.diff(table)[knots]
 
 
 def _at_distance(distance: Floats, outer_scale: float) -> Floats:

@@ -103,12 +103,13 @@ class Illumination:
 
     def _share(self, centre_px: Floats, size_px: Floats, angle_deg: float, shadow_px: float, square: bool) -> Floats:
         """The coverage that an ellipse or a rectangle would give. Soft edges make it smooth in every argument."""
-        points = (self.positions_px - centre_px)[:, None] + self._cell_px
-        turned, radii = points @ rotation(angle_deg), np.linalg.norm(points, axis=-1) + 1e-9
+        turn = rotation(angle_deg)
+        x, y = ((self.positions_px - centre_px) @ turn).T[:, :, None] + (self._cell_px @ turn).T[:, None]
+        radii = np.sqrt(x * x + y * y) + 1e-9
         if square:
-            depth = (size_px / 2 - np.abs(turned)).min(axis=-1)
+            depth = np.minimum(size_px[0] / 2 - np.abs(x), size_px[1] / 2 - np.abs(y))
         else:
-            depth = radii / (2 * np.linalg.norm(turned / size_px, axis=-1) + 1e-12) - radii
+            depth = radii / (2 * np.sqrt((x / size_px[0]) ** 2 + (y / size_px[1]) ** 2) + 1e-12) - radii
         lit = np.clip(depth / self._soft_px + 0.5, 0, 1)
         if shadow_px > 0:
             lit *= np.clip((radii - shadow_px / 2) / self._soft_px + 0.5, 0, 1)
