@@ -7,8 +7,9 @@ SOURCES := wfs sim adapters report hil offline cli
 demo: .venv/.runs
 	$(BIN)/lecao demo
 
+# glibc would otherwise give each large array back to the system, and fault it in again.
 test: .venv/.tests
-	$(BIN)/pytest -n 2 --dist worksteal
+	MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 $(BIN)/pytest -n 2 --dist worksteal
 
 # mypy needs the folders under the name that they are imported by.
 lint: .venv/.tests

@@ -36,7 +36,8 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shuti
 
 
 def test_the_demo(tmp_path):
-    result = lecao_json("demo", "--out", tmp_path, "--count", 120)
+    support.bench(6).save(tmp_path / "bench.toml")
+    result = lecao_json("demo", "--bench", tmp_path / "bench.toml", "--out", tmp_path, "--count", 160)
     residual = result["residual_rad2"]
     assert residual["lec"] < 0.7 * residual["centroid"] < 0.7 * residual["open"] / 20
     assert result["in_focus_rad2"]["lec"] < result["in_focus_rad2"]["centroid"]

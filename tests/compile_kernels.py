@@ -1,0 +1,16 @@
+"""Fills numba's cache with the kernels that most tests use."""
+
+import os
+import tempfile
+
+import support
+from lecao.wfs import Estimator
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as os.environ["LECAO_CACHE"]:
+        camera = {"wavelength_m": 850e-9, "pixels_per_lambda_over_d": 2, "defocus_m": 1e-7}
+        for changes in ({"camera": camera}, {"source.kind": "unknown"}):
+            bench = support.bench(4, changes)
+            estimator, exposure = Estimator(bench), support.simulator(bench).step()
+            estimator.prepare(mirror=True)
+            estimator.update(exposure.frame, exposure.camera)
