@@ -57,12 +57,8 @@ class Follower:
             return
         self.last, predicting = command, 1 <= command.delay_frames <= MAX_DELAY_FRAMES
         # An open loop may be measuring the mirror, and must not be told what its model says.
-        if (
-            command.state == LoopState.OPEN
-            or self.outdated
-            or not self.has_model
-            or not (predicting or self._any_controller)
-        ):
+        understood = self.has_model and not self.outdated and (predicting or self._any_controller)
+        if command.state == LoopState.OPEN or not understood:
             self._forget()
         elif np.isfinite(command.data).all():
             self._add(command, min(command.frame, frame.frame) if answers else frame.frame, answers)

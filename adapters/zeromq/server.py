@@ -4,13 +4,13 @@ import gc
 import sys
 import threading
 import time
-from collections import deque
 from collections.abc import Callable
 
 from ...wfs import Bench, Estimate, Estimator, InputError
 from ...wfs.arrays import Floats
+from ...wfs.model.mirror_matrices import MirrorModel
 from ...wfs.realtime.budget import ErrorBudget
-from ...wfs.realtime.estimate import invalid
+from .estimating import SlowCamera, estimate_of
 from .following import Follower
 from .network import Endpoints, Network, Publisher, Subscriber
 from .protocol import Kind, Message, Order
@@ -26,14 +26,15 @@ _ANSWER_ATTEMPTS = 20
 """A second in all; a subscriber tries to connect ten times in that."""
 
 
-def estimate_of(estimator: Estimator, frame: Message, mirror_m: Floats | None = None) -> Estimate:
-    """Whatever is wrong with a frame becomes an invalid estimate with a reason."""
-    if not frame.valid:
-        return invalid(estimator.mode_count, frame.text or "the camera marked the frame invalid")
+def _with_usable_mirror(bench: Bench) -> Bench:
+    """A mirror's calibration that no longer fits must not stop the sensor, which is needed to make a new one."""
     try:
-        return estimator.update(frame.data, frame.camera, mirror_m)
+        if bench.dm and bench.calibration.mirror:
+            MirrorModel.of(bench)
     except InputError as problem:
-        return invalid(estimator.mode_count, str(problem))
+        print(f"warning: the mirror's calibration is left out: {problem}", file=sys.stderr)
+        return bench.changed({"calibration.mirror": None})
+    return bench
 
 
 class SensorServer:
@@ -50,7 +51,8 @@ class SensorServer:
         busy: bool = False,
         follow: bool = True,
     ) -> None:
-        self._bench, self._method, self._effort = bench, method, effort
+        self._bench = bench = _with_usable_mirror(bench)
+        self._method, self._effort = method, effort
         self._follows, self._network, self._control = follow and bool(bench.dm), network, endpoints.control
         self._estimator, self._follower = self._prepared(bench, None)
         self._fetching: Callable[[], Request | None] | None = None
@@ -144,10 +146,8 @@ class SensorServer:
         """
 
         def answered() -> bool:
-            return follower.last is not None and (follower.last.stream, follower.last.frame) == (
-                modes.stream,
-                modes.frame,
-            )
+            last = follower.last
+            return last is not None and (last.stream, last.frame) == (modes.stream, modes.frame)
 
         for attempt in range(_ANSWER_ATTEMPTS * self._awaiting):
             if answered():
@@ -180,10 +180,8 @@ class SensorServer:
         }
 
     def _prepared(self, bench: Bench, frame: Message | None) -> tuple[Estimator, Follower | None]:
-        estimator, follower = (
-            Estimator(bench, self._method, self._effort),
-            Follower(bench, self._method) if self._follows else None,
-        )
+        estimator = Estimator(bench, self._method, self._effort)
+        follower = Follower(bench, self._method) if self._follows else None
         estimator.prepare(mirror=bool(follower and follower.has_model))
         if frame and not (trial := estimate_of(estimator, frame)).valid:
             raise InputError(f"the calibration was not loaded, because it fails on the last frame: {trial.reason}")
@@ -226,43 +224,3 @@ class SensorServer:
         if status.get("stream") != self._order.stream:
             raise InputError(f"the controller at {self._control} is another loop's; give lecao serve --control")
         return {"calibration.mirror": status["mirror_calibration"] or None}
-
-
-class SlowCamera:
-    """A camera with its own stream and rate. A thread fits each image with the lenslets' frame of the same moment.
-
-    What that adds to the petals, which the lenslets cannot see, joins the next estimate, once.
-    """
-
-    _SAME_MOMENT_NS = 50_000_000
-
-    def __init__(self, bench: Bench, network: Network, endpoint: str) -> None:
-        if bench.camera is None or not bench.modes.petals:
-            raise InputError("a camera stream needs a [camera] table and modes.petals in the bench")
-        self._petals = slice(-bench.modes.petals, None)
-        self._estimator = Estimator(bench, effort="converged")
-        self._images = Subscriber(network, endpoint, Kind.FRAME)
-        self._recent: deque[tuple[Message, Floats]] = deque(maxlen=256)
-        self._news: deque[Floats] = deque(maxlen=1)
-        self.used = 0
-
-    def exchange(self, frame: Message, modes: Floats) -> None:
-        """Remember a frame, and add to its modes what the camera has found since the last."""
-        self._recent.append((frame, modes[self._petals].copy()))
-        if self._news:
-            modes[self._petals] += self._news.pop()
-
-    def run(self, stop: threading.Event) -> None:
-        """Fit the camera's images as they come, until `stop` is set."""
-        while not stop.is_set():
-            image = self._images.receive(0.1)
-            if image is None or not image.valid or not self._recent:
-                continue
-            moment = image.frame_time_ns
-            frame, petals = min(self._recent.copy(), key=lambda pair: abs(pair[0].frame_time_ns - moment))
-            if abs(frame.frame_time_ns - moment) > self._SAME_MOMENT_NS:
-                continue
-            joint = estimate_of(self._estimator, Message(Kind.FRAME, frame.data, camera=image.data))
-            if joint.valid and not joint.warning:
-                self._news.append(joint.coefficients_m[self._petals] - petals)
-                self.used += 1

@@ -31,7 +31,9 @@ _DROPPING = 0.1
 _STALE_LEARNING = 0.02
 """The weight left to what was learnt under another delay, or in a loop that did harm."""
 _OTHER_DELAY_FRAMES = 0.35
+"""A smaller change of the delay is noise, and spoils nothing that was learnt."""
 _BUDGET_RATE = 0.02
+"""So that a status covers about the last fifty frames."""
 _AT_STROKE = 0.98
 """Of the stroke; the leak keeps a saturated actuator just short of it."""
 _MANY_AT_STROKE = 0.3
@@ -149,6 +151,11 @@ class Controller:
     def delay_frames(self) -> float:
         """From a frame to the one that shows the answer to it: as calibrated, or as a predicting loop has found."""
         return self._delay.frames
+
+    @property
+    def tuning(self) -> bool:
+        """Whether the default law is still measuring the delay, and integrates meanwhile."""
+        return self.predicting and not self._delay.settled
 
     @property
     def measured_delay_frames(self) -> float:

@@ -156,6 +156,7 @@ class ControlService:
             "residual_rad": round(controller.residual_rad, 4),
             "stroke_used": round(float(controller.limits.stroke_used(controller.command_m).max()), 4),
             "law": "predictor" if controller.predicting else "integrator",
+            "tuning": controller.tuning,
             "retreat": controller.retreat,
             "delay_frames": controller.delay_frames,
             "delay_rad2": round(controller.uncorrected_rad2, 5),
