@@ -160,7 +160,7 @@ def _listed(path: Path) -> Floats:
     table = table.T if len(table) == 2 else table
     if table.shape[1] == 3 and _is_numbering(table[:, 0]):
         table = table[np.argsort(table[:, 0]), 1:]
-    if table.shape[1] != 2 or not np.isfinite(table).all():
+    if table.shape[1] != 2 or _is_numbering(table[:, 0]) or not np.isfinite(table).all():
         raise InputError(f"{path} must have an x and a y for each actuator, after its number if you wish")
     return table
 

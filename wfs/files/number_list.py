@@ -1,6 +1,7 @@
 """A list of numbers in a text file, where each one's place says what it is for. So no cell is ever skipped."""
 
 import re
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -31,11 +32,15 @@ def read_numbers(path: Path, counted: bool = False) -> Floats:
     rows = [(number, [cell.strip('"') for cell in cells_of(line, delimiter)] or [""]) for number, line in filled]
     while rows and rows[-1][1] == [""]:
         rows.pop()
-    titles = next((at for at, (_, row) in enumerate(rows) if not _is_title(row)), len(rows))
+    above = takewhile(lambda numbered: numbered[1] == [""] or _is_title(numbered[1]), rows)
+    titles = max((at + 1 for at, (_, row) in enumerate(above) if row != [""]), default=0)
     if 0 < titles < len(rows) and _lacks_its_value(rows[:titles], rows[titles][1]):
         titles -= 1
-    if not (rows := rows[titles:]):
+    heading, rows = rows[:titles], rows[titles:]
+    if not rows:
         raise InputError(f"{path} holds no numbers")
+    if heading and len(heading[-1][1]) == 2 and len(rows) > 1 and all(len(row) == 1 for _, row in rows):
+        raise InputError(f"{path}, line {rows[0][0]}: a value is missing under {heading[-1][1][1]!r}")
     if not counted and len(rows) > 1 and all(len(row) == 1 for _, row in rows):
         _refuse_gaps(path, [number for number, line in lines if not line.strip()], rows, titled=bool(titles))
     return np.array([_value(path, number, cell) for number, cell in _values_of(path, rows)])
@@ -53,11 +58,20 @@ def _delimiter(lines: list[str]) -> str | None:
 
 
 def _counts(cells: list[str]) -> bool:
-    return len(cells) > 1 and any(cells == [str(first + at) for at in range(len(cells))] for first in (0, 1))
+    """Whether they are 0, 1, 2 … or 1, 2, 3 …, however written."""
+    try:
+        values = np.array([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:
+        return False
+    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def _is_label(cell: str) -> bool:
     return not (NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell))
+
+
+def _are_labels(cells: list[str]) -> bool:
+    return _counts(cells) or all(map(_is_label, cells))
 
 
 def _is_title(row: list[str]) -> bool:
@@ -88,9 +102,14 @@ def _values_of(path: Path, rows: list[Row]) -> list[tuple[int, str]]:
     if len(rows) == 1:
         number, row = rows[0]
         return [(number, cell) for cell in row[_is_label(row[0]) :]]
-    width, firsts = max(len(row) for _, row in rows), [row[0] for _, row in rows]
-    if width > 2 or (width == 2 and not (_counts(firsts) or all(map(_is_label, firsts)))):
-        raise InputError(f"{path} must hold one row or one column of numbers, not {len(rows)} by {width}")
+    width = max(len(row) for _, row in rows)
+    if width == 2 and not _are_labels([row[0] for _, row in rows]):
+        rows = [(number, [*row, ""][1::-1]) for number, row in rows]
+    if width > 2 or (width == 2 and not _are_labels([row[0] for _, row in rows])):
+        raise InputError(
+            f"{path} must hold one row or one column of numbers, not {len(rows)} by {width}; "
+            "a second column may only name the rows, or count them without a gap"
+        )
     return [(number, row[-1] if len(row) == width else "") for number, row in rows]
 
 

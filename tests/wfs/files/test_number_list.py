@@ -22,6 +22,8 @@ from lecao.wfs.files.number_list import read_numbers
         "tip,tilt,focus\n0.25,1,-0.5",
         ",0,1,2\n0,0.25,1,-0.5",
         "0.25\n\n1\n\n-0.5",
+        "1.0e+00 0.25\n2.0e+00 1\n3.0e+00 -0.5",
+        "Gains,\n,\ngain,mode\n0.25,1\n1,2\n-0.5,3",
     ],
 )
 def test_a_list_is_read_however_it_was_saved(text, tmp_path):
@@ -45,6 +47,7 @@ def test_a_list_is_read_however_it_was_saved(text, tmp_path):
         "mode,offset\nZ2,\nZ3,1e-7\nZ4,2e-7",
         "1,#DIV/0!\n2,1e-7\n3,2e-7",
         "1e-7,,2e-7",
+        "mode,offset\n1,\n2,\n3,",
     ],
 )
 def test_a_missing_value_never_moves_the_others(text, tmp_path):
