@@ -74,13 +74,13 @@ EFFORTS = {
 TRACKING = {
     "fast": replace(EFFORTS["realtime"], steps=2),
     "realtime": Fidelity(
-        degree=6, window_widths=7, samples=8, nodes=3, pixel_reach=1, steps=3, most_photons=1400, usual_strain=1.35
+        degree=6, window_widths=7, samples=8, nodes=3, pixel_reach=1, steps=6, most_photons=1400, usual_strain=1.35
     ),
     "converged": replace(EFFORTS["converged"], steps=8),
 }
 """For a loop, whose single step leaves time for a finer model. Memory gathers a coarse one's errors.
 
-Their steps are those of a fit without the past.
+Their steps are those of a fit without the past. With fewer, rough air is taken for a wrong focus.
 """
 WHOLE_SPOTS = replace(EFFORTS["converged"], degree=4, samples=8, steps=1)
 """Wide windows and few modes, for static aberrations."""

@@ -33,7 +33,7 @@ _CLEAR_DEFOCUS = 5.0
 """Of `Layout.defocus`, at pitch = r0: with less, a lenslet's own curvature can undo it and so change sides."""
 _CALMEST_RMS = 0.25
 """Of that turbulence: what flaws of the mirror and the model leave in the calmest air."""
-_OWN_HASTE = 3.5
+_OWN_HASTE = 7.0
 """How much faster than the rest a guess at the even modes is forgotten. Kept longer, wrong signs feed themselves."""
 _EVEN_WEIGHT, _GUESSING = 0.2, 0.7
 """What the pixels count for on the even modes, and the doubt beyond which they do."""
@@ -149,7 +149,9 @@ class PixelTracker(Tracker):
     def _doubt(self) -> float:
         """How unsure the signs of the even modes are: one in focus, and zero clear of it."""
         rms = (self.memory.weather.strength * self.prior.roughness ** (5 / 3)) ** 0.5
-        return max(0.0, 1 - (self.prior.model.layout.defocus / (_CLEAR_DEFOCUS * max(rms, _CALMEST_RMS))) ** 2)
+        # In rough air the anchor is itself so far off that leaning on it costs more than a wrong sign.
+        clear = _CLEAR_DEFOCUS * max(min(rms, rms**0.5), _CALMEST_RMS)
+        return max(0.0, 1 - (self.prior.model.layout.defocus / clear) ** 2)
 
     def _believable(self, alone: Factored, misfits: Misfits, misfit: float) -> bool:
         """Judge the frame as evaluated, and lower the trust if need be."""
@@ -172,7 +174,7 @@ class PixelTracker(Tracker):
         fit, memory, gradient, doubt = self._whole_fit, self.memory, self._gradient, self._doubt()
         metric = fit.metric
         metric.weigh(spots)
-        memory.advance(memory.kept ** (_OWN_HASTE * doubt**2) if doubt else 1.0)
+        memory.advance(memory.kept ** (_OWN_HASTE * doubt**4) if doubt else 1.0)
         metric.evaluate(np.add(memory.expected, known, out=self._residual), gradient)
         misfits = metric.pixels.misfits(metric.trust.misfits, MISFIT_RATE, 1.0)
         misfit = misfits.mean / (_UNSTEPPED * max(memory.weather.strength, 1))
