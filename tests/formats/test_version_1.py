@@ -25,7 +25,9 @@ def test_the_mirror_is_driven_as_it_was():
     """The described mirror meets its limits on slew, neighbours and total drive."""
     calibrated, stored = Bench.load(FILES / "bench.toml"), np.load(FILES / "commands.npz")
     dm = {"actuators": 7, "stroke_m": 2e-7, "slew_m": 4e-8, "neighbour_m": 6e-8, "total_m": 1.5e-6}
-    for name, bench in (("calibrated", calibrated), ("described", calibrated.changed({"calibration": None, "dm": dm}))):
+    # Zernikes, since rounding alone mixes nearly equal Karhunen–Loève modes by a part in ten thousand.
+    described = calibrated.changed({"calibration": None, "modes.basis": "zernike", "dm": dm})
+    for name, bench in (("calibrated", calibrated), ("described", described)):
         controller = Controller(bench, 0.4)
         np.testing.assert_allclose([controller.update(modes) for modes in stored["modes_m"]], stored[name], atol=2e-13)
     frame = next(iter(Frames(FILES / "frames.npz")))

@@ -14,11 +14,13 @@ def phase_covariance(first: Floats, second: Floats, outer_scale: float) -> Float
     squared = x * x + y * y
     if squared.size <= _TABLE_SIZE or not (farthest2 := squared.max()):
         return _at_distance(np.sqrt(squared), outer_scale)
-    # The Bessel function is slow. A table whose knots crowd toward zero follows the covariance's cusp there.
-    table = _at_distance(np.sqrt(farthest2) * (np.arange(_TABLE_SIZE + 2) / _TABLE_SIZE) ** 2, outer_scale)
-    places = np.sqrt(np.sqrt(squared * (_TABLE_SIZE**4 / farthest2)))
-    knots = places.astype(np.intp)
-    return table[knots] + (places - knots) * np.diff(table)[knots]
+    # The Bessel function is slow, and the covariance is nearly linear in the 5/3 power of the distance.
+    last = _TABLE_SIZE - 1
+    knots = np.sqrt(farthest2) * (np.arange(_TABLE_SIZE + 1) / last) ** 2
+    table, powers = _at_distance(knots, outer_scale), knots ** (5 / 3)
+    below = np.sqrt(np.sqrt(squared * (last**4 / farthest2))).astype(np.intp)
+    slopes = np.diff(table) / np.diff(powers)
+    return (table[:-1] - slopes * powers[:-1])[below] + slopes[below] * squared ** (5 / 6)
 
 
 def _at_distance(distance: Floats, outer_scale: float) -> Floats:

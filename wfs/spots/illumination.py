@@ -200,7 +200,7 @@ class Illumination:
         centre, size, angle, shadow = parts(best.x)
         outer_share = self._share(centre, size, angle, 0, shape == "rectangle")
         scatter = float(np.sqrt(np.mean(best.fun[outer_share > 0] ** 2)))
-        errors = scatter * np.sqrt(np.diag(np.linalg.pinv(best.jac.T @ best.jac)))[:4]
+        errors = scatter * np.sqrt(np.diag(np.linalg.pinv(best.jac.T @ best.jac)).clip(0))[:4]
         # A hole that takes less light than the lenslets differ by is no evidence of one.
         shaded = outer_share - self._share(centre, size, angle, shadow, shape == "rectangle")
         missing = shaded.sum() - shaded @ self.flux / self._typical
