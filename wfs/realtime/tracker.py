@@ -33,8 +33,10 @@ _CLEAR_DEFOCUS = 5.0
 """Of `Layout.defocus`, at pitch = r0: with less, a lenslet's own curvature can undo it and so change sides."""
 _CALMEST_RMS = 0.25
 """Of that turbulence: what flaws of the mirror and the model leave in the calmest air."""
-_OWN_HASTE = 7.0
+_OWN_HASTE = 6.0
 """How much faster than the rest a guess at the even modes is forgotten. Kept longer, wrong signs feed themselves."""
+_LEAST_HASTE, _BEYOND_DOUBT = 1.2, 2.0
+"""Up to twice the clear defocus, a lenslet at the rim still changes sides now and then, and must find its way back."""
 _EVEN_WEIGHT, _GUESSING = 0.2, 0.7
 """What the pixels count for on the even modes, and the doubt beyond which they do."""
 
@@ -146,12 +148,16 @@ class PixelTracker(Tracker):
             memory.learn(memory.tilts(memory.state), fit.metric.pixels.noise_share)
         return fitted
 
-    def _doubt(self) -> float:
-        """How unsure the signs of the even modes are: one in focus, and zero clear of it."""
+    def _signs(self) -> tuple[float, float]:
+        """How unsure the signs of the even modes are, from one in focus to zero; and the haste of forgetting them.
+
+        Without haste, no anchor is needed.
+        """
         rms = (self.memory.weather.strength * self.prior.roughness ** (5 / 3)) ** 0.5
         # In rough air the anchor is itself so far off that leaning on it costs more than a wrong sign.
-        clear = _CLEAR_DEFOCUS * max(min(rms, rms**0.5), _CALMEST_RMS)
-        return max(0.0, 1 - (self.prior.model.layout.defocus / clear) ** 2)
+        clearance = abs(self.prior.model.layout.defocus) / (_CLEAR_DEFOCUS * max(min(rms, rms**0.5), _CALMEST_RMS))
+        doubt = max(0.0, 1 - clearance**2)
+        return doubt, _OWN_HASTE * doubt**4 + (clearance < _BEYOND_DOUBT) * _LEAST_HASTE / max(rms, 1)
 
     def _believable(self, alone: Factored, misfits: Misfits, misfit: float) -> bool:
         """Judge the frame as evaluated, and lower the trust if need be."""
@@ -163,7 +169,7 @@ class PixelTracker(Tracker):
             return False
         point, freedom = (
             memory.without_past(alone.normal, self._gradient),
-            _GATHERED ** (1 - self._doubt()) * alone.freedom,
+            _GATHERED ** (1 - self._signs()[0]) * alone.freedom,
         )
         return not metric.trust.lowered(
             Evidence(point, memory.tilts(point[0]), freedom, metric.mean_share, misfit, lenslets)
@@ -171,10 +177,10 @@ class PixelTracker(Tracker):
 
     def _step(self, spots: Spots, known: Singles) -> Fitted | None:
         """None if the past does not lead to this frame, or was trusted too far."""
-        fit, memory, gradient, doubt = self._whole_fit, self.memory, self._gradient, self._doubt()
+        fit, memory, gradient, (doubt, haste) = self._whole_fit, self.memory, self._gradient, self._signs()
         metric = fit.metric
         metric.weigh(spots)
-        memory.advance(memory.kept ** (_OWN_HASTE * doubt**4) if doubt else 1.0)
+        memory.advance(memory.kept**haste)
         metric.evaluate(np.add(memory.expected, known, out=self._residual), gradient)
         misfits = metric.pixels.misfits(metric.trust.misfits, MISFIT_RATE, 1.0)
         misfit = misfits.mean / (_UNSTEPPED * max(memory.weather.strength, 1))
@@ -183,9 +189,9 @@ class PixelTracker(Tracker):
         alone, self._frames = metric.factored(), self._frames + 1
         if self._frames % _JUDGED_EVERY == 0 and not self._believable(alone, misfits, misfit):
             return None
-        if doubt:
+        if haste:
             # A loop hides the wrong side of focus from the judge, so a model that has failed once is not asked again.
-            heard = 0.0 if metric.trust.has_failed else _EVEN_WEIGHT if doubt > _GUESSING else 1.0
+            heard = 0.0 if doubt and metric.trust.has_failed else _EVEN_WEIGHT if doubt > _GUESSING else 1.0
             even = self._even * gradient
             if metric.leaning:
                 # The shifts know their signs.

@@ -66,20 +66,26 @@ def test_the_turbulence_is_learnt_and_the_budget_adds_up():
 def test_wrong_signs_in_focus_do_not_lock_in():
     sim = support.simulator(IN_FOCUS, {"atmosphere.wind_pitches_per_frame": 0}, independent=False)
     estimator, controller = Estimator(IN_FOCUS), Controller(IN_FOCUS)
-    before = run(sim, estimator, controller, 130)[0][-30:].mean()
+    before = run(sim, estimator, controller, 130)[0][-60:].mean()
     tracker = estimator._pipeline.solvers.tracker
     curved = even_modes(tracker.prior.model.basis.degree)
     curved[0] = False
     state = tracker.memory.state.copy()
     tracker.prior.model.unflatten(state)[:, curved] *= -1
     tracker.memory.restart(state)
-    after = run(sim, estimator, controller, 120)[0]
-    assert after.max() > 1.3 * before and after[-30:].mean() < 1.15 * before
+    after = run(sim, estimator, controller, 300)[0]
+    assert after.max() > 1.3 * before and after[-100:].mean() < 1.15 * before
+
+
+def test_a_lenslet_at_the_rim_does_not_stay_on_the_wrong_side_of_focus():
+    """A coarse mirror leaves curvatures as large as the defocus."""
+    bench = support.bench(6, {"dm": {"count": 37, "layout": "rings"}})
+    assert max(residual(bench, {}, gain=gain) for gain in (0.5, None)) < residual(bench, {}, "centroid", 0.6)
 
 
 def test_frames_with_and_without_the_mirror_may_alternate_and_a_bad_shape_is_refused():
     bench = support.bench(6)
-    sim, estimator, command = support.simulator(bench), Estimator(bench), 6e-8 * np.cos(2.6 * np.arange(169))
+    sim, estimator, command = support.simulator(bench), Estimator(bench), 6e-8 * np.cos(0.45 * np.arange(169))
     sim.command(command)
     exposure = sim.step()
     alone = estimator.update(exposure.frame)
