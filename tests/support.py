@@ -82,6 +82,8 @@ def wait_for(condition, timeout_s=120):
 class DirectLink:
     """A mirror probe's link to a simulator and an estimator in this process."""
 
+    in_flight = 0
+
     def __init__(self, sim, estimator):
         self.sim, self.estimator = sim, estimator
 

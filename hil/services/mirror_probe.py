@@ -23,6 +23,7 @@ _LONGEST_DELAY = 16
 _PATIENCE_S = 60.0
 _MOST_INVALID = 100
 _NOISE_SAMPLES = 12
+_IN_FLIGHT = 3
 _DELAY_WAVES = 1.5
 _MOST_SHRINKS = 60
 _OF_SLEW = 0.45
@@ -31,6 +32,10 @@ _OF_SLEW = 0.45
 
 class Link(Protocol):
     """A way to command a mirror and read the modes that follow."""
+
+    @property
+    def in_flight(self) -> int:
+        """How many estimates may still come that were exposed before the delay began."""
 
     def exchange(self, command_m: Floats) -> tuple[int, int, Floats | None]:
         """Answer the last frame. Returns its number, and the next one's number and modes, if they are valid."""
@@ -44,6 +49,11 @@ class ZmqLink:
         self._modes, self._where = Subscriber(network, endpoints.modes, Kind.MODES), endpoints.modes
         self._order, self._stop = Order(), stop
         self._last: Message | None = None
+
+    @property
+    def in_flight(self) -> int:
+        """On the wall clock a busy machine is sometimes later than the delay that was measured."""
+        return 0 if self._last and self._last.lock_step else _IN_FLIGHT
 
     def exchange(self, command_m: Floats) -> tuple[int, int, Floats | None]:
         """Send a command [actuator], and wait for the next modes."""
@@ -85,6 +95,8 @@ class Probe:
     def hold(self, shape: Floats, wait: int, frames: int) -> Floats:
         """The mean modes of frames at least `wait` after the shape was reached."""
         while np.abs(self._limits.apply(shape, self._shape) - shape).max() > 1e-9 * self._limits.table.stroke_m:
+            self._step(shape)
+        for _ in range(self._link.in_flight):
             self._step(shape)
         seen, reached, invalid = list[Floats](), None, 0
         while len(seen) < frames:

@@ -103,7 +103,7 @@ def _lost_in_noise() -> NoResponse:
 
 
 def analyse(bench: Bench, interaction: Floats, noise: Floats, delay_frames: float) -> MirrorFit:
-    """Fit a Gaussian bump to each column of `interaction` [mode, value], and keep what else stands above the noise.
+    """Fit a Gaussian bump to each column of `interaction` [mode, value], and keep what else there is if that is much.
 
     `noise` [sample, mode] are errors such as a column has.
     """
@@ -126,8 +126,9 @@ def analyse(bench: Bench, interaction: Floats, noise: Floats, delay_frames: floa
     explained = 1 - max((misses[sure] ** 2).sum() - noise2, 0) / ((measured.responses[sure] ** 2).sum() - noise2)
     images: Floats = np.zeros((0, 1, 1))
     if explained < _GAUSSIAN_ENOUGH:
-        believed = (1 - measured.variances / (misses[sure] ** 2).mean(axis=0)).clip(0)
-        images = measured.grid.images(measured.synthesis @ (misses * believed * (measured.heard & ~dead)[:, None]).T)
+        # The bumps then say nothing of the finer modes either, so those too are taken as measured.
+        modelled = measured.grid.to_modes @ Influences(bumps.positions, gains, bumps.metric).at(measured.grid.points).T
+        images = measured.grid.images((interaction[:, :count] - modelled) * (measured.heard & ~dead))
     influences = Influences(bumps.positions, gains, bumps.metric, images, measured.planes())
     if layout and registered:
         following = neighbours = layout.neighbours()

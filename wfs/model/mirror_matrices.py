@@ -26,6 +26,8 @@ DAMPING = 1e-3
 """Of an actuator's response. In a square mirror that is only described, those outside the pupil then stay at rest."""
 _STIFFNESS = 2e-4
 """In any other mirror, the price of a step between neighbours: actuators that are not seen then follow."""
+_MEASURED_STIFFNESS = 2e-3
+"""Measured influence functions have noise, which a lower price would spend the stroke on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,17 +138,18 @@ class ModeFitter:
         if following is None:
             fitting = least_squares(2 * surfaces[:count], self.weights, DAMPING)
         else:
-            fitting = _stiffened(2 * surfaces[:count], self.weights, following)
+            stiffness = _MEASURED_STIFFNESS if len(influences.images) else _STIFFNESS
+            fitting = _stiffened(2 * surfaces[:count], self.weights, following, stiffness)
         control = np.pad(fitting @ self.shapes.T, ((0, len(influences.planes)), (0, 0)))
         return {"control": control, "interaction": self.to_modes @ surfaces.T, "to_rms": self.to_rms}
 
 
-def _stiffened(shapes: Floats, weights: Floats, pairs: Ints) -> Floats:
+def _stiffened(shapes: Floats, weights: Floats, pairs: Ints, stiffness: float) -> Floats:
     """[shape, point]: least squares without piston, with a small price on the steps within `pairs`."""
     shapes = shapes - (shapes @ weights)[:, None]
     gram = (shapes * weights) @ shapes.T
     links = np.zeros_like(gram)
     links[pairs[:, 0], pairs[:, 1]] = links[pairs[:, 1], pairs[:, 0]] = 1
-    steps = _STIFFNESS * (np.diag(links.sum(axis=1)) - links) + 1e-9 * np.eye(len(gram))
+    steps = stiffness * (np.diag(links.sum(axis=1)) - links) + 1e-9 * np.eye(len(gram))
     price = gram.diagonal().max() * steps + DAMPING * np.diag(gram.diagonal())
     return linalg.cho_solve(linalg.cho_factor(gram + price), shapes * weights)
