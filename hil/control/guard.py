@@ -59,11 +59,6 @@ class Guard:
         """How many of the first modes may be corrected."""
         return int(self._edges[self._bands])
 
-    @property
-    def open_rad2(self) -> float:
-        """What the loop's modes would hold with a flat mirror, at least."""
-        return 0.0 if self._open is None else float(self._open.sum())
-
     def expect_jump(self) -> None:
         """The next frame has a disturbance that is not the mirror's doing, such as new offsets."""
         self._open = None

@@ -71,7 +71,8 @@ class _Measured:
     def __init__(self, bench: Bench, interaction: Floats, noise: Floats) -> None:
         self.grid, count = ModeFitter(ModeSet(bench)), actuator_count(bench)
         analysis, synthesis = ordered_modes(self.grid)
-        analysis, self.synthesis = analysis[: seen_modes(bench)], synthesis[:, : seen_modes(bench)]
+        seen = seen_modes(bench)
+        analysis, self.synthesis = analysis[:seen], synthesis[:, :seen]
         responses = (analysis @ interaction).T
         self.responses, self.of_tilts = responses[:count], responses[count:]
         self.variances = ndimage.uniform_filter1d(((noise @ analysis.T) ** 2).mean(axis=0), 5)
