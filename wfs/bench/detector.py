@@ -1,6 +1,8 @@
 """From a detector's raw counts to electrons."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +11,16 @@ from scipy import ndimage
 from ..arrays import Floats, Ints, Numbers, Singles
 from ..errors import InputError, UnusableFrame
 from ..files.frames import Frames
-from ..kernels.pixels import MARGIN, mend, to_electrons
-from ..kernels.simd import aligned
+from ..kernels.compiling import bind
+from ..kernels.pixels import BAND_ROWS, MARGIN, RAW_TYPES, Reading, make_plane, mark_unsaturated, mend, to_electrons
+from ..kernels.products import in_rows
+from ..kernels.simd import LANES, aligned
+from ..kernels.team import ALONE, Team
 from .description import Camera, Crop, Detector
 
 _FULL_SCALES = frozenset([2**bits - 1 for bits in (8, 10, 12, 14, 16)] + [65472, 65520, 65532])
-_COMPILED_TYPES = (np.dtype(np.uint16), np.dtype(np.float32))
 LEAST_NOISE_E = 0.2
 """Rounding alone leaves about this much."""
-_ABSURD_E = 1e12
 _DEAD = 0.3
 """Of the median sensitivity. Dividing by less would only amplify noise."""
 _LEAST_COUNTED_NOISE, _LEAST_COUNTED_SPAN, _GUESSED_NOISE_E, _GUESSED_WELL_E = 0.3, 100, 5, 3e4
@@ -147,18 +150,29 @@ class Pixels:
         """`sharpest` is the most that a pixel of a real spot has of its two neighbours' sum, if that is known."""
         assert response.offset_adu is not None and response.gain_e_per_adu and response.read_noise_e is not None
         self.response, self.shape, self.noise_e = response, shape, max(float(response.read_noise_e), LEAST_NOISE_E)
-        self._offset = _rows(response.offset_adu, shape)
-        self._gain = _rows(response.gain_e_per_adu / response.sensitivity, shape)
-        self._converted = aligned(shape)
         # Diffraction alone cannot make a pixel stand out more than this; undersampled optics can make anything.
         limit = _SHARPEST_SAMPLED if sampling_px >= 1.8 else _SHARPEST_COARSE if sampling_px >= 0.95 else np.inf
-        self._spike_ratio = min(limit, sharpest, 1e9)
-        self._spike_margin = 4 * self.noise_e if sharpest < limit else 50 + 8 * self.noise_e if limit < np.inf else 1e30
-        self.plane = aligned((shape[0] + 2 * MARGIN, shape[1] + 2 * MARGIN))
-        self.image = self.plane[MARGIN:-MARGIN, MARGIN:-MARGIN]
+        margin = 4 * self.noise_e if sharpest < limit else 50 + 8 * self.noise_e if limit < np.inf else 1e30
+        self.plane, bands = make_plane(*shape), -(-shape[0] // BAND_ROWS)
+        self._inside = slice(MARGIN, MARGIN + shape[0]), slice(MARGIN, MARGIN + shape[1])
+        self.image = self.plane[self._inside]
+        self._reading = Reading(
+            _rows(response.offset_adu, shape),
+            _rows(response.gain_e_per_adu / response.sensitivity, shape),
+            np.tile([0, shape[1]], (shape[0], 1)),
+            np.array(response.bad_pixels, np.int64, order="C"),
+            float(min(limit, sharpest, 1e9)),
+            float(margin),
+            self.plane,
+            aligned(bands),
+            np.zeros(bands, bool),
+        )
         self.unsaturated: Singles | None = None
         """A plane of ones and zeros, if any pixel is saturated."""
-        self._mask = np.zeros_like(self.plane)
+        self.saturated = 0
+        """How many are."""
+        self._team, self._raw, self._optics = ALONE, self.image, (sampling_px, sharpest)
+        self._readers: dict[object, Callable[[Numbers], float]] = {}
 
     @classmethod
     def holding(cls, image: Floats, noise_e: float) -> "Pixels":
@@ -167,33 +181,79 @@ class Pixels:
         pixels.image[:] = image
         return pixels
 
+    def attending(self, centres_px: Floats, reach_px: float, team: Team) -> "Pixels":
+        """Another like it, which reads of each row only the stretch within reach of the places [place, x or y]."""
+        other = Pixels(self.response, self.shape, *self._optics)
+        (rows, columns), spans = self.shape, other._reading.spans
+        firsts, ends = (
+            np.floor(centres_px + side).clip(0, [columns, rows]).astype(int) for side in (-reach_px, reach_px + 2)
+        )
+        spans[:] = columns, 0
+        for (left, top), (right, bottom) in zip(firsts.tolist(), ends.tolist(), strict=True):
+            own = spans[top:bottom].T
+            own[0], own[1] = own[0].clip(max=left), own[1].clip(right)
+        spans[:, 0] -= spans[:, 0] % LANES
+        spans[:, 1] = (spans[:, 1] + -spans[:, 1] % LANES).clip(max=columns)
+        other._team = team
+        return other
+
+    @cached_property
+    def _converted(self) -> Singles:
+        return aligned(self.shape)
+
+    @cached_property
+    def _mask(self) -> Singles:
+        mask = make_plane(*self.shape)
+        mask[self._inside] = 1
+        return mask
+
+    @cached_property
+    def _mend(self) -> Callable[[], bool]:
+        return bind(mend, self._reading)
+
+    @cached_property
+    def _mark(self) -> Callable[[float], float]:
+        return bind(mark_unsaturated, self._reading, self._mask, later=(0.0,))
+
+    def prepare(self) -> None:
+        """Compile now for frames of every type, and for saturated ones."""
+        for dtype in RAW_TYPES:
+            self._reader(dtype)
+        self._mark(np.inf)
+
+    def _reader(self, dtype: object) -> Callable[[Numbers], float]:
+        self._readers[dtype] = bind(to_electrons, self._team, self._reading, later=(RAW_TYPES[dtype],))
+        return self._readers[dtype]
+
     def load(self, frame: Numbers) -> "Pixels":
         """Take in a raw frame [y, x]. Returns itself, for the next stage."""
-        raw = frame
-        if frame.dtype not in _COMPILED_TYPES or not frame.flags.c_contiguous:
-            raw = self._converted
+        if frame.shape != self.shape:
+            raise InputError(f"the frame has shape {frame.shape}, where {self.shape} was expected")
+        if frame.dtype not in RAW_TYPES or frame.strides[1] != frame.itemsize:
             with np.errstate(over="ignore", invalid="ignore"):
-                np.copyto(raw, frame, casting="unsafe")
-        top = to_electrons(raw, self._offset, self._gain, self.plane)
-        total = mend(self.plane, self.response.bad_pixels, self._spike_ratio, self._spike_margin)
-        if not abs(total) < _ABSURD_E * frame.size or top == np.inf:
-            raise UnusableFrame("the frame has pixels that are not finite", decisive=True)
+                np.copyto(self._converted, frame, casting="unsafe")
+            frame = self._converted
+        self._raw, top = frame, (self._readers.get(frame.dtype) or self._reader(frame.dtype))(frame)
         limit = self.response.saturation_adu or (top if top in _FULL_SCALES else np.inf)
-        self.unsaturated = None
-        if top >= limit:
-            np.less(raw, limit, out=self._mask[MARGIN:-MARGIN, MARGIN:-MARGIN], casting="unsafe")
-            self.unsaturated = self._mask
+        self.saturated = int(self._mark(limit)) if top >= limit else 0
+        self.unsaturated = self._mask if self.saturated else None
+        if not self._mend() or top == np.inf:
+            raise UnusableFrame("the frame has pixels that are not finite", decisive=True)
         return self
+
+    def whole_image(self) -> Singles:
+        """A copy of `image`, with the pixels that were not read as the last frame's array has them now."""
+        reading, columns = self._reading, np.arange(self.shape[1])
+        others = (self._raw - reading.offset[:, columns]) * reading.gain[:, columns]
+        return np.where((columns >= reading.spans[:, :1]) & (columns < reading.spans[:, 1:]), self.image, others)
 
     def usable(self) -> Singles:
         """[y, x]: zero for a saturated pixel."""
-        if self.unsaturated is None:
-            return np.ones_like(self.image)
-        return self.unsaturated[MARGIN:-MARGIN, MARGIN:-MARGIN].copy()
+        return np.ones_like(self.image) if self.unsaturated is None else self.unsaturated[self._inside].copy()
 
 
 def _rows(values: Floats | float, shape: tuple[int, int]) -> Singles:
-    return aligned(np.broadcast_to(values, shape if np.ndim(values) else (1, shape[1])))
+    return in_rows(np.broadcast_to(values, shape if np.ndim(values) else (1, shape[1])))
 
 
 @dataclass(frozen=True, eq=False)

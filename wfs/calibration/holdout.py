@@ -5,11 +5,12 @@ prediction follows the error of the wavefront, and centroids given the same lens
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Bools, Floats, Numbers
+from ..bench.detector import as_frame, cropped
 from ..bench.lattice import look_up
 from ..errors import UnusableFrame
 from ..realtime.estimate import Estimate
@@ -71,12 +72,12 @@ class TrialEstimator(Estimator):
 
     def cropped(self, frame: Numbers) -> Numbers:
         """The part of a raw frame that is used."""
-        return self._cropped(frame)
+        return cropped(as_frame(frame, "frame"), self._crop_px, "the frame")
 
     def _centroids(self) -> Solvers:
         own = self.pipeline.solvers
         if self._baseline is None or self._baseline[0] is not own:
-            self._baseline = own, Solvers(self.pipeline.conditions, self._sensor, self._modes, "centroid", self._effort)
+            self._baseline = own, Solvers(self.pipeline.conditions, replace(self._task, method="centroid"))
         return self._baseline[1]
 
     def predict(self, frames: Iterable[Numbers]) -> tuple[list[Estimate], Predictions]:
@@ -98,7 +99,7 @@ class TrialEstimator(Estimator):
         for hidden in (fold for fold in folds if fold.any()):
             if sum(part.shape[1] for part in parts) < _ENOUGH_LENSLETS:
                 (fit, expected), (centroids, _) = (
-                    _misses(pipeline, solvers, self._cropped(frame), hidden)
+                    _misses(pipeline, solvers, self.cropped(frame), hidden)
                     for solvers in (pipeline.solvers, self._centroids())
                 )
                 part = np.array([fit, centroids, expected])
@@ -114,7 +115,7 @@ def _misses(pipeline: Pipeline, solvers: Solvers, frame: Numbers, hidden: Bools)
     fit, lenslets = solvers.fit, np.flatnonzero(hidden)
     fit.hide(hidden)
     try:
-        spots = pipeline.finder.look(pipeline.conditions.pixels.load(frame))
+        spots = pipeline.finder.look(pipeline.pixels.load(frame))
         fitted = solvers.wavefront(spots)
     except UnusableFrame:
         return np.full(len(lenslets), np.nan), np.full(len(lenslets), np.nan)

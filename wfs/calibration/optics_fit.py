@@ -16,7 +16,7 @@ from ..bench.detector import Pixels
 from ..bench.lattice import look_up
 from ..bench.lenslet_layout import Layout
 from ..coordinates import midpoints, smooth_fit, square_points
-from ..kernels.shifts import balance, make_taper
+from ..kernels.shifts import balanced, make_taper
 from ..model.flux_levels import MODEL_FLOOR
 from ..survey.reference import Reference
 from ..terms.shift_tuning import COARSE_BELOW_PX
@@ -148,8 +148,8 @@ class SpotModel:
         inner = whole & ((others >= 0) & (layout.shares[others] > _LIT_NEIGHBOUR)).all(axis=1)
         chosen = np.flatnonzero(next((some for some in (inner, whole) if some.sum() >= 4), layout.shares > 0.5))
         chosen = chosen[np.linspace(0, len(chosen) - 1, max(2, min(len(chosen), 2 * _LENSLETS))).astype(int)]
-        radius, places = max(2, layout.lattice.box_px / 2), np.empty((2, len(chosen)))
-        balance(pixels.plane, make_taper(radius, radius, 6), reference.spots_px[chosen].T.copy(), places)
+        radius = max(2, layout.lattice.box_px / 2)
+        places = balanced(pixels.plane, make_taper(radius, radius, 6), reference.spots_px[chosen].T)
         self._fitted, self._spared = (_Cells(pixels, places.T[half::2], layout, reference.count) for half in (0, 1))
         turn, gap = np.exp(2j * np.radians(sh.elongation_deg)), np.sqrt(sh.gap_light) * np.exp(1j * sh.gap_phase_rad)
         blurs = sh.blur_px**2, sh.elongation_px**2 * turn.real, sh.elongation_px**2 * turn.imag

@@ -13,7 +13,7 @@ from ..bench.lenslet_layout import Layout
 from ..errors import InputError, UnusableFrame
 from ..files.frames import Frames
 from ..files.storage import StrPath
-from ..model.lenslet_channels import EFFORTS, LensletModel
+from ..model.lenslet_channels import FINE, LensletModel
 from ..realtime.explanation import Explanation
 from ..survey.reference import find_grid
 from ..survey.sensor import Sensor
@@ -192,9 +192,7 @@ def _with_camera(sensor: Sensor, layout: Layout, series: list[Numbers], source: 
     if not pairs:
         raise InputError("the camera cannot be calibrated: none of the lenslets' frames gives a wavefront")
     estimates, images = zip(*pairs, strict=True)
-    aberration = CameraCalibration(LensletModel(layout, EFFORTS["converged"]), table, estimates, images).measure(
-        findings
-    )
+    aberration = CameraCalibration(LensletModel(layout, FINE), table, estimates, images).measure(findings)
     bench = sensor.bench.changed(findings.values)
     assert bench.camera
     return replace(sensor, bench=bench, camera=CameraSetup(bench.camera, sensor.response, aberration))

@@ -19,7 +19,7 @@ from ..terms.point import PointCurvature
 from .optics_fit import DEFOCUS_RMS
 
 DEFOCUS_RAD = (0.0, 0.15, 0.3, 0.5, 0.75, 1.0, 1.4)
-_FIDELITY = replace(EFFORTS["realtime"], most_photons=2500, window_widths=8, samples=8, linearised_at=0.2)
+_FIDELITY = replace(EFFORTS["realtime"], degree=4, most_photons=2500, window_widths=8, samples=8, linearised_at=0.2)
 """Near a flat wavefront, as in a closed loop."""
 _PROBES = 40
 _MOST_ACROSS = 20

@@ -7,9 +7,9 @@ import numpy as np
 from ..arrays import Floats, Singles
 from ..coordinates import centred
 from ..paper.optics import fourier_matrix
-from .imaging import turn
-from .products import Matrix, as_real, pack
-from .simd import LANES, Vector, aligned, cos_sin, inlined, kernel, lane_sum, larger, load, smaller, splat, store
+from .compiling import inlined, kernel
+from .products import Matrix, as_real, pack, turn
+from .simd import LANES, Vector, aligned, cos_sin, lane_sum, larger, load, smaller, splat, store
 
 _ALIGNMENTS = 4
 """Each widens the band. After four the shifts move by less than their noise."""
@@ -83,7 +83,7 @@ def _taper(cutouts: Cutouts, pixel: int, shift: Vector) -> Vector:
 
 
 @kernel
-def transform(cutouts: Cutouts, lanes: int) -> None:
+def transform(cutouts: Cutouts) -> None:
     """Each spectrum is scaled by its window's own brightness."""
     side, tapered, half, tapers = cutouts.side, cutouts.tapered, cutouts.half_transformed, cutouts.tapers
     for group in range(len(cutouts.pixels)):
@@ -108,8 +108,8 @@ def transform(cutouts: Cutouts, lanes: int) -> None:
             for x in range(side):
                 at = (y * side + x) * LANES
                 store(tapered, at, (load(pixels, at) - level) * row_scale * load(tapers, x * LANES))
-        turn(cutouts.to_rows, tapered, side, half, lanes, half)
-        turn(cutouts.to_columns, half, len(cutouts.row_frequencies), cutouts.spectra[group], lanes, half)
+        turn(cutouts.to_rows, tapered, side, half)
+        turn(cutouts.to_columns, half, len(cutouts.row_frequencies), cutouts.spectra[group])
 
 
 @inlined

@@ -1,12 +1,12 @@
-"""Preconditioned L-BFGS, one step a call. The caller evaluates the metric between calls."""
+"""Preconditioned L-BFGS. The caller evaluates the metric before each step, and preconditions in the middle of it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Singles
-from .normal import AS_IS, Normal, apply_blocks, solve
-from .simd import LANES, add_scaled, aligned, dot, inlined, kernel, load, store
+from .compiling import inlined, kernel
+from .simd import LANES, add_scaled, aligned, dot, load, store
 
 _MEMORY = 8
 """Pairs of a step and its change of gradient. More gain nothing behind so good a preconditioner."""
@@ -27,6 +27,9 @@ class Descent(NamedTuple):
     changes: Singles
     """Of the total gradient over each step."""
     work: Singles
+    """What is to be preconditioned."""
+    direction: Singles
+    """The step that this gives."""
     inverse_curvatures: Floats
     """[pair]: 1/(step·change)."""
     amounts: Floats
@@ -47,6 +50,7 @@ def make_descent(size: int) -> Descent:
         aligned((_MEMORY, 2, size)),
         aligned(pairs),
         aligned(vector),
+        aligned((2, size)),
         np.zeros(_MEMORY),
         np.zeros(_MEMORY),
         np.zeros(1, np.int64),
@@ -67,64 +71,46 @@ def _scale(target: Singles, factor: float, source: Singles) -> None:
 
 
 @kernel
-def start_from_tilts(descent: Descent, tilts: Singles) -> None:
-    """Make the state flat but for the tilts [tip or tilt, lenslet]."""
-    descent.point[0, :] = 0
-    add_scaled(descent.point, tilts.shape[1], 1.0, tilts, 0, tilts.size)
-
-
-@kernel
-def first_step(descent: Descent, normal: Normal) -> float:
-    """A Gauss–Newton step from any point, whose prior gradient need not be known.
-
-    Returns the change in the data's metric that the quadratic model predicts.
-    """
-    point, gradient, right, step = descent.point, descent.gradient, descent.work, descent.steps[0]
-    size = len(gradient)
-    _scale(step[0], -1.0, point[0])
-    apply_blocks(normal.curvature, AS_IS, 1.0, point[0], gradient, -1.0, right)
-    solve(normal, right, point[0], point[1])
-    add_scaled(step[0], 0, 1.0, point[0], 0, size)
-    descent.pair_count[0] = descent.stepped[0] = 0
-    # At the new point the model's gradient is −Λ·point.
-    return (dot(gradient, 0, step[0], 0, size) - dot(point[1], 0, step[0], 0, size)) / 2
-
-
-@kernel
-def next_step(descent: Descent, normal: Normal, data_value: float) -> float:
-    """Step on, or back if the last step went uphill. Returns the decrease it expects, or infinity after a retreat."""
+def plan_step(descent: Descent, data_value: float) -> bool:
+    """Make `work`; or, if the last step went uphill, take most of it back and return False."""
     point, gradient, work, stepped = descent.point, descent.gradient, descent.work, descent.stepped[0]
     steps, changes, size = descent.steps, descent.changes, len(descent.gradient)
-    inverse_curvatures, amounts = descent.inverse_curvatures, descent.amounts
-    value = data_value + dot(point[0], 0, point[1], 0, size) / 2
+    value = data_value + dot(point, 0, point, size, size) / 2
     pairs = descent.pair_count[0]
-    step = steps[pairs % _MEMORY]
+    step, change = steps[pairs % _MEMORY], changes[pairs % _MEMORY]
     if stepped and not value <= descent.last_value[0]:
         add_scaled(point, 0, _RETREAT - 1, step, 0, 2 * size)
         _scale(step, _RETREAT, step)
-        return np.inf
-    add_scaled(gradient, 0, 1.0, point[1], 0, size)
-    if stepped:
-        change = changes[pairs % _MEMORY]
-        _scale(change, -1.0, descent.last_gradient)
-        add_scaled(change, 0, 1.0, gradient, 0, size)
-        curvature = dot(change, 0, step[0], 0, size)
-        if curvature > -_LEAST_CURVATURE * dot(descent.last_gradient, 0, step[0], 0, size):
-            inverse_curvatures[pairs % _MEMORY] = 1 / curvature
-            pairs += 1
-    _scale(descent.last_gradient, 1.0, gradient)
-    _scale(work, -1.0, gradient)
-    oldest = max(0, pairs - _MEMORY + 1)
-    for pair in range(pairs - 1, oldest - 1, -1):
+        return False
+    slope = dot(descent.last_gradient, 0, step, 0, size)
+    for at in range(0, size, LANES):
+        total = load(gradient, at) + load(point, size + at)
+        store(change, at, total - load(descent.last_gradient, at))
+        store(descent.last_gradient, at, total)
+        store(work, at, total)
+    curvature = dot(change, 0, step, 0, size)
+    if stepped and curvature > -_LEAST_CURVATURE * slope:
+        descent.inverse_curvatures[pairs % _MEMORY] = 1 / curvature
+        pairs += 1
+    for pair in range(pairs - 1, max(0, pairs - _MEMORY + 1) - 1, -1):
         slot = pair % _MEMORY
-        amounts[slot] = inverse_curvatures[slot] * dot(steps[slot, 0], 0, work, 0, size)
-        add_scaled(work, 0, -amounts[slot], changes[slot], 0, size)
-    step = steps[pairs % _MEMORY]
-    solve(normal, work, step[0], step[1])
-    for pair in range(oldest, pairs):
+        descent.amounts[slot] = descent.inverse_curvatures[slot] * dot(steps[slot], 0, work, 0, size)
+        add_scaled(work, 0, -descent.amounts[slot], changes[slot], 0, size)
+    descent.pair_count[0], descent.last_value[0] = pairs, value
+    return True
+
+
+@kernel
+def take_step(descent: Descent) -> float:
+    """Step on, once `direction` is −(H + Λ)⁻¹·`work`. Returns the decrease that it expects."""
+    direction, size, pairs = descent.direction, len(descent.gradient), descent.pair_count[0]
+    for pair in range(max(0, pairs - _MEMORY + 1), pairs):
         slot = pair % _MEMORY
-        amount = amounts[slot] - inverse_curvatures[slot] * dot(changes[slot], 0, step[0], 0, size)
-        add_scaled(step, 0, amount, steps[slot], 0, 2 * size)
-    add_scaled(point, 0, 1.0, step, 0, 2 * size)
-    descent.pair_count[0], descent.last_value[0], descent.stepped[0] = pairs, value, 1
-    return -dot(gradient, 0, step[0], 0, size) / 2
+        along = descent.inverse_curvatures[slot] * dot(descent.changes[slot], 0, direction, 0, size)
+        add_scaled(direction, 0, -descent.amounts[slot] - along, descent.steps[slot], 0, 2 * size)
+    step = descent.steps[pairs % _MEMORY]
+    for at in range(0, 2 * size, LANES):
+        store(step, at, load(direction, at))
+        store(descent.point, at, load(descent.point, at) + load(direction, at))
+    descent.stepped[0] = 1
+    return -dot(descent.last_gradient, 0, direction, 0, size) / 2

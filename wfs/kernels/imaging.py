@@ -1,154 +1,201 @@
-"""The compiled twin of `Channels`: phase to image, and an image's gradient back to the phase.
+"""The compiled twin of `Channels` for lenslets: modes to image, and an image's gradient back to the modes.
 
-Lenslets go eight at a time, one to a lane. A single large channel has its lanes along x.
-Complex arrays are [row][real, imaginary][column].
+A group of lenslets goes at once, one to a lane. Fields are [row][column][real, imaginary][lane].
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Singles
+from ..arrays import Complexes, Ints, Singles
 from ..coordinates import round_up
 from ..paper.channels import Channels
-from .products import Matrix, as_real, pack, product, transpose
-from .simd import LANES, aligned, cos_sin, kernel, load, store
+from ..paper.optics import Optics
+from .compiling import helper, inlined
+from .products import TALL, Matrix, as_real, combine, pack, tall, to_lanes, turn
+from .simd import LANES, Tile, aligned, broadcast_tile, cos_sin, load, peek, store, store_tile, zeros
+
+_COMPLEX = 2 * LANES
+_MOST_OUTPUTS = 4 if LANES == 16 else 3
+"""Pairs of them that are summed at once, in four registers each. Sixteen lanes come with twice the registers."""
 
 
-class Imager(NamedTuple):
-    """The packed transforms of a set of channels, and room to work."""
+class Folded(NamedTuple):
+    """A Fourier matrix, which reversing either index conjugates.
 
-    to_field: Matrix
+    Sums and differences of mirrored inputs then give mirrored outputs, for a quarter of the multiplications.
+    """
+
+    quarter: Singles
+    """[input, real or imaginary, output] of the first halves."""
+    runs: Ints
+    """Where each tile of outputs starts, and the end."""
+    inputs: int
+    outputs: int
+
+
+def fold(matrix: Complexes) -> Folded:
+    """From the whole [output, input]."""
+    outputs, inputs = matrix.shape
+    quarter = matrix[: (outputs + 1) // 2, : (inputs + 1) // 2].T.copy()
+    quarter[inputs // 2 :] /= 2
+    tiles = np.array_split(np.arange(quarter.shape[1]), -(-quarter.shape[1] // _MOST_OUTPUTS))
+    runs = np.cumsum([0, *map(len, tiles)])
+    return Folded(aligned(np.stack([quarter.real, quarter.imag], axis=1)), runs, inputs, outputs)
+
+
+class Detection(NamedTuple):
+    """From an intensity to pixels or frequencies, and the adjoint."""
+
     to_rows: Matrix
     to_columns: Matrix
     from_rows: Matrix
     from_columns: Matrix
-    from_field: Matrix
-    lanes: int
-    """Channels side by side: eight or one."""
-    pupil_side: int
-    field_side: int
+
+
+def make_detection(optics: Optics) -> Detection:
+    """Complex outputs are [row][real, imaginary][column]."""
+    to_field, to_rows, to_columns = optics
+    if not np.iscomplexobj(to_rows):
+        return Detection(*map(pack, (to_rows, to_columns, to_rows.T, to_columns.T)))
+    return Detection(
+        pack(as_real(to_rows, complex_input=False)),
+        pack(as_real(to_columns)),
+        pack(as_real(to_rows.conj().T)),
+        pack(as_real(to_columns.conj().T)[: len(to_field)]),
+    )
+
+
+class Imager(NamedTuple):
+    """The packed transforms of the lenslets' channels, and room to work."""
+
+    to_phase: Singles
+    to_modes: Singles
+    to_field: Folded
+    from_field: Folded
+    detection: Detection
     image_rows: int
     image_columns: int
     amplitude: Singles
-    """[group, sample], like `known_phase`."""
+    """[group, sample × lane], like `known_phase`."""
     known_phase: Singles
+    window_tilts: Singles
+    """[tip or tilt, lenslet]: what the placing of each window already accounts for."""
     pupil: Singles
-    """[slot, sample]: kept from `render` for `pull_back`, like `field`."""
+    """[slot]: kept from `render` for `pull_back`, like `field`."""
     field: Singles
     first: Singles
-    """Room for a transform between its passes, like `second` and `spare`."""
+    """[member]: a transform between its passes, and the intensity."""
     second: Singles
-    spare: Singles
 
 
-def to_lanes(values: Floats) -> Singles:
-    """[channel, ...] as [group, ..., lane], padded with zeros."""
-    padded = np.zeros((round_up(len(values), LANES), *values.shape[1:]))
-    padded[: len(values)] = values
-    return aligned(np.moveaxis(padded.reshape(-1, LANES, *values.shape[1:]), 1, -1))
-
-
-def from_lanes(values: Singles, count: int) -> Singles:
-    """[group, ..., lane] as [channel, ...], without the padding."""
-    return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])[:count]
-
-
-def make_imager(channels: Channels, lanes: int, keep_all: bool = False) -> Imager:
-    """`keep_all` gives every group its own slot, for a metric that needs all images before any gradient."""
+def make_imager(channels: Channels, window_tilts: Singles, members: int, keep_all: bool = False) -> Imager:
+    """With a slot for each member; or with `keep_all` for each group, if all images are needed before any gradient."""
     to_field, to_rows, to_columns = channels.optics
     field_side, pupil_side = to_field.shape
-    detection = [to_rows, to_columns, to_rows.T, to_columns.T]
-    if np.iscomplexobj(to_rows):
-        detection = [
-            as_real(to_rows, complex_input=False),
-            as_real(to_columns),
-            as_real(to_rows.conj().T),
-            as_real(to_columns.conj().T)[:field_side],
-        ]
-    amplitude, known = (
-        to_lanes(part) if lanes > 1 else aligned(part) for part in (channels.amplitude, channels.known_phase)
-    )
-    slots = len(amplitude) if keep_all else 1
-    first, second, spare = aligned((3, 2 * max(pupil_side, field_side, len(to_rows)) ** 2 * lanes))
-    rows, columns, back_rows, back_columns = map(pack, detection)
+    amplitude, known = (to_lanes(part) for part in (channels.amplitude, channels.known_phase))
+    slots = len(amplitude) if keep_all else members
+    room = round_up(max(2 * max(pupil_side, field_side, len(to_rows)) ** 2, len(channels.basis)), TALL) * LANES
     return Imager(
-        pack(as_real(to_field)),
-        rows,
-        columns,
-        back_rows,
-        back_columns,
-        pack(as_real(to_field.T)),
-        lanes,
-        pupil_side,
-        field_side,
+        tall(channels.basis.T),
+        tall(channels.basis),
+        fold(to_field),
+        fold(to_field.conj().T),
+        make_detection(channels.optics),
         len(to_rows),
         len(to_columns),
         amplitude.reshape(len(amplitude), -1),
         known.reshape(len(known), -1),
-        aligned((slots, 2 * pupil_side**2 * lanes)),
-        aligned((slots, 2 * field_side**2 * lanes)),
-        first,
-        second,
-        spare,
+        window_tilts,
+        aligned((slots, pupil_side**2 * _COMPLEX)),
+        aligned((slots, field_side**2 * _COMPLEX)),
+        aligned((members, room)),
+        aligned((members, room)),
     )
 
 
-@kernel
-def turn(matrix: Matrix, source: Singles, columns: int, target: Singles, lanes: int, spare: Singles) -> None:
-    """target = (matrix · source)ᵀ. Done twice, it transforms both axes."""
-    if lanes == LANES:
-        product(matrix, source, (columns * LANES, LANES), target, (LANES, matrix.rows * LANES), columns)
-    else:
-        product(matrix, source, (columns, LANES), spare, (columns, LANES), columns // LANES)
-        transpose(spare, matrix.rows, columns, target)
+@inlined
+def _some_outputs(
+    matrix: Folded, first: int, source: Singles, lines: int, target: Singles, real: Singles, role: int, zero: Tile
+) -> None:
+    quarter, inputs, step = matrix.quarter, matrix.inputs, lines * LANES
+    half = quarter.shape[2]
+    for line in range(lines):
+        even_re = even_im = odd_re = odd_im = zero
+        for k in range(len(quarter)):
+            near, far = (line * inputs + k) * LANES, (line * inputs + inputs - 1 - k) * LANES
+            near_re, near_im = load(source, 2 * near), load(source, 2 * near + LANES)
+            far_re, far_im = load(source, 2 * far), load(source, 2 * far + LANES)
+            if role < 0:
+                near_re, near_im = near_re * load(real, near), near_im * load(real, near)
+                far_re, far_im = far_re * load(real, far), far_im * load(real, far)
+            cos = broadcast_tile(zero, quarter, 2 * k * half + first, 1)
+            even_re, even_im = even_re + cos * (near_re + far_re), even_im + cos * (near_im + far_im)
+            sin = broadcast_tile(zero, quarter, (2 * k + 1) * half + first, 1)
+            odd_re, odd_im = odd_re + sin * (near_re - far_re), odd_im + sin * (near_im - far_im)
+        near, far = first * step + line * LANES, (matrix.outputs - 1 - first) * step + line * LANES
+        near_re, near_im, far_re, far_im = even_re - odd_im, even_im + odd_re, even_re + odd_im, even_im - odd_re
+        store_tile(target, 2 * near, 2 * step, near_re)
+        store_tile(target, 2 * near + LANES, 2 * step, near_im)
+        store_tile(target, 2 * far, -2 * step, far_re)
+        store_tile(target, 2 * far + LANES, -2 * step, far_im)
+        if role > 0:
+            store_tile(real, near, step, near_re * near_re + near_im * near_im)
+            store_tile(real, far, -step, far_re * far_re + far_im * far_im)
 
 
-@kernel
-def render(imager: Imager, group: int, phase: Singles, image: Singles) -> None:
-    """One group's images from its phases."""
-    slot = group % len(imager.pupil)
-    pupil, field = imager.pupil[slot], imager.field[slot]
-    amplitude, known = imager.amplitude[group], imager.known_phase[group]
-    first, second, spare = imager.first, imager.second, imager.spare
-    lanes, pupil_side, field_side = imager.lanes, imager.pupil_side, imager.field_side
-    row = pupil_side * lanes
-    for y in range(pupil_side):
-        for at in range(y * row, (y + 1) * row, LANES):
-            cos, sin = cos_sin(load(phase, at) + load(known, at))
-            store(pupil, at + y * row, load(amplitude, at) * cos)
-            store(pupil, at + (y + 1) * row, load(amplitude, at) * sin)
-    turn(imager.to_field, pupil, pupil_side, first, lanes, spare)
-    turn(imager.to_field, first, field_side, field, lanes, spare)
-    row = field_side * lanes
-    for y in range(field_side):
-        for at in range(y * row, (y + 1) * row, LANES):
-            real, imaginary = load(field, at + y * row), load(field, at + (y + 1) * row)
-            store(first, at, real * real + imaginary * imaginary)
-    turn(imager.to_rows, first, field_side, second, lanes, spare)
-    turn(imager.to_columns, second, imager.image_rows, image, lanes, spare)
+_PLAIN, _WEIGHTS, _POWER = np.int64(0), np.int64(-1), np.int64(1)
+"""What a pass has `real` for: nothing, factors on its inputs, or the squared moduli of its outputs."""
 
 
-@kernel
-def pull_back(imager: Imager, group: int, image_gradient: Singles, phase_gradient: Singles) -> None:
-    """From the gradient by the pixels of the group's last `render` to that by its phases."""
-    slot = group % len(imager.pupil)
-    pupil, field = imager.pupil[slot], imager.field[slot]
-    first, second, spare = imager.first, imager.second, imager.spare
-    lanes, pupil_side, field_side = imager.lanes, imager.pupil_side, imager.field_side
-    turn(imager.from_rows, image_gradient, imager.image_columns, first, lanes, spare)
-    turn(imager.from_columns, first, field_side, second, lanes, spare)
-    row = field_side * lanes
-    for y in range(field_side):
-        for at in range(y * row, (y + 1) * row, LANES):
-            slope = load(second, at)
-            store(field, at + y * row, slope * load(field, at + y * row))
-            store(field, at + (y + 1) * row, 0 - slope * load(field, at + (y + 1) * row))
-    turn(imager.from_field, field, field_side, first, lanes, spare)
-    turn(imager.from_field, first, pupil_side, second, lanes, spare)
-    row = pupil_side * lanes
-    for y in range(pupil_side):
-        for at in range(y * row, (y + 1) * row, LANES):
-            real, imaginary = at + y * row, at + (y + 1) * row
-            crossed = load(pupil, real) * load(second, imaginary) + load(pupil, imaginary) * load(second, real)
-            store(phase_gradient, at, -2 * crossed)
+@helper
+def _fourier_pass(matrix: Folded, source: Singles, lines: int, target: Singles, real: Singles, role: int) -> None:
+    """Transform each of the source's `lines`, into a column of the target."""
+    for tile in range(len(matrix.runs) - 1):
+        first = peek(matrix.runs, tile)
+        count = peek(matrix.runs, tile + 1) - first
+        if count == 2:
+            _some_outputs(matrix, first, source, lines, target, real, role, zeros(2))
+        elif count == 3:
+            _some_outputs(matrix, first, source, lines, target, real, role, zeros(3))
+        else:
+            _some_outputs(matrix, first, source, lines, target, real, role, zeros(4))
+
+
+@inlined
+def render(imager: Imager, group: int, member: int, slot: int, coefficients: Singles, image: Singles) -> None:
+    """One group's images, from the coefficients [mode][lenslet]. `image` may be the member's `second`."""
+    pupil, field, first, second = imager.pupil[slot], imager.field[slot], imager.first[member], imager.second[member]
+    amplitude, known, stride = imager.amplitude[group], imager.known_phase[group], imager.window_tilts.shape[1]
+    for mode in range(imager.to_phase.shape[1]):
+        store(first, mode * LANES, load(coefficients, mode * stride + group * LANES))
+    for axis in range(2):
+        at = (1 + axis) * LANES
+        store(first, at, load(first, at) - load(imager.window_tilts, axis * stride + group * LANES))
+    combine(imager.to_phase, first, second)
+    for at in range(0, len(amplitude), LANES):
+        cos, sin = cos_sin(load(second, at) + load(known, at))
+        store(pupil, 2 * at, load(amplitude, at) * cos)
+        store(pupil, 2 * at + LANES, load(amplitude, at) * sin)
+    to_field = imager.to_field
+    _fourier_pass(to_field, pupil, to_field.inputs, first, second, _PLAIN)
+    _fourier_pass(to_field, first, to_field.outputs, field, second, _POWER)
+    turn(imager.detection.to_rows, second, to_field.outputs, first)
+    turn(imager.detection.to_columns, first, imager.image_rows, image)
+
+
+@inlined
+def pull_back(imager: Imager, group: int, member: int, slot: int, image_gradient: Singles, gradient: Singles) -> None:
+    """From the gradient by the pixels of the slot's last `render` to that by the group's coefficients."""
+    pupil, field, first, second = imager.pupil[slot], imager.field[slot], imager.first[member], imager.second[member]
+    from_field, stride = imager.from_field, imager.window_tilts.shape[1]
+    turn(imager.detection.from_rows, image_gradient, imager.image_columns, first)
+    turn(imager.detection.from_columns, first, from_field.inputs, second)
+    _fourier_pass(from_field, field, from_field.inputs, first, second, _WEIGHTS)
+    _fourier_pass(from_field, first, from_field.outputs, second, second, _PLAIN)
+    for at in range(0, len(pupil), _COMPLEX):
+        crossed = load(pupil, at) * load(second, at + LANES) - load(pupil, at + LANES) * load(second, at)
+        store(first, at // 2, crossed + crossed)
+    combine(imager.to_modes, first, second)
+    for mode in range(imager.to_phase.shape[1]):
+        store(gradient, mode * stride + group * LANES, load(second, mode * LANES))

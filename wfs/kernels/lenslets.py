@@ -5,23 +5,42 @@ Coefficients are [mode][lenslet], the lenslets padded to whole lanes.
 
 from typing import NamedTuple
 
-from ..arrays import Singles
+import numpy as np
+
+from ..arrays import Floats, Singles
+from .compiling import kernel
 from .imaging import Imager, pull_back, render
 from .point import PointData, compare
-from .products import Matrix, product
-from .simd import LANES, add_scaled, broadcast, inlined, kernel, lane_sum, load, splat, store
+from .simd import LANES, broadcast, lane_sum, load, splat, store
+from .team import Team, job, share
 
 
-class Expansion(NamedTuple):
-    """Between the lenslets' coefficients and their phases."""
+@job
+def _compare_group(
+    group: int,
+    member: int,
+    imager: Imager,
+    exposure: PointData,
+    values: Floats,
+    coefficients: Singles,
+    gradient: Singles,
+) -> None:
+    image = imager.second[member]
+    render(imager, group, member, member, coefficients, image)
+    values[group] = compare(exposure, group, np.False_, image)
+    pull_back(imager, group, member, member, image, gradient)
 
-    to_phase: Matrix
-    to_modes: Matrix
-    window_tilts: Singles
-    """[tip, tilt][lenslet]: what the placing of each window already accounts for."""
-    shifted: Singles
-    phase: Singles
-    """[group, sample × lane]."""
+
+@kernel
+def point_metric(
+    team: Team, imager: Imager, exposure: PointData, values: Floats, coefficients: Singles, gradient: Singles
+) -> float:
+    """The metric of all lenslets for a point source. Writes its gradient; `values` is room for each group's."""
+    share(team, len(values), _compare_group((imager, exposure, values, coefficients, gradient)))
+    total = 0.0
+    for value in values:
+        total += value
+    return total
 
 
 class Scene(NamedTuple):
@@ -36,44 +55,21 @@ class Scene(NamedTuple):
     gamma_obj: float
 
 
-@kernel
-def _expand(expansion: Expansion, coefficients: Singles) -> None:
-    groups, samples = expansion.phase.shape
-    shifted, stride = expansion.shifted, groups * LANES
-    for at in range(0, len(shifted), LANES):
-        store(shifted, at, load(coefficients, at))
-    add_scaled(shifted, stride, -1.0, expansion.window_tilts, 0, 2 * stride)
-    product(expansion.to_phase, shifted, (stride, LANES), expansion.phase[0], (LANES, samples), groups)
+@job
+def _render_group(group: int, member: int, imager: Imager, coefficients: Singles, images: Singles) -> None:
+    render(imager, group, member, group, coefficients, images[group])
 
 
-@inlined
-def _contract(expansion: Expansion, gradient: Singles) -> None:
-    groups, samples = expansion.phase.shape
-    product(expansion.to_modes, expansion.phase[0], (LANES, samples), gradient, (groups * LANES, LANES), groups)
+@job
+def _pull_back_group(group: int, member: int, imager: Imager, images: Singles, gradient: Singles) -> None:
+    pull_back(imager, group, member, group, images[group], gradient)
 
 
 @kernel
-def point_metric(
-    expansion: Expansion, imager: Imager, exposure: PointData, coefficients: Singles, gradient: Singles
-) -> float:
-    """The metric of all lenslets for a point source. Writes its gradient."""
-    _expand(expansion, coefficients)
-    value = 0.0
-    for group in range(len(expansion.phase)):
-        render(imager, group, expansion.phase[group], exposure.image)
-        value += compare(exposure, group, imager.lanes)
-        pull_back(imager, group, exposure.image, expansion.phase[group])
-    _contract(expansion, gradient)
-    return value
-
-
-@kernel
-def scene_metric(expansion: Expansion, imager: Imager, scene: Scene, coefficients: Singles, gradient: Singles) -> float:
+def scene_metric(team: Team, imager: Imager, scene: Scene, coefficients: Singles, gradient: Singles) -> float:
     """The compiled twin of `SceneMetric`."""
-    _expand(expansion, coefficients)
     groups, floats = scene.spectra.shape
-    for group in range(groups):
-        render(imager, group, expansion.phase[group], scene.transfer[group])
+    share(team, groups, _render_group((imager, coefficients, scene.transfer)))
     columns, transfer, spectra = imager.image_columns, scene.transfer, scene.spectra
     half, value = columns * LANES, 0.0
     for v in range(imager.image_rows):
@@ -105,7 +101,5 @@ def scene_metric(expansion: Expansion, imager: Imager, scene: Scene, coefficient
                 store(transfer, at + half, trust * weights * (f_re * r_im - f_im * r_re))
             scene_power = scene.scene[place] ** 2 + scene.scene[place + columns] ** 2
             value += trust * (lane_sum(misfit) + scene.gamma_obj * scene_power) / 2
-    for group in range(groups):
-        pull_back(imager, group, transfer[group], expansion.phase[group])
-    _contract(expansion, gradient)
+    share(team, groups, _pull_back_group((imager, transfer, gradient)))
     return value

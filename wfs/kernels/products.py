@@ -1,35 +1,38 @@
-"""Matrix products."""
+"""Products of a matrix that all lanes share with vectors of lanes."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Complexes, Floats, Ints, Singles
-from .simd import LANES, aligned, broadcast, inlined, kernel, lane_sum, load, load_bytes, splat, store, transposed
+from ..coordinates import round_up
+from .compiling import helper, inlined
+from .simd import LANES, aligned, broadcast, broadcast_tile, load, load_tile, peek, store_tile, transposed, zeros
 
-_TILE_ROWS = 4
-_PROJECTED_ROWS = 8
+TALL = 8
+"""Rows that `combine` makes at once: enough sums to hide the latency of the additions."""
+_WIDE = 4
 
 
 class Matrix(NamedTuple):
-    """A real matrix in tiles of four rows. Each tile knows its span of non-zero columns, so bands are cheap."""
+    """A real matrix in pairs of rows. Each pair knows its span of non-zero columns, so bands are cheap."""
 
-    tiles: Singles
+    pairs: Singles
     spans: Ints
-    """[tile]: first row, first column, end column. The last tile overlaps the one before if it must."""
+    """[pair]: first row, first column, end column. The last pair overlaps the one before if it must."""
     rows: int
 
 
 def pack(matrix: Floats) -> Matrix:
-    """A matrix [row, column] in the tiles that `product` reads."""
+    """A matrix [row, column] as `product` reads it."""
     rows = len(matrix)
-    if rows < _TILE_ROWS:
-        raise ValueError(f"a packed matrix needs at least {_TILE_ROWS} rows")
-    starts = np.minimum(np.arange(0, rows, _TILE_ROWS), rows - _TILE_ROWS)
-    tiles = matrix[starts[:, None] + np.arange(_TILE_ROWS)]
-    used = np.count_nonzero(tiles, axis=1) > 0
+    if rows < 2:
+        raise ValueError("a packed matrix needs at least two rows")
+    starts = np.minimum(np.arange(0, rows, 2), rows - 2)
+    pairs = matrix[starts[:, None] + np.arange(2)]
+    used = np.count_nonzero(pairs, axis=1) > 0
     spans = np.column_stack([starts, used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)])
-    return Matrix(aligned(tiles.transpose(0, 2, 1)), spans, rows)
+    return Matrix(aligned(pairs.transpose(0, 2, 1)), spans, rows)
 
 
 def as_real(matrix: Complexes, complex_input: bool = True) -> Floats:
@@ -40,125 +43,80 @@ def as_real(matrix: Complexes, complex_input: bool = True) -> Floats:
     return np.stack([from_real, np.concatenate([-matrix.imag, matrix.real])], axis=-1).reshape(len(from_real), -1)
 
 
-@kernel
-def product(
-    matrix: Matrix,
-    source: Singles,
-    source_steps: tuple[int, int],
-    target: Singles,
-    target_steps: tuple[int, int],
-    columns: int,
+@inlined
+def _columns(
+    matrix: Matrix, source: Singles, source_row: int, left: int, target: Singles, steps: tuple[int, int], like: object
 ) -> None:
-    """target[r, c] = Σ matrix[r, k]·source[k, c], where an element is a vector. Steps are in floats: row, column."""
-    tiles, spans = matrix.tiles, matrix.spans
-    source_row, source_column = source_steps
-    target_row, target_column = target_steps
-    for left in range(0, columns, 2):
-        right = min(left + 1, columns - 1)
-        for tile in range(len(spans)):
-            row, first, end = spans[tile, 0], spans[tile, 1], spans[tile, 2]
-            start = tile * tiles.shape[1] * _TILE_ROWS
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0)
-            for k in range(first, end):
-                a = load(source, k * source_row + left * source_column)
-                b = load(source, k * source_row + right * source_column)
-                at = start + k * _TILE_ROWS
-                m0, m1 = broadcast(tiles, at), broadcast(tiles, at + 1)
-                m2, m3 = broadcast(tiles, at + 2), broadcast(tiles, at + 3)
-                a0, a1, a2, a3 = a0 + m0 * a, a1 + m1 * a, a2 + m2 * a, a3 + m3 * a
-                b0, b1, b2, b3 = b0 + m0 * b, b1 + m1 * b, b2 + m2 * b, b3 + m3 * b
-            _store_column(target, row * target_row + left * target_column, target_row, (a0, a1, a2, a3))
-            _store_column(target, row * target_row + right * target_column, target_row, (b0, b1, b2, b3))
+    pairs, spans, (target_row, target_column) = matrix.pairs, matrix.spans, steps
+    for pair in range(len(spans)):
+        upper = lower = like
+        for k in range(peek(spans, 3 * pair + 1), peek(spans, 3 * pair + 2)):
+            values, at = load_tile(like, source, k * source_row + left * LANES, LANES), 2 * (pair * pairs.shape[1] + k)
+            upper, lower = upper + broadcast(pairs, at) * values, lower + broadcast(pairs, at + 1) * values
+        at = peek(spans, 3 * pair) * target_row + left * target_column
+        store_tile(target, at, target_column, upper)
+        store_tile(target, at + target_row, target_column, lower)
+
+
+@helper
+def product(matrix: Matrix, source: Singles, columns: int, target: Singles, steps: tuple[int, int]) -> None:
+    """target[r, c] = Σ matrix[r, k]·source[k, c], where an element is a vector. The target's `steps` are in floats."""
+    left = 0
+    while left + _WIDE <= columns:
+        _columns(matrix, source, columns * LANES, left, target, steps, zeros(_WIDE))
+        left += _WIDE
+    if columns - left == 1:
+        _columns(matrix, source, columns * LANES, left, target, steps, zeros(1))
+    elif columns > left:
+        for start in range(left, columns - 1):
+            _columns(matrix, source, columns * LANES, start, target, steps, zeros(2))
 
 
 @inlined
-def _store_column(target: Singles, start: int, step: int, values: tuple[object, object, object, object]) -> None:
-    store(target, start, values[0])
-    store(target, start + step, values[1])
-    store(target, start + 2 * step, values[2])
-    store(target, start + 3 * step, values[3])
+def turn(matrix: Matrix, source: Singles, columns: int, target: Singles) -> None:
+    """target = (matrix · source)ᵀ in every lane. Done twice, it transforms both axes."""
+    product(matrix, source, columns, target, (LANES, matrix.rows * LANES))
 
 
-@kernel
-def transpose(source: Singles, rows: int, columns: int, target: Singles) -> None:
-    """Of plain floats; both sides are multiples of the lanes."""
-    for top in range(0, rows, LANES):
+@helper
+def turn_single(matrix: Matrix, source: Singles, columns: int, target: Singles, spare: Singles) -> None:
+    """The same for one image of plain floats, whose sides are multiples of the lanes."""
+    product(matrix, source, columns // LANES, spare, (columns, LANES))
+    for top in range(0, matrix.rows, LANES):
         for left in range(0, columns, LANES):
-            at = top * columns + left
-            upper = (
-                load(source, at),
-                load(source, at + columns),
-                load(source, at + 2 * columns),
-                load(source, at + 3 * columns),
-            )
-            at += 4 * columns
-            lower = (
-                load(source, at),
-                load(source, at + columns),
-                load(source, at + 2 * columns),
-                load(source, at + 3 * columns),
-            )
-            turned = transposed((*upper, *lower))
-            for column in range(LANES):
-                store(target, (left + column) * rows + top, turned[column])
+            square = load_tile(zeros(LANES), spare, top * columns + left, columns)
+            store_tile(target, left * matrix.rows + top, matrix.rows, transposed(square))
 
 
-def squeeze(matrix: Floats, precise: int) -> tuple[Ints, Singles]:
-    """Four rows to an int32 word, and the scale of each column. Memory limits `project`, and this quarters it.
-
-    Entries are good to 0.2% of their column's largest. The first `precise` columns get a second byte, after the rest.
-    """
-    padded = np.pad(matrix, ((0, -len(matrix) % _PROJECTED_ROWS), (0, 0)))
-    words, scales = _as_bytes(padded)
-    more_words, more_scales = _as_bytes(padded[:, :precise] - _from_bytes(words[:, :precise], scales[:precise]))
-    return np.ascontiguousarray(np.hstack([words, more_words])), np.concatenate([scales, more_scales])
+def tall(matrix: Floats) -> Singles:
+    """A dense matrix [row, column] as `combine` reads it, with rows of zeros up to a multiple of `TALL`."""
+    padded = np.pad(matrix, ((0, round_up(len(matrix), TALL) - len(matrix)), (0, 0)))
+    return aligned(padded.reshape(-1, TALL, matrix.shape[1]).transpose(0, 2, 1))
 
 
-def unsqueeze(words: Ints, scales: Singles, columns: int) -> Floats:
-    """The matrix [row, column] that `squeeze` stored, as `project` applies it."""
-    matrix = _from_bytes(words, scales)
-    matrix[:, : len(scales) - columns] += matrix[:, columns:]
-    return matrix[:, :columns]
+@helper
+def combine(matrix: Singles, source: Singles, target: Singles) -> None:
+    """target[r] = Σ matrix[r, k]·source[k], where an element is a vector. The padding's rows are written too."""
+    blocks, inner, _ = matrix.shape
+    for block in range(blocks):
+        sums = zeros(TALL)
+        for k in range(inner):
+            sums += broadcast_tile(sums, matrix, (block * inner + k) * TALL, 1) * load(source, k * LANES)
+        store_tile(target, block * TALL * LANES, LANES, sums)
 
 
-def _as_bytes(matrix: Floats) -> tuple[Ints, Singles]:
-    scales = np.abs(matrix).max(axis=0) / 126 + 1e-25
-    words = np.zeros(matrix[::4].shape, np.int64)
-    for byte in range(4):
-        words += (np.round(matrix[3 - byte :: 4] / scales - words / 256**byte).astype(np.int64) % 256) << 8 * byte
-    return words.astype(np.uint32).view(np.int32), (scales / 2**24).astype(np.float32)
+def to_lanes(values: Floats, dtype: type = np.float32) -> Singles:
+    """[channel, ...] as [group, ..., lane], padded with zeros."""
+    padded = np.zeros((round_up(len(values), LANES), *values.shape[1:]), dtype)
+    padded[: len(values)] = values
+    return aligned(np.moveaxis(padded.reshape(len(padded) // LANES, LANES, *values.shape[1:]), 1, -1), dtype)
 
 
-def _from_bytes(words: Ints, scales: Singles) -> Floats:
-    return np.stack([words << bits for bits in (0, 8, 16, 24)], axis=1).reshape(-1, len(scales)) * scales.astype(float)
+def from_lanes(values: Singles, count: int) -> Singles:
+    """[group, ..., lane] as [channel, ...], without the padding."""
+    return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])[:count]
 
 
-@kernel
-def project(
-    words: Ints,
-    scales: Singles,
-    row_scales: Floats,
-    columns: int,
-    scaled: Singles,
-    coefficients: Singles,
-    modes: Floats,
-) -> float:
-    """modes = row_scales · matrix · coefficients, for a squeezed matrix. Returns their sum of squares."""
-    size, squares = len(scales), 0.0
-    for at in range(0, size, LANES):
-        store(scaled, at, load(coefficients, at if at < columns else at - columns) * load(scales, at))
-    for row in range(0, len(words), 2):
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
-        for at in range(0, size, LANES):
-            value = load(scaled, at)
-            (m0, m1, m2, m3), (m4, m5, m6, m7) = (
-                load_bytes(words, row * size + at),
-                load_bytes(words, (row + 1) * size + at),
-            )
-            s0, s1, s2, s3 = s0 + m0 * value, s1 + m1 * value, s2 + m2 * value, s3 + m3 * value
-            s4, s5, s6, s7 = s4 + m4 * value, s5 + m5 * value, s6 + m6 * value, s7 + m7 * value
-        sums = (s0, s1, s2, s3, s4, s5, s6, s7)
-        for part in range(min(_PROJECTED_ROWS, len(row_scales) - 4 * row)):
-            modes[4 * row + part] = lane_sum(sums[part]) * row_scales[4 * row + part]
-            squares += modes[4 * row + part] ** 2
-    return squares
+def in_rows(values: Floats) -> Singles:
+    """[..., channel], padded with zeros to whole groups of lanes."""
+    return aligned(np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % LANES)]))

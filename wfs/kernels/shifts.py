@@ -1,4 +1,7 @@
-"""Where each spot lies, whatever its shape, and the part of the metric that holds a wavefront to those places."""
+"""Where each spot lies, whatever its shape, and the part of the metric that holds a wavefront to those places.
+
+Pairs are [x or y, spot], the spots padded to whole lanes.
+"""
 
 from typing import NamedTuple
 
@@ -6,8 +9,34 @@ import numpy as np
 
 from ..arrays import Floats, Singles
 from ..coordinates import round_up
+from .compiling import inlined, kernel
 from .pixels import MARGIN
-from .simd import LANES, aligned, broadcast, if_above, inlined, kernel, lane_sum, larger, load, smaller, splat, store
+from .products import in_rows
+from .simd import (
+    LANES,
+    Vector,
+    aligned,
+    broadcast,
+    clamped,
+    cos_sin,
+    if_above,
+    lane_max,
+    lane_sum,
+    lane_sums,
+    larger,
+    load,
+    load_tile,
+    magnitude,
+    nearest_whole,
+    peek,
+    root,
+    smaller,
+    splat,
+    store,
+    whole_below,
+    zeros,
+)
+from .team import ALONE, Team, job, share
 
 LEAST_STIFFNESS = 0.15
 """Of the light under the taper. A fainter pull is noise, and must not be amplified into a long step."""
@@ -15,6 +44,10 @@ LONGEST_STEP = 0.25
 """Of the taper's radius."""
 _MOST_COUPLING = 0.7
 """Between x and y in a Newton step, so that noise cannot make its matrix singular."""
+_SETTLED = 0.01
+"""Of the taper's radius. After a shorter step the next would be a hundredth as long."""
+_SQUARE = LANES * LANES
+_MOMENTS = 7
 
 
 class Taper(NamedTuple):
@@ -27,96 +60,178 @@ class Taper(NamedTuple):
     ramp: Singles
     """[pixel]: 0, 1, 2, ..."""
     profiles: Singles
-    """[x or y, 4, pixel]: w, x·w, and their derivatives."""
+    """[member, lane, 4, pixel] along y: w, y·w, and their derivatives. It is scratch, like the next two."""
+    moments: Singles
+    origins: Singles
 
 
-def make_taper(radius: float, flank: float, steps: int) -> Taper:
-    """With room for its profiles."""
+def make_taper(radius: float, flank: float, steps: int, members: int = 1) -> Taper:
+    """With room for a team's work."""
     side = round_up(2 * radius + 1, LANES)
-    return Taper(float(radius), float(flank), steps, aligned(np.arange(side)), aligned((2, 4, side)))
+    room = (aligned((members, *shape)) for shape in ((LANES, 4, side), (_MOMENTS * _SQUARE,), (4 * LANES,)))
+    return Taper(float(radius), float(flank), steps, aligned(np.arange(side)), *room)
 
 
 @inlined
-def _draw_profiles(taper: Taper, axis: int, centre: float) -> None:
-    side, profiles = len(taper.ramp), taper.profiles[axis]
-    for at in range(0, side, LANES):
-        x = load(taper.ramp, at) - centre
-        rise = smaller(larger((taper.radius - larger(x, 0 - x)) / taper.flank, 0), 1)
-        weight = rise * rise * (3 - 2 * rise)
-        slope = rise * (1 - rise) * if_above(x, 0, -6 / taper.flank, 6 / taper.flank)
-        store(profiles, at, weight)
-        store(profiles, side + at, x * weight)
-        store(profiles, 2 * side + at, slope)
-        store(profiles, 3 * side + at, weight + x * slope)
+def _profiles(x: Vector, radius: Vector, steepness: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+    rise = clamped((radius - magnitude(x)) * steepness, 0, 1)
+    weight = rise * rise * (3 - 2 * rise)
+    slope = rise * (1 - rise) * if_above(x, 0, -6 * steepness, 6 * steepness)
+    return weight, x * weight, slope, weight + x * slope
+
+
+@inlined
+def _take_moments(plane: Singles, taper: Taper, member: int, count: int, height: int) -> None:
+    """Of the first `count` lanes' spots, not yet summed along x."""
+    profiles, moments, origins = taper.profiles[member], taper.moments[member], taper.origins[member]
+    stride, side, radius, steepness = plane.shape[1], len(taper.ramp), splat(taper.radius), splat(1 / taper.flank)
+    for lane in range(count):
+        for row in range(0, side, LANES):
+            along_y = _profiles(load(taper.ramp, row) - broadcast(origins, 3 * LANES + lane), radius, steepness)
+            for part in range(4):
+                store(profiles, (4 * lane + part) * side + row, along_y[part])
+    for lane in range(count):
+        start = np.int64(peek(origins, LANES + lane)) * stride + np.int64(peek(origins, lane))
+        light = pull_x = pull_y = xx = yy = xy = yx = splat(0)
+        for column in range(0, min(side, stride - LANES + 1), LANES):
+            plain = moment = slope = stiff = splat(0)
+            for row in range(height):
+                value, at = load(plane, start + row * stride + column), 4 * lane * side + row
+                plain += value * broadcast(profiles, at)
+                moment += value * broadcast(profiles, at + side)
+                slope += value * broadcast(profiles, at + 2 * side)
+                stiff += value * broadcast(profiles, at + 3 * side)
+            x = load(taper.ramp, column) - broadcast(origins, 2 * LANES + lane)
+            weight, lever, fall, stiffness = _profiles(x, radius, steepness)
+            light, pull_x, pull_y = light + plain * weight, pull_x + plain * lever, pull_y + moment * weight
+            xx, yy, xy, yx = xx + plain * stiffness, yy + stiff * weight, xy + slope * lever, yx + moment * fall
+        sums = light, pull_x, pull_y, xx, yy, xy, yx
+        for part in range(_MOMENTS):
+            store(moments, part * _SQUARE + lane * LANES, sums[part])
+    for part in range(_MOMENTS):
+        store(moments, part * _SQUARE, lane_sums(load_tile(zeros(LANES), moments, part * _SQUARE, LANES)))
+
+
+@job
+def _balance_group(
+    group: int, member: int, plane: Singles, taper: Taper, count: int, starts: Singles, places: Singles
+) -> None:
+    (rows, stride), moments, origins = plane.shape, taper.moments[member], taper.origins[member]
+    height, limit = min(int(2 * taper.radius) + 1, rows), LONGEST_STEP * taper.radius
+    first, second = group * LANES, starts.shape[1] + group * LANES
+    x, y, count = load(starts, first), load(starts, second), min(count - first, LANES)
+    moving = if_above(count, load(taper.ramp, 0), 1, 0)
+    for _ in range(taper.steps):
+        left = larger(smaller(whole_below(x + (MARGIN + 1 - taper.radius)), stride - len(taper.ramp)), 0)
+        top = larger(smaller(whole_below(y + (MARGIN + 1 - taper.radius)), rows - height), 0)
+        store(origins, 0, left)
+        store(origins, LANES, top)
+        store(origins, 2 * LANES, x - (left - MARGIN))
+        store(origins, 3 * LANES, y - (top - MARGIN))
+        _take_moments(plane, taper, member, count, height)
+        least = LEAST_STIFFNESS * magnitude(load(moments, 0)) + 1e-9
+        to_x, to_y = load(moments, _SQUARE), load(moments, 2 * _SQUARE)
+        a, d = larger(load(moments, 3 * _SQUARE), least), larger(load(moments, 4 * _SQUARE), least)
+        most = _MOST_COUPLING * root(a * d)
+        b, c = clamped(load(moments, 5 * _SQUARE), 0 - most, most), clamped(load(moments, 6 * _SQUARE), 0 - most, most)
+        along_x = moving * clamped((d * to_x - b * to_y) / (a * d - b * c), -limit, limit)
+        along_y = moving * clamped((a * to_y - c * to_x) / (a * d - b * c), -limit, limit)
+        x, y = x + along_x, y + along_y
+        moving = if_above(larger(magnitude(along_x), magnitude(along_y)), _SETTLED * taper.radius, 1, 0)
+        if not lane_max(moving):
+            break
+    store(places, first, x)
+    store(places, second, y)
 
 
 @kernel
-def balance(plane: Singles, taper: Taper, starts: Floats, places: Floats) -> None:
-    """Newton steps to where the light's first moment under the taper vanishes. Both arrays are [x or y, spot].
+def balance(team: Team, taper: Taper, count: int, places: Singles, plane: Singles, starts: Singles) -> None:
+    """Newton steps to where the light's first moment under the taper vanishes, for `count` spots.
 
     The taper moves with the spot and its moment is blind to an even background, so the gain is one for any spot.
     """
-    (rows, stride), side = plane.shape, len(taper.ramp)
-    along_x, along_y = taper.profiles[0], taper.profiles[1]
-    height, limit = min(int(2 * taper.radius) + 1, rows), LONGEST_STEP * taper.radius
-    for spot in range(starts.shape[1]):
-        x, y = starts[0, spot] + MARGIN, starts[1, spot] + MARGIN
-        for _ in range(taper.steps):
-            left = max(min(int(x - taper.radius + 1), stride - side), 0)
-            top = max(min(int(y - taper.radius + 1), rows - height), 0)
-            _draw_profiles(taper, 0, x - left)
-            _draw_profiles(taper, 1, y - top)
-            light = pull_x = pull_y = xx = yy = xy = yx = splat(0)
-            for column in range(0, min(side, stride - LANES + 1), LANES):
-                plain = moment = slope = stiff = splat(0)
-                for row in range(height):
-                    value = load(plane, (top + row) * stride + left + column)
-                    plain += value * broadcast(along_y, row)
-                    moment += value * broadcast(along_y, side + row)
-                    slope += value * broadcast(along_y, 2 * side + row)
-                    stiff += value * broadcast(along_y, 3 * side + row)
-                weight, lever = load(along_x, column), load(along_x, side + column)
-                light, pull_x, pull_y = light + plain * weight, pull_x + plain * lever, pull_y + moment * weight
-                xx, yy = xx + plain * load(along_x, 3 * side + column), yy + stiff * weight
-                xy, yx = xy + slope * lever, yx + moment * load(along_x, 2 * side + column)
-            least = LEAST_STIFFNESS * abs(lane_sum(light)) + 1e-9
-            a, d = max(lane_sum(xx), least), max(lane_sum(yy), least)
-            most = _MOST_COUPLING * (a * d) ** 0.5
-            b, c = min(max(lane_sum(xy), -most), most), min(max(lane_sum(yx), -most), most)
-            to_x, to_y, determinant = lane_sum(pull_x), lane_sum(pull_y), a * d - b * c
-            x += min(max((d * to_x - b * to_y) / determinant, -limit), limit)
-            y += min(max((a * to_y - c * to_x) / determinant, -limit), limit)
-        places[0, spot], places[1, spot] = x - MARGIN, y - MARGIN
+    share(team, starts.shape[1] // LANES, _balance_group((plane, taper, count, starts, places)))
+
+
+def balanced(plane: Singles, taper: Taper, starts: Floats) -> Floats:
+    """The same from and to plain pairs."""
+    places = in_rows(starts)
+    balance(ALONE, taper, starts.shape[1], places, plane, places)
+    return places[:, : starts.shape[1]].astype(float)
+
+
+class Gauge(NamedTuple):
+    """From places to shifts in units of their noise, and the linear model of those."""
+
+    unlocking: Singles
+    """[harmonic]: undoes the pull of the pixels on a small spot."""
+    flat: Singles
+    whitening: Singles
+    """[2, 2, lenslet]: from pixels to units of the noise."""
+    colouring: Singles
+    """And back."""
+    response: Singles
+    """[2, mode, lenslet]."""
 
 
 class Shifts(NamedTuple):
-    """Measured shifts and their linear model, both in units of the shifts' noise."""
+    """One frame's."""
 
-    response: Singles
-    """[2, mode, lenslet]."""
+    pixels: Singles
     measured: Singles
-    """[2, lenslet]."""
+    """In units of the noise, like `misses`."""
     weights: Singles
-    """[lenslet]."""
+    """[lenslet], like `shares`."""
+    shares: Singles
     misses: Singles
-    """[2, lenslet]: model less measurement, at the last evaluation."""
+    """Model less measurement, at the last evaluation."""
+    unexplained: Floats
+    """[1]: the sum of their squares in pixels, by weight and share."""
+
+
+@inlined
+def _turned(matrices: Singles, at: int, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+    stride = matrices.shape[2]
+    first = load(matrices, at) * x + load(matrices, stride + at) * y
+    return first, load(matrices, 2 * stride + at) * x + load(matrices, 3 * stride + at) * y
 
 
 @kernel
-def add_shift_metric(shifts: Shifts, coefficients: Singles, gradient: Singles) -> float:
+def measure_shifts(gauge: Gauge, shifts: Shifts) -> None:
+    """`shifts.pixels` come as places, and leave as shifts from the flat frame's."""
+    pixels, stride = shifts.pixels, len(shifts.weights)
+    for at in range(0, 2 * stride, LANES):
+        place = load(pixels, at)
+        shift = place - load(gauge.flat, at)
+        for harmonic in range(len(gauge.unlocking)):
+            angle = (place - nearest_whole(place)) * (2 * np.pi * (harmonic + 1))
+            shift += gauge.unlocking[harmonic] * cos_sin(angle)[1]
+        store(pixels, at, shift)
+    for at in range(0, stride, LANES):
+        one, other = _turned(gauge.whitening, at, load(pixels, at), load(pixels, stride + at))
+        store(shifts.measured, at, one)
+        store(shifts.measured, stride + at, other)
+
+
+@kernel
+def add_shift_metric(gauge: Gauge, shifts: Shifts, coefficients: Singles, gradient: Singles) -> float:
     """Half the weighted χ² of the shifts. Its gradient is added to `gradient`."""
-    _, modes, stride = shifts.response.shape
-    value, second = splat(0), modes * stride
+    response, (_, modes, stride) = gauge.response, gauge.response.shape
+    value, unexplained, second = splat(0), splat(0), modes * stride
     for at in range(0, stride, LANES):
         one, other = 0 - load(shifts.measured, at), 0 - load(shifts.measured, stride + at)
-        for place in range(at, second, stride):
-            one += load(shifts.response, place) * load(coefficients, place)
-            other += load(shifts.response, second + place) * load(coefficients, place)
+        for mode in range(1, modes):
+            place = mode * stride + at
+            one += load(response, place) * load(coefficients, place)
+            other += load(response, second + place) * load(coefficients, place)
         store(shifts.misses, at, one)
         store(shifts.misses, stride + at, other)
-        weights = load(shifts.weights, at)
+        weights, (x, y) = load(shifts.weights, at), _turned(gauge.colouring, at, one, other)
         value += weights * (one * one + other * other)
-        for place in range(at, second, stride):
-            pull = one * load(shifts.response, place) + other * load(shifts.response, second + place)
+        unexplained += weights * load(shifts.shares, at) * (x * x + y * y)
+        for mode in range(1, modes):
+            place = mode * stride + at
+            pull = one * load(response, place) + other * load(response, second + place)
             store(gradient, place, load(gradient, place) + weights * pull)
+    shifts.unexplained[0] = lane_sum(unexplained)
     return lane_sum(value) / 2

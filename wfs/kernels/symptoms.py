@@ -1,48 +1,79 @@
-"""What a wrong model leaves in a fitted wavefront."""
+"""What neighbours' tilts say of a lenslet's curvature, and what a wrong model leaves in a fitted wavefront."""
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..arrays import Floats, Ints, Singles
-from .simd import dot, kernel
+from .compiling import inlined, kernel
+from .simd import add_scaled, dot, peek
 
 QUADRATIC = slice(3, 6)
 """The local modes of second degree."""
 
 
 class Neighbourhoods(NamedTuple):
-    """Lenslets whose neighbours are all lit, and what those neighbours' tilts say of them."""
+    """Lenslets, and what their neighbours' tilts say of them."""
 
     members: Ints
-    """[neighbourhood, lenslet]: the middle one, then its neighbours."""
-    kriging: Floats
-    """[quadratic mode, neighbour, tip or tilt]: from steps of tilt to the middle one's curvature."""
+    """[neighbourhood, lenslet]: the middle one, then its neighbours; itself again for those that are missing."""
+    complete: int
+    """So many come first, whose lenslets are all whole."""
+    kriging: Singles
+    """[neighbour, tip or tilt, quadratic mode]: from steps of tilt to the middle one's curvature."""
     stride: int
-    common: Singles
-    """[quadratic mode, coefficient]: the curvature that all lenslets share."""
+
+
+@inlined
+def _guess(near: Neighbourhoods, hood: int, state: Singles) -> tuple[int, float, float, float]:
+    """The middle lenslet, and its three quadratic modes."""
+    start, kriging, stride = hood * near.members.shape[1], near.kriging, near.stride
+    middle = peek(near.members, start)
+    first = second = third = np.float32(0)
+    for neighbour in range(len(kriging)):
+        other, at = peek(near.members, start + 1 + neighbour), 6 * neighbour
+        tip = peek(state, stride + other) - peek(state, stride + middle)
+        tilt = peek(state, 2 * stride + other) - peek(state, 2 * stride + middle)
+        first += peek(kriging, at) * tip + peek(kriging, at + 3) * tilt
+        second += peek(kriging, at + 1) * tip + peek(kriging, at + 4) * tilt
+        third += peek(kriging, at + 2) * tip + peek(kriging, at + 5) * tilt
+    return middle, first, second, third
 
 
 @kernel
-def symptoms(near: Neighbourhoods, state: Singles, prior_gradient: Singles) -> tuple[float, float, float, float, float]:
+def start_from_tilts(near: Neighbourhoods, state: Singles, tilts: Singles, curved: float) -> None:
+    """Make the state flat but for `tilts` [tip or tilt, lenslet], and that share of the curvatures that they imply."""
+    state[:] = 0
+    add_scaled(state, near.stride, 1.0, tilts, 0, 2 * near.stride)
+    for hood in range(len(near.members) if curved else 0):
+        middle, first, second, third = _guess(near, hood, state)
+        at = 3 * near.stride + middle
+        state[at], state[at + near.stride], state[at + 2 * near.stride] = (
+            curved * first,
+            curved * second,
+            curved * third,
+        )
+
+
+@kernel
+def symptoms(near: Neighbourhoods, common: Singles, point: Singles) -> tuple[float, float, float, float, float]:
     """The χ² under the prior; the squared common curvature; and three sums over the curvatures.
 
-    With g the curvature that the neighbours' tilts predict and s what the fit adds to it, they are Σg², Σg·s and Σs².
+    `point` is a state and the prior's gradient there. `common` [quadratic mode, coefficient] gives what all lenslets
+    share. With g the curvature that the neighbours' tilts predict and s what the fit adds, the sums are Σg², Σg·s, Σs².
     """
-    size, stride, common = near.common.shape[1], near.stride, 0.0
-    for mode in range(len(near.common)):
-        common += dot(near.common, mode * size, state, 0, size) ** 2
-    guessed = crossed = added = 0.0
-    for hood in range(len(near.members)):
-        middle = near.members[hood, 0]
-        for mode in range(len(near.kriging)):
-            guess = 0.0
-            for neighbour in range(near.kriging.shape[1]):
-                for axis in range(2):
-                    at = (1 + axis) * stride
-                    step = state[at + near.members[hood, 1 + neighbour]] - state[at + middle]
-                    guess += near.kriging[mode, neighbour, axis] * step
-            more = state[(3 + mode) * stride + middle] - guess
-            guessed, crossed, added = guessed + guess * guess, crossed + guess * more, added + more * more
-    return dot(state, 0, prior_gradient, 0, size), common, guessed, crossed, added
+    size, stride, shared = point.shape[1], near.stride, 0.0
+    for mode in range(len(common)):
+        shared += dot(common[mode], 0, point, 0, common.shape[1]) ** 2
+    guessed = crossed = added = np.float32(0)
+    for hood in range(near.complete):
+        middle, a, b, c = _guess(near, hood, point[0])
+        at = 3 * stride + middle
+        more_a, more_b, more_c = peek(point, at) - a, peek(point, at + stride) - b, peek(point, at + 2 * stride) - c
+        guessed += a * a + b * b + c * c
+        crossed += a * more_a + b * more_b + c * more_c
+        added += more_a * more_a + more_b * more_b + more_c * more_c
+    return dot(point, 0, point, size, size), shared, guessed, crossed, added
 
 
 @kernel
@@ -67,9 +98,9 @@ def step_variance(pairs: Ints, tilts: Singles) -> float:
     """Of the differences within `pairs` [2, pair] of lenslets, summed over `tilts` [tip or tilt, lenslet]."""
     variance, count = 0.0, max(pairs.shape[1], 1)
     for axis in range(2):
-        total = squares = 0.0
+        total, squares, own = 0.0, 0.0, tilts[axis]
         for pair in range(pairs.shape[1]):
-            step = tilts[axis, pairs[0, pair]] - tilts[axis, pairs[1, pair]]
+            step = peek(own, peek(pairs, pair)) - peek(own, peek(pairs, count + pair))
             total, squares = total + step, squares + step * step
         variance += squares / count - (total / count) ** 2
     return variance

@@ -1,12 +1,19 @@
 """Frozen flow: carrying the lenslets' polynomials along with a wind."""
 
+import bisect
+
 import numpy as np
 
-from ..arrays import Floats, Numbers, Singles
+from ..arrays import Numbers
 from ..bench.lattice import look_up
 from ..bench.local_basis import QUADRATURE
-from ..coordinates import square_points
+from ..coordinates import round_up, square_points
 from ..files.cache import cached, digest
+from ..kernels.carrying import Neighbours, Wind, blend_wind, carry
+from ..kernels.compiling import bind
+from ..kernels.products import TALL, tall
+from ..kernels.simd import LANES, aligned
+from ..kernels.team import Team
 from ..model.lenslet_channels import LensletModel
 
 _KNOTS = np.array([-10, -8, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 8, 10])
@@ -18,20 +25,17 @@ _STEPS = square_points(np.arange(-1, 2))
 class Flow:
     """The wavefront a frame later is the best fit of each lenslet's polynomials to the shifted one."""
 
-    def __init__(self, model: LensletModel) -> None:
-        layout, count = model.layout, len(model.layout)
-        self._model, self._knots = model, _KNOTS * layout.lattice.cell_width / QUADRATURE
-        key = digest("flow", model.basis.degree, layout.lattice.vectors.round(3))
-        self._table = cached(key, self._shifts)["table"]
-        sources = np.full((len(_STEPS), model.padded_count), -1)
-        sources[:, :count] = look_up(layout.indices, layout.indices + _STEPS[:, None])
-        # Beyond the edge, a lenslet's own plane stands in for its neighbour; its curves would grow without bound.
-        steps, self._owners = np.nonzero(sources < 0)
-        sources[sources < 0] = model.padded_count + np.arange(len(steps))
-        self._rises = (_STEPS[steps] @ layout.lattice.vectors @ np.linalg.inv(model.basis.slopes[:, 1:3])).T
-        self._sources = sources
-        self._extended = np.zeros((model.basis.count, model.padded_count + len(steps)), np.float32)
-        self.set_wind(np.zeros(2))
+    def __init__(self, model: LensletModel, size: int, team: Team) -> None:
+        layout, modes = model.layout, model.basis.count
+        self._model, self._knots = model, (_KNOTS * layout.lattice.cell_width / QUADRATURE).tolist()
+        table = cached(digest("flow", model.basis.degree, layout.lattice.vectors.round(3)), self._shifts)["table"]
+        wind = Wind(
+            aligned((len(_STEPS), table.shape[-1] // (modes * TALL), modes, TALL)), np.zeros(len(_STEPS), np.int64)
+        )
+        self._blend, margined = bind(blend_wind, table, wind, later=(0, 0, 0.0, 0.0)), aligned(size + 2 * LANES)
+        self.carry = bind(carry, team, _neighbours(model, team), wind, margined, later=(margined, margined))
+        """From one state into another, or into itself."""
+        self.set_wind((0.0, 0.0))
 
     @property
     def fastest(self) -> float:
@@ -39,31 +43,47 @@ class Flow:
         return float(self._knots[-1])
 
     def _shifts(self) -> dict[str, Numbers]:
-        """[y knot, x knot, mode, mode of the source, step to the source]."""
+        """[y knot, x knot, step to the source, entry], with rows of zeros up to whole vectors of entries."""
         basis, lattice = self._model.basis, self._model.layout.lattice
-        table = np.zeros((len(_KNOTS) ** 2, basis.count, basis.count, len(_STEPS)), np.float32)
-        for matrices, wind in zip(table, square_points(self._knots), strict=True):
+        rows = round_up(basis.count, TALL * (1 + basis.count % 2))
+        table = np.zeros((len(_KNOTS) ** 2, len(_STEPS), rows * basis.count), np.float32)
+        for matrices, wind in zip(table, square_points(np.array(self._knots)), strict=True):
             offsets = basis.points - wind - (_STEPS @ lattice.vectors)[:, None]
             nearest = (offsets**2).sum(axis=-1).argmin(axis=0)
             modes = basis.at(offsets[nearest, np.arange(len(nearest))])
             for step in np.unique(nearest):
-                matrices[..., step] = basis.projector[:, nearest == step] @ modes[nearest == step]
+                shifted = basis.projector[:, nearest == step] @ modes[nearest == step]
+                matrices[step] = tall(np.pad(shifted, ((0, rows - basis.count), (0, 0)))).ravel()
         return {"table": table.reshape(len(_KNOTS), len(_KNOTS), *table.shape[1:])}
 
-    def set_wind(self, wind: Floats) -> None:
-        """[x, y] in pitches a frame."""
-        places = np.interp(wind, self._knots, np.arange(len(_KNOTS)))
-        x, y = firsts = np.minimum(places.astype(int), len(_KNOTS) - 2)
-        along_x, along_y = np.array([1 - (places - firsts), places - firsts], np.float32).T
-        blend = np.tensordot(np.outer(along_y, along_x), self._table[y : y + 2, x : x + 2])
-        upwind = blend.any(axis=(0, 1))
-        self._matrix, self._upwind = blend[..., upwind].reshape(len(blend), -1), self._sources[upwind]
+    def _between_knots(self, speed: float) -> tuple[int, float]:
+        knots = self._knots
+        first = min(max(bisect.bisect(knots, speed) - 1, 0), len(knots) - 2)
+        return first, (speed - knots[first]) / (knots[first + 1] - knots[first])
 
-    def carry(self, state: Singles) -> None:
-        """Move a state's coefficients one frame on, in place."""
-        extended, stride = self._extended, self._model.padded_count
-        coefficients = state[: len(extended) * stride].reshape(-1, stride)
-        extended[:, :stride] = coefficients
-        extended[:3, stride:] = planes = coefficients[:3].take(self._owners, axis=1)
-        extended[0, stride:] += (self._rises * planes[1:]).sum(axis=0)
-        np.matmul(self._matrix, extended.take(self._upwind, axis=1).reshape(-1, stride), out=coefficients)
+    def set_wind(self, wind: tuple[float, float]) -> None:
+        """[x, y] in pitches a frame, within `fastest`."""
+        (x, right), (y, down) = map(self._between_knots, wind)
+        self._blend(x, y, right, down)
+
+
+def _neighbours(model: LensletModel, team: Team) -> Neighbours:
+    layout = model.layout
+    sources = np.full((len(_STEPS), model.padded_count), -1)
+    sources[:, : len(layout)] = look_up(layout.indices, layout.indices + _STEPS[:, None])
+    shifts, found, real = (
+        one.reshape(len(_STEPS), -1, LANES).swapaxes(0, 1).reshape(-1, LANES)
+        for one in np.broadcast_arrays(
+            sources - np.arange(model.padded_count), sources >= 0, np.arange(model.padded_count) < len(layout)
+        )
+    )
+    runs = [np.unique(own[there]) for own, there in zip(shifts, found, strict=True)]
+    masks = [(own == distinct[:, None]) & there for own, there, distinct in zip(shifts, found, runs, strict=True)]
+    return Neighbours(
+        np.cumsum([0, *map(len, runs)]),
+        np.concatenate(runs),
+        aligned(np.concatenate(masks)),
+        aligned(real & ~found),
+        aligned(_STEPS @ layout.lattice.vectors @ np.linalg.inv(model.basis.slopes[:, 1:3])),
+        aligned((team.members, 3, round_up(model.basis.count, 2 * TALL) * LANES)),
+    )

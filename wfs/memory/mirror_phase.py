@@ -6,9 +6,11 @@ from scipy import spatial
 from ..arrays import Floats, Numbers, Singles
 from ..coordinates import midpoints, square_points
 from ..files.cache import cached, digest
-from ..kernels.imaging import to_lanes
-from ..kernels.normal import AS_IS, apply_blocks
-from ..kernels.simd import aligned, bind
+from ..kernels.carrying import Actuation, actuate
+from ..kernels.compiling import bind
+from ..kernels.products import TALL, to_lanes
+from ..kernels.simd import LANES, aligned
+from ..kernels.team import Team
 from ..model.influences import Influences
 from ..model.lenslet_channels import LensletModel
 
@@ -19,18 +21,23 @@ _SPARE_SAMPLES = 5
 class MirrorPhase:
     """Each lenslet hears only the actuators that reach it, so the cost grows with the lenslets alone."""
 
-    def __init__(self, model: LensletModel, influences: Influences, size: int) -> None:
+    def __init__(self, model: LensletModel, influences: Influences, size: int, team: Team) -> None:
         stored = cached(digest("mirror phase", model.key, influences.key), lambda: _blocks(model, influences))
-        self._near = np.zeros((stored["near"].shape[1], model.padded_count), np.intp)
-        self._near[:, : len(model.layout)] = stored["near"].T
-        self._heights, self._phase = aligned(self._near.shape), aligned(size)
-        heights = self._heights.ravel()
-        self._apply = bind(apply_blocks, to_lanes(stored["blocks"]), AS_IS, 1.0, heights, heights, 0.0, self._phase)
+        blocks, near = stored["blocks"], to_lanes(stored["near"], np.uint32)
+        scales = np.abs(blocks).max(axis=(0, 2)) / np.iinfo(np.int16).max + 1e-30
+        wholes = np.pad(np.round(blocks / scales[:, None]), ((0, 0), (0, -len(scales) % TALL), (0, 0)))
+        mirror = Actuation(
+            near.reshape(len(near), -1),
+            to_lanes(wholes.reshape(len(blocks), -1, TALL, blocks.shape[2]).swapaxes(2, 3), np.int16),
+            aligned(scales),
+            aligned((team.members, (blocks.shape[2] + TALL) * LANES)),
+        )
+        self._phase = aligned(size)
+        self._actuate = bind(actuate, team, mirror, self._phase, later=(np.zeros(1),))
 
     def of(self, surface_m: Floats) -> Singles:
-        """The state, in radians, that a surface [actuator] adds. It holds until the next call."""
-        surface_m.astype(np.float32).take(self._near, out=self._heights, mode="clip")
-        self._apply()
+        """The state, in radians, that a contiguous float64 surface [actuator] adds. It holds until the next call."""
+        self._actuate(surface_m)
         return self._phase
 
 

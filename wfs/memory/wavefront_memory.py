@@ -8,11 +8,13 @@ import math
 
 import numpy as np
 
-from ..arrays import Floats, Singles
-from ..kernels.descent import first_step, make_descent
-from ..kernels.normal import Normal, example_normal
-from ..kernels.simd import aligned, bind
-from ..model.factor import state_size
+from ..arrays import Singles
+from ..kernels.carrying import blend
+from ..kernels.compiling import bind
+from ..kernels.normal import Aim, Normal
+from ..kernels.simd import aligned
+from ..kernels.team import Team
+from ..model.factor import solver, state_size
 from ..model.prior import WavefrontPrior
 from .flow import Flow
 from .weather import Weather
@@ -36,16 +38,17 @@ _STICKINESS = 0.75
 class Memory:
     """States are the kernels' vectors, in radians."""
 
-    def __init__(self, prior: WavefrontPrior) -> None:
+    def __init__(self, prior: WavefrontPrior, team: Team) -> None:
         model, size = prior.model, state_size(prior)
-        self._flow, self._variance = Flow(model), prior.roughness ** (5 / 3)
+        self._flow, self._variance = Flow(model, size, team), prior.roughness ** (5 / 3)
         self.weather = Weather(prior, self._flow.fastest)
         self._petals = model.flatten(prior.free_modes[0][: model.layout.bench.modes.petals]).astype(np.float32)
         self._tilts = slice(model.padded_count, 3 * model.padded_count)
-        self._descent = make_descent(size)
-        self._step = bind(first_step, self._descent, later=(example_normal(),))
+        self._step, self._alone = solver(prior, team), aligned((2, size))
+        self._alone_state, self._prior_gradient = self._alone
         self.state, self.expected, self._anchor = aligned(size), aligned(size), aligned(size)
         """The last estimate; and x̃, once `advance` has made it."""
+        self._blend, self._anchored = bind(blend, self.expected, self._anchor, later=(0.0,)), True
         self.forget()
 
     def forget(self) -> None:
@@ -64,53 +67,55 @@ class Memory:
     def advance(self, own_share: float) -> None:
         """Make `expected`. Only `own_share` of how the estimate differs from its anchor is carried on."""
         self._carry(self.state, self.expected)
-        if own_share < 1:
+        anchored, self._anchored = self._anchored, own_share < 1
+        if not self._anchored:
+            return
+        if anchored:
             self._carry(self._anchor, self._anchor)
-            self.expected -= self._anchor
-            self.expected *= own_share
-            self.expected += self._anchor
+            self._blend(own_share)
+        else:
+            # It was not needed, and so was not kept up.
+            self._anchor[:] = self.expected
 
     def _carry(self, state: Singles, target: Singles) -> None:
         """The wind does not move petals."""
-        target[:] = state
         if not len(self._petals):
-            self._flow.carry(target)
+            self._flow.carry(state, target)
             return
-        size = self._petals.shape[1]
+        size, target[:] = self._petals.shape[1], state
         steps = state[size : size + len(self._petals)] @ self._petals
         target[:size] -= steps
-        self._flow.carry(target)
+        self._flow.carry(target, target)
         target[:size] += steps
 
-    def correct(self, normal: Normal, gradient: Singles) -> None:
-        """Make `state`, from the metric's gradient at `expected`. `normal` must have the present weight."""
-        self._solve(normal, gradient, self.state)
+    def correct(self, normal: Normal, weight: float, gradient: Singles) -> None:
+        """Make `state`, from the metric's gradient at `expected`. `normal` is for data of that `weight`."""
+        self._correct(normal, weight, gradient, self.expected, self.state)
 
-    def correct_anchor(self, normal: Normal, gradient: Singles) -> None:
+    def correct_anchor(self, normal: Normal, weight: float, gradient: Singles) -> None:
         """The same for the anchor, an estimate that hears only what cannot have a wrong sign."""
-        self._solve(normal, gradient, self._anchor, self._anchor)
+        self._correct(normal, weight, gradient, self._anchor, self._anchor)
 
-    def _solve(self, normal: Normal, gradient: Singles, target: Singles, past: Singles | None = None) -> None:
-        centre = self.kept * (self.expected if past is None else past)
-        np.subtract(self.expected, centre, out=self._descent.point[0])
-        np.multiply(gradient, self.weight, out=self._descent.gradient)
-        self._step(normal)
-        np.add(centre, self._descent.point[0], out=target)
+    def _correct(self, normal: Normal, weight: float, gradient: Singles, past: Singles, end: Singles) -> None:
+        kept = self.kept if weight == self.weight else max(0.0, 1 - (1 - self.kept) * weight / self.weight)
+        self._step(Aim(self.expected, gradient, weight, past, kept, end, self._prior_gradient), normal)
 
     def without_past(self, normal: Normal, gradient: Singles) -> Singles:
         """What this frame alone gives under the whole prior: [2, coefficient], the state and the prior's gradient."""
-        self._descent.point[0], self._descent.gradient[:] = self.expected, gradient
-        self._step(normal)
-        return self._descent.point
+        self._step(Aim.plain(self.expected, gradient, self._alone_state, self._prior_gradient), normal)
+        return self._alone
 
     def tilts(self, state: Singles) -> Singles:
         """A view [tip or tilt, lenslet]."""
         return state[self._tilts].reshape(2, -1)
 
-    def learn(self, measured_tilts: Floats, noise_share: float) -> None:
-        """After a frame: follow the weather, and let the length of the memory follow that and the noise."""
+    def learn(self, gradient: Singles, compliance: float, noise_share: float) -> None:
+        """After a frame: follow the weather, and let the length of the memory follow that and the noise.
+
+        The frame alone shows the expected tilts less `compliance` times their `gradient`; with none, the state's.
+        """
         weather = self.weather
-        if not weather.note(measured_tilts, self.tilts(self.state), self.tilts(self.expected)):
+        if not weather.note(self.state, self.expected, gradient, compliance):
             return
         self._flow.set_wind(weather.wind)
         frames = min(max(_COHERENCE_PITCHES / (weather.churn + 1e-9), _SHORTEST), _LONGEST)

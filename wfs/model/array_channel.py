@@ -8,7 +8,7 @@ from ..arrays import Complexes, Floats, Ints
 from ..bench.lenslet_layout import Layout
 from ..bench.local_basis import LocalBasis
 from ..coordinates import centred, round_up, smooth_fit
-from ..kernels.simd import LANES
+from ..kernels.simd import WIDEST
 from ..paper import optics
 from ..paper.channels import Channels
 from .ties import cell_points
@@ -37,9 +37,9 @@ def _grid(layout: Layout, reach_widths: float) -> tuple[Ints, int, float, int]:
     sh, pitch_px = layout.bench.sh, layout.lattice.pitch_px
     edge_widths = layout.lattice.cell_width * layout.pitch_m**2 / (2 * sh.spot_wavelength_m * sh.focal_length_m)
     step_px = pitch_px / round_up(2 * (edge_widths + reach_widths + _SPARE_WIDTHS), 2)
-    side = round_up(np.ptp(layout.axes_px, axis=0).max() + pitch_px + 2 * reach_widths * layout.sampling_px, LANES)
+    side = round_up(np.ptp(layout.axes_px, axis=0).max() + pitch_px + 2 * reach_widths * layout.sampling_px, WIDEST)
     corner = np.round((layout.axes_px.max(axis=0) + layout.axes_px.min(axis=0) - side + 1) / 2).astype(int)
-    return corner, side, step_px, round_up((side + pitch_px * (layout.lattice.cell_width - 1)) / step_px, LANES)
+    return corner, side, step_px, round_up((side + pitch_px * (layout.lattice.cell_width - 1)) / step_px, WIDEST)
 
 
 def interferes(layout: Layout) -> bool:
@@ -56,13 +56,13 @@ def array_optics(layout: Layout, reach_widths: float = 0.0) -> ArrayOptics:
     fine = middle + cell_points(size * _DRAWING, 1)[:, :, 0] * size * step_px / pitch_px
     figure = _static_phase(layout)
     drawn = np.array(
-        [_transmission(layout, *figure, rows, step_px / pitch_px / _DRAWING) for rows in np.split(fine, LANES)]
+        [_transmission(layout, *figure, rows, step_px / pitch_px / _DRAWING) for rows in np.split(fine, WIDEST)]
     )
     # Averaging would dim the lenses' steep rims; an ideal low-pass filter does not.
     low_pass = np.sinc(centred(size)[:, None] - centred(size * _DRAWING) / _DRAWING).astype(np.float32) / _DRAWING
     passed = low_pass @ drawn.reshape(fine.shape[:2]) @ low_pass.T / pitch_px
     finest_px = layout.sampling_px / _FRINGES
-    positions = optics.intensity_positions(side, finest_px, LANES)
+    positions = optics.intensity_positions(side, finest_px, WIDEST)
     to_columns, to_rows = (optics.pixel_matrix(side, positions, finest_px, blur, reach=4) for blur in sh.blur_xy_px)
     spread = sh.spot_wavelength_m * sh.distance_m / sh.pixel_m**2
     propagation = optics.Optics(optics.fresnel_matrix(positions, centred(size) * step_px, spread), to_rows, to_columns)

@@ -7,7 +7,7 @@ from ..bench.description import Camera
 from ..bench.pupil import transmission
 from ..coordinates import midpoints, rotation, round_up, square_points
 from ..errors import InputError
-from ..kernels.simd import LANES
+from ..kernels.simd import WIDEST
 from ..paper import optics
 from ..paper.channels import Channels
 from .bases import zernikes
@@ -31,7 +31,7 @@ def camera_channel(
     sized_for_px = sized_for_px or sampling_px
     thorough = model.fidelity.steps > 10
     widths = min(max(shape) / sized_for_px, max(32, min(2 * layout.across, 64)) if thorough else 24)
-    side, size = round_up(widths * sized_for_px, LANES), round_up(max(widths, 24) * (2 if thorough else 4 / 3), LANES)
+    side, size = round_up(widths * sized_for_px, WIDEST), round_up(max(widths, 24) * (2 if thorough else 4 / 3), WIDEST)
     axis_px = np.array(camera.axis_px or (np.array(shape[::-1]) - 1) / 2)
     if (axis_px < 0).any() or (axis_px > shape[::-1]).any():
         raise InputError(f"camera.axis_px lies outside the camera's frame of shape {shape}")
@@ -41,7 +41,7 @@ def camera_channel(
         len(aberration_m), points @ axes.T
     )
     phase = 2 * np.pi * (known_m / camera.wavelength_m + points @ (axis_px - corner - (side - 1) / 2) / sampling_px)
-    positions = optics.intensity_positions(side, sized_for_px, LANES)
+    positions = optics.intensity_positions(side, sized_for_px, WIDEST)
     to_pixels = optics.pixel_matrix(
         side,
         positions,

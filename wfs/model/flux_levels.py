@@ -1,5 +1,6 @@
 """A ladder of fluxes. The normal equations are factored once for each rung, and frames use the nearest."""
 
+import bisect
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -32,15 +33,16 @@ class Ladder:
         top = max(4 * most_photons, typical_noise**2 / self._floor_share)
         fluxes = [_LOWEST * _RATIO**rung for rung in range(math.ceil(math.log(top / _LOWEST, _RATIO)) + 1)]
         self.levels = [Level(flux, flux / (1 + flux / most_photons), typical_noise) for flux in fluxes]
+        self._between = [flux * _RATIO**0.5 for flux in fluxes[:-1]]
 
     def nearest(self, flux: float) -> Level:
         """The level to use at a flux."""
-        return self.levels[min(max(round(math.log(flux / _LOWEST, _RATIO)), 0), len(self.levels) - 1)]
+        return self.levels[bisect.bisect(self._between, flux)]
 
     def floor(self, flux: float, noise_e: float | None = None) -> float:
         """The variance of a dark pixel. The small terms steady the root of a count near zero."""
         noise_e = noise_e or self._noise_e
-        return noise_e**2 + min(noise_e, 1.0) + 3 / 8 + self._floor_share * flux
+        return noise_e * noise_e + (noise_e if noise_e < 1 else 1.0) + 3 / 8 + self._floor_share * flux
 
     def noise_excess(self, level: Level) -> float:
         """The ratio of a dark pixel's true χ² to its first-order estimate, which fails for a count or two of noise."""

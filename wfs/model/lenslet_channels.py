@@ -10,6 +10,7 @@ from ..bench.lenslet_layout import Layout
 from ..bench.local_basis import LocalBasis
 from ..coordinates import midpoints, round_up, square_points
 from ..files.cache import digest
+from ..kernels.simd import LANES
 from ..paper import optics
 from ..paper.channels import Channels
 
@@ -43,46 +44,55 @@ class Fidelity:
     """The χ² under the prior, for each mode that the data determine, when the model is right."""
     caution: float = 1.0
     """A factor on the model's errors, which mislead a fit of few steps more."""
+    binned_width_px: float = 1.95
+    """Pixels are binned as long as a spot keeps so many across. With two, the image is still fully sampled."""
 
 
+FINE = Fidelity(degree=7, window_widths=8, samples=10, nodes=4, pixel_reach=2, steps=60, most_photons=6250)
+"""Where time hardly matters: for the centroids' linear model, and for drawing and calibrating."""
 EFFORTS = {
     "fast": Fidelity(
-        degree=3,
-        window_widths=4,
+        degree=4,
+        window_widths=5,
         samples=6,
         nodes=2,
         pixel_reach=1,
         steps=1,
         most_photons=1000,
         linearised_at=0.4,
-        usual_strain=1.2,
+        usual_strain=1.15,
         caution=4,
     ),
     "realtime": Fidelity(
-        degree=4,
+        degree=5,
         window_widths=6,
         samples=6,
         nodes=3,
         pixel_reach=1,
         steps=3,
         most_photons=1400,
-        usual_strain=1.35,
+        usual_strain=1.2,
         caution=1.5,
     ),
-    "converged": Fidelity(degree=7, window_widths=8, samples=10, nodes=4, pixel_reach=2, steps=60, most_photons=6250),
+    "converged": replace(FINE, degree=9, nodes=3, samples=11, pixel_reach=1, most_photons=7000),
+}
+_FOR_FEW_LENSLETS = {
+    "fast": EFFORTS["fast"],
+    "realtime": replace(EFFORTS["realtime"], degree=6, window_widths=9, samples=9, nodes=4, usual_strain=1.35),
+    "converged": replace(FINE, degree=9, window_widths=11, samples=13, nodes=5),
 }
 TRACKING = {
-    "fast": replace(EFFORTS["realtime"], steps=2),
+    "fast": replace(EFFORTS["realtime"], degree=4, steps=2, usual_strain=1.35),
     "realtime": Fidelity(
         degree=6, window_widths=7, samples=8, nodes=3, pixel_reach=1, steps=6, most_photons=1400, usual_strain=1.35
     ),
-    "converged": replace(EFFORTS["converged"], steps=8),
+    "converged": replace(FINE, steps=8),
 }
 """For a loop, whose single step leaves time for a finer model. Memory gathers a coarse one's errors.
 
 Their steps are those of a fit without the past. With fewer, rough air is taken for a wrong focus.
 """
-WHOLE_SPOTS = replace(EFFORTS["converged"], degree=4, samples=8, steps=1)
+WHOLE_SPOTS = replace(FINE, degree=4, samples=8, steps=1, binned_width_px=np.inf)
 """Wide windows and few modes, for static aberrations."""
 
 
@@ -90,16 +100,7 @@ def fidelity_for(effort: str, layout: Layout, tracking: bool = False) -> Fidelit
     """A few large lenslets leave time for more modes in each."""
     if tracking:
         return TRACKING[effort]
-    fidelity = EFFORTS[effort]
-    if layout.across > _FEW_LENSLETS or fidelity.steps == 1:
-        return fidelity
-    return replace(
-        fidelity,
-        degree=fidelity.degree + 2,
-        window_widths=fidelity.window_widths + 3,
-        samples=fidelity.samples + 3,
-        nodes=fidelity.nodes + 1,
-    )
+    return _FOR_FEW_LENSLETS[effort] if layout.across <= _FEW_LENSLETS else EFFORTS[effort]
 
 
 class LensletModel:
@@ -107,16 +108,17 @@ class LensletModel:
 
     def __init__(self, layout: Layout, fidelity: Fidelity, scene: bool = False, window: int | None = None) -> None:
         self.layout, self.fidelity = layout, fidelity
-        self.key = digest(layout.key, fidelity, scene, window)
+        self.key = digest(layout.key, fidelity, scene, window, LANES)
         self.basis = LocalBasis(layout.lattice, fidelity.degree)
         sampling, box = layout.sampling_px, layout.lattice.box_px
         # Defocus sends the light from a lenslet's edge this many spot widths off its axis.
         widths = fidelity.window_widths + 2 * max(0, abs(layout.defocus) / (2 * np.pi) - 1)
         blurs_px = layout.bench.sh.blur_xy_px
         span_px = np.hypot(widths * sampling, _BLURS_IN_WINDOW * max(blurs_px))
-        self.window = window or min(
-            box, _LARGEST_SCENE_PX if scene else max(4, round_up(span_px - _WINDOW_SLACK_PX, 2))
-        )
+        self.binning = binning = 1 if scene or window else max(1, int(sampling / fidelity.binned_width_px))
+        """A fit sums squares of so many pixels; `window` and `channels` are of the detector's own."""
+        wanted = max(4, round_up(span_px / binning - _WINDOW_SLACK_PX, 2)) * binning
+        self.window = window or min(box - box % binning, _LARGEST_SCENE_PX if scene else wanted)
         self.tilt_per_px = self.basis.slopes[:, 1:3].T * 2 * np.pi / sampling
         """[tip or tilt, x or y]."""
         to_rows: Numbers
@@ -166,6 +168,12 @@ class LensletModel:
         typical = np.average(self.static, axis=0, weights=self.layout.shares)[None]
         return self._with_static(self._plain.select(examples), typical), examples, kind.ravel()
 
+    def binned(self, channels: Channels) -> Channels:
+        """Some of its channels, with the pixels that a fit has."""
+        to_field, *to_pixels = channels.optics
+        summed = (matrix.reshape(-1, self.binning, matrix.shape[1]).sum(axis=1) for matrix in to_pixels)
+        return replace(channels, optics=optics.Optics(to_field, *summed))
+
     @cached_property
     def peak_share(self) -> float:
         """The share of a whole lenslet's light that a perfect spot puts in its brightest pixel."""
@@ -189,7 +197,7 @@ class LensletModel:
     @property
     def padded_count(self) -> int:
         """The number of lenslets, rounded up to whole groups of lanes."""
-        return round_up(len(self.layout), 8)
+        return round_up(len(self.layout), LANES)
 
     def flatten(self, coefficients: Floats) -> Floats:
         """[..., lenslet, mode] as the kernels' [mode][lenslet]."""

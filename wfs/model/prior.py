@@ -6,25 +6,34 @@ z is the phase at nodes on a finer lattice, which neighbouring lenslets share. e
 predict of lenslet j. c holds the few modes that turbulence does not explain, such as petals.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse, spatial
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Singles
 from ..bench.lattice import look_up
 from ..bench.pupil import petal_shapes
 from ..coordinates import square_points
 from ..files.cache import digest
-from ..kernels.symptoms import step_variance
+from ..kernels.compiling import bind
+from ..kernels.fronts import END
+from ..kernels.normal import Network
+from ..kernels.products import tall, to_lanes
+from ..kernels.simd import aligned
+from ..kernels.symptoms import QUADRATIC, Neighbourhoods, step_variance
 from ..paper.turbulence import phase_covariance
 from .bases import OUTER_SCALE_DIAMETERS, zernikes
+from .dissection import Dissection
 from .lenslet_channels import LensletModel
 
 _NEIGHBOURS = 12
 _KRIGING_STRIDE = 7
 """Curvatures and tilts need few of a cell's points. It shares no factor with their rows."""
+_TELLING_SHARE = 0.25
+"""A lenslet with less light says too little of its tilt to predict a curvature from."""
 _PETAL_RAD = 1.0
 _OPTICS_MODES = 10
 _OPTICS_RAD = 30.0
@@ -103,6 +112,30 @@ class WavefrontPrior:
         return root.T @ root + pin
 
     @cached_property
+    def dissection(self) -> Dissection:
+        """Of any system that this precision and data on the lenslets make."""
+        steps, membership = (
+            self._node_grid[0],
+            self._membership(np.repeat(np.arange(len(self.nodes)), len(self._own_nodes))),
+        )
+        pattern = sparse.csr_array(abs(self.node_precision) + membership.T @ membership)
+        return Dissection(pattern, np.column_stack([steps, steps.sum(axis=1)]))
+
+    def _membership(self, rows: Ints) -> sparse.csr_array:
+        """[row, node]: one for each lenslet's nodes, in their `rows`."""
+        return sparse.csr_array((np.ones(self.nodes.size), (rows, self.nodes.ravel())))
+
+    @cached_property
+    def network(self) -> Network:
+        """As the kernels take it."""
+        (kriging, remainder, _), tree = self.local, self.dissection.tree
+        # Spare lanes get a place beyond the fronts, which stays zero.
+        places = np.full((self.model.padded_count, self.nodes.shape[1]), tree.fronts[-1, END])
+        places[: len(self.nodes)] = self.dissection.places[self.nodes]
+        nodes = to_lanes(places, np.uint32)
+        return Network(tall(remainder), tall(kriging), tall(kriging.T), nodes.reshape(len(nodes), -1), tree)
+
+    @cached_property
     def free_modes(self) -> tuple[Floats, Floats]:
         """P [mode, lenslet, local mode] and each mode's variance. Petals come first."""
         layout, basis = self.model.layout, self.model.basis
@@ -125,30 +158,39 @@ class WavefrontPrior:
         shared = tilts @ self._covariance(basis.points, basis.points + layout.lattice.vectors[0]) @ tilts.T
         return np.array([pairs, others[pairs]]), 2 * float(np.trace(self.local[2][1:3, 1:3] - shared))
 
-    def curvature_kriging(self, modes: slice) -> tuple[Ints, Floats]:
-        """Each lit lenslet whose neighbours are lit, followed by them, and how their tilts predict its `modes`.
-
-        The prediction [mode, neighbour, tip or tilt] is from each neighbour's tilt less the lenslet's own.
-        """
+    @cached_property
+    def neighbourhoods(self) -> Neighbourhoods:
+        """How the tilts around each lenslet predict its curvature."""
         layout, basis = self.model.layout, self.model.basis
         steps = np.concatenate([[[0, 0]], layout.lattice.steps])
         members = look_up(layout.indices, layout.indices[:, None] + steps)
         points = (basis.points[::_KRIGING_STRIDE] + (steps @ layout.lattice.vectors)[:, None]).reshape(-1, 2)
-        projector = np.linalg.pinv(basis.at(basis.points[::_KRIGING_STRIDE])[:, : modes.stop])
+        projector = np.linalg.pinv(basis.at(basis.points[::_KRIGING_STRIDE])[:, : QUADRATIC.stop])
         tilts = np.kron(np.eye(len(steps))[1:] - np.eye(len(steps))[0], projector[1:3])
-        own, covariance = np.kron(np.eye(len(steps))[0], projector[modes]), self._covariance(points, points)
+        own, covariance = np.kron(np.eye(len(steps))[0], projector[QUADRATIC]), self._covariance(points, points)
         kriging = np.linalg.solve(tilts @ covariance @ tilts.T, tilts @ covariance @ own.T).T
-        return members[((members >= 0) & layout.whole[members]).all(axis=1)], kriging.reshape(len(own), -1, 2).copy()
+        usable = (members >= 0) & (layout.shares[members] > _TELLING_SHARE)
+        complete = (usable & layout.whole[members]).all(axis=1)
+        members = np.where(usable, members, members[:, :1])[np.argsort(~complete, kind="stable")]
+        return Neighbourhoods(
+            members[layout.shares[members[:, 0]] > _TELLING_SHARE].astype(np.uint32),
+            int(complete.sum()),
+            aligned(kriging.T.reshape(-1, 2, len(own))),
+            self.model.padded_count,
+        )
 
-    def excess_turbulence(self, tilts: Floats) -> float:
+    def excess_turbulence(self, tilts: Singles) -> float:
         """How many times the prior's variance the differences between neighbours' `tilts` [2, lenslet] show.
 
         Zero if no two lenslets are whole.
         """
-        pairs, expected = self.neighbours
-        return step_variance(pairs, tilts) / expected
+        return self._step_variance(tilts) / self.neighbours[1]
 
-    def turbulence(self, tilts: Floats) -> float:
+    @cached_property
+    def _step_variance(self) -> Callable[[Singles], float]:
+        return bind(step_variance, self.neighbours[0].astype(np.uint32), later=(aligned((2, 1)),))
+
+    def turbulence(self, tilts: Singles) -> float:
         """The same, as a share of the variance at pitch = r0."""
         return self.excess_turbulence(tilts) * self.roughness ** (5 / 3)
 
@@ -171,7 +213,7 @@ class WavefrontPrior:
         """C, and the prior's precision, for the unknowns (α, e, z, c). `factor.py` is their compiled form."""
         (kriging, remainder, _), (shapes, variances) = self.local, self.free_modes
         lenslets, size = len(self.nodes), len(self.nodes) * len(kriging)
-        own_nodes = sparse.csr_array((np.ones(self.nodes.size), (np.arange(self.nodes.size), self.nodes.ravel())))
+        own_nodes = self._membership(np.arange(self.nodes.size))
         each, identity = sparse.eye_array(lenslets), sparse.eye_array(size)
         parts = [
             identity,

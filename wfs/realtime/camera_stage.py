@@ -7,9 +7,9 @@ import numpy as np
 from ..arrays import Numbers, Singles
 from ..bench.detector import CameraSetup
 from ..errors import InputError, UnusableFrame
+from ..kernels.normal import Normal
 from ..terms.whole_pupil import CameraTerm
 from .metric import FrameMetric, Metric
-from .normals import Factored
 from .stepper import Stepper
 
 _MOST_MISFIT, _MOST_UNSETTLED_MISFIT = 0.25, 1.0
@@ -19,7 +19,7 @@ _MOST_MISFIT, _MOST_UNSETTLED_MISFIT = 0.25, 1.0
 class Refined(NamedTuple):
     """Where the stage left the state."""
 
-    factored: Factored
+    normal: Normal
     warning: str = ""
     unsettled_m2: float = 0.0
     """The variance that a fit stopped early still leaves."""
@@ -48,7 +48,7 @@ class CameraStage:
         self.term, self.loaded = term, True
         return ""
 
-    def refine(self, lenslets: Metric, alone: Factored, unstepped: bool) -> Refined:
+    def refine(self, lenslets: Metric, alone: Normal, unstepped: bool) -> Refined:
         """Step on both metrics. If the camera disagrees, return to where the lenslets `alone` led.
 
         An `unstepped` state is a warm start, which leaves nowhere to return to.
@@ -62,8 +62,8 @@ class CameraStage:
         joint, before = self._metric.factored(camera=camera), stepper.point.copy()
         steps = self._metric.prior.model.fidelity.steps - 1
         if unstepped:
-            stepper.leap(evaluate, joint.normal)
-        stepper.refine(evaluate, joint.normal, steps if unstepped else max(1, steps))
+            stepper.leap(evaluate, joint)
+        stepper.refine(evaluate, joint, steps if unstepped else max(1, steps), finely=True)
         if camera.misfit() > (_MOST_MISFIT if thorough else _MOST_UNSETTLED_MISFIT):
             if not unstepped:
                 stepper.point[:] = before

@@ -11,7 +11,8 @@ from ..model.zernike_orders import ZernikeSet
 from .readout import Readout
 
 
-class Fitted(NamedTuple):
+@dataclass(eq=False)
+class Fitted:
     """What a fit makes of one frame."""
 
     state: Singles
@@ -21,9 +22,12 @@ class Fitted(NamedTuple):
     inflation: float = 1.0
     """How much larger the errors are than `normal` says."""
     unsettled_m2: float = 0.0
+    """The variance that a fit stopped early still leaves."""
     trust: float = 1.0
     surprised: bool = False
     """The model did much worse on this frame than on those before."""
+    modes_m: Floats | None = None
+    """The published modes, if the fit has a shorter way to them than through its state."""
 
 
 class Doubts(NamedTuple):
@@ -35,40 +39,38 @@ class Doubts(NamedTuple):
     """Of where a flat wavefront puts all the spots."""
 
 
-class Posterior(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Posterior:
     """A fitted state with its covariance, from which errors and maps are computed on demand."""
 
-    state: Singles
-    normal: Normal
-    inflation: float
-    """How much larger the errors are than `normal` says."""
+    fitted: Fitted
     readout: Readout
-    unsettled_m2: float
-    """The variance that a fit stopped early still leaves."""
     doubts: Doubts
 
     def sigma_m(self, terms: ZernikeSet | None = None) -> Floats:
         """The standard errors of the published modes, or of Zernikes."""
-        readout, doubts = self.readout, self.doubts
-        sigma = self.inflation * readout.sigma_m(self.normal, terms)
-        if self.unsettled_m2:
-            sigma *= np.sqrt(1 + self.unsettled_m2 / ((self.inflation * readout.sigma_m(self.normal)) ** 2).sum())
-        errors = [doubts.scale * self.state] if doubts.scale else []
+        fitted, readout, doubts = self.fitted, self.readout, self.doubts
+        sigma = fitted.inflation * readout.sigma_m(fitted.normal, terms)
+        if fitted.unsettled_m2:
+            sigma *= np.sqrt(1 + fitted.unsettled_m2 / ((fitted.inflation * readout.sigma_m(fitted.normal)) ** 2).sum())
+        errors = [doubts.scale * fitted.state] if doubts.scale else []
         if doubts.tilt_px:
             errors += list(
                 np.pad(
                     doubts.tilt_px * readout.model.planes,
-                    ((0, 0), (0, len(self.state) - readout.model.planes.shape[1])),
+                    ((0, 0), (0, len(fitted.state) - readout.model.planes.shape[1])),
                 )
             )
         for error in errors:
-            amounts = readout.zernikes_m(error, terms) if terms else readout.coefficients_m(error.astype(np.float32))
+            amounts = (
+                readout.zernikes_m(error, terms) if terms else readout.of_states(error[None].astype(np.float32))[0]
+            )
             sigma = np.hypot(sigma, amounts)
         return sigma
 
     def variance_of(self, combinations: Floats) -> float:
         """The variances of some combinations [combination, mode] of the published modes, summed."""
-        return self.inflation**2 * self.readout.variance_of(self.normal, combinations)
+        return self.fitted.inflation**2 * self.readout.variance_of(self.fitted.normal, combinations)
 
 
 @dataclass(slots=True, eq=False)
@@ -103,7 +105,7 @@ class Estimate:
         terms = ZernikeSet(count, order)
         if self._posterior is None:
             return np.full(len(terms.indices), np.nan)
-        return self._posterior.readout.zernikes_m(self._posterior.state, terms)
+        return self._posterior.readout.zernikes_m(self._posterior.fitted.state, terms)
 
     def zernike_sigma_m(self, count: int = 21, order: str = "noll") -> Floats:
         """The standard errors of `zernikes_m`."""
@@ -116,7 +118,7 @@ class Estimate:
         """All that was fitted, without piston: cell means over the square around the pupil, NaN outside the pupil."""
         if self._posterior is None:
             return np.full((size, size), np.nan)
-        return self._posterior.readout.opd_m(self._posterior.state, size)
+        return self._posterior.readout.opd_m(self._posterior.fitted.state, size)
 
 
 def invalid(mode_count: int, reason: str) -> Estimate:

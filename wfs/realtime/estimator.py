@@ -1,5 +1,6 @@
 """Frames in, wavefronts out."""
 
+import threading
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,7 +11,9 @@ from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response, as_frame, cropped
 from ..bench.lenslet_layout import grid_shape
+from ..chores import frame_under_way
 from ..errors import InputError, UnusableFrame, WrongGrid
+from ..kernels.team import spare_cores
 from ..model.influences import Influences
 from ..model.lenslet_channels import EFFORTS
 from ..model.mirror_matrices import influences_of
@@ -21,7 +24,7 @@ from ..survey.sensor import Sensor
 from .estimate import Estimate, invalid
 from .explanation import Explanation
 from .pipeline import Pipeline, Shot
-from .solvers import Solvers
+from .solvers import Solvers, Task
 from .tracker import Turbulence
 
 METHODS = ("lec", "centroid")
@@ -39,26 +42,36 @@ class Estimator:
     """Estimates wavefronts from the frames of one bench. One thread at a time may use it.
 
     `method` is "lec" or "centroid". `effort` is "fast" (one step), "realtime" (a fixed budget) or "converged".
+    `threads` share each frame's work: by default as many as pay, and never more than the cores that may be used.
+    The results do not depend on them.
     """
 
-    def __init__(self, bench: Bench, method: str = "lec", effort: str = "realtime") -> None:
+    def __init__(self, bench: Bench, method: str = "lec", effort: str = "realtime", threads: int | None = None) -> None:
         for name, value, choices in (("method", method, METHODS), ("effort", effort, EFFORTS)):
             if value not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-        self._set_up(Sensor.of(bench), method, effort)
+        if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
+            raise InputError(f"threads must be a whole number from 1 on, not {threads!r}")
+        self._set_up(Sensor.of(bench), method, effort, threads)
 
-    def _set_up(self, sensor: Sensor, method: str, effort: str) -> None:
-        self._sensor, self.bench = sensor, sensor.bench
-        self.method, self._effort = method, effort
-        self._modes = ModeSet(self.bench)
+    def _set_up(self, sensor: Sensor, method: str, effort: str, threads: int | None = None) -> None:
+        self._sensor, self.bench, self.method = sensor, sensor.bench, method
+        self._modes, self._crop_px = ModeSet(self.bench), self.bench.sh.crop_px
+        self._task = Task(sensor, self._modes, method, effort, threads, self._spare_cores())
+        self._chores = self._task.chores
         self._shape = self._sensor.shape or grid_shape(self.bench)
         self._pipeline: Pipeline | None = None
-        self._spare: Solvers | None = None
+        self._spare: Pipeline | None = None
         """For frames of the other kind: with the mirror's shape, or without."""
         self._following = self._proven = False
+        self._surveyed: Shot | None = None
+        """The frame whose survey is under way."""
         self._frames_to_wait = self._pause = 0
         if self._sensor.response.complete and not self._sensor.reference and sensor.bench.source.kind == "point":
             self._pipeline = self._described(self._shape)
+
+    def _spare_cores(self) -> int:
+        return spare_cores()
 
     @property
     def mode_count(self) -> int:
@@ -76,6 +89,7 @@ class Estimator:
 
         With `mirror`, also for frames that come with the mirror's shape.
         """
+        self._chores.background.staff()
         for following in (True, False)[not mirror :]:
             self._follow(following)
             self._rehearse()
@@ -91,7 +105,7 @@ class Estimator:
 
     def explain(self) -> tuple[Floats, Floats]:
         """The last valid frame in electrons, and the model's image of its wavefront, NaN outside the fitted windows."""
-        if self._pipeline is None or self._pipeline.last_state is None:
+        if self._pipeline is None or self._pipeline.last is None:
             raise InputError("there is no valid estimate to explain")
         explanation = Explanation(self._pipeline)
         return explanation.data, explanation.by_model()
@@ -104,41 +118,64 @@ class Estimator:
                 tracker.memory.forget()
 
     def update(
-        self, frame: npt.ArrayLike, camera: npt.ArrayLike | None = None, mirror_m: npt.ArrayLike | None = None
+        self,
+        frame: npt.ArrayLike,
+        camera: npt.ArrayLike | None = None,
+        mirror_m: npt.ArrayLike | None = None,
+        hurry: bool = False,
     ) -> Estimate:
         """Estimate the wavefront of one raw frame, and of the camera's frame taken with it.
 
         In a loop, give `mirror_m`: the surface at each actuator while this frame was exposed. The estimate is still
         of what the sensor sees, but it then draws on that shape and on the frames before.
 
+        With `hurry`, a survey or a factorisation that this frame calls for is done on another thread, and the frames
+        meanwhile make do with what is ready. Results then depend on timing. Call `prepare` first.
+
         An array of the wrong shape or type raises `InputError`; one without a usable wavefront gives an invalid
         estimate. Neither harms the next frame.
         """
-        image = self._cropped(frame)
+        image = cropped(as_frame(frame, "frame"), self._crop_px, "the frame")
         camera_image = None if camera is None else self._camera_image(camera)
         shot = Shot(image, camera_image, None if mirror_m is None else self._surface(mirror_m))
-        self._follow(mirror_m is not None)
+        if not (hurry and self._proven):
+            return self._estimate(shot)
+        self._chores.hurrying_thread = threading.get_ident()
+        try:
+            with frame_under_way:
+                return self._estimate(shot)
+        finally:
+            self._chores.hurrying_thread = 0
+
+    def _estimate(self, shot: Shot) -> Estimate:
+        if self._following == (shot.mirror_m is None):
+            self._follow(not self._following, shot)
         pipeline = self._pipeline
-        if pipeline is None or image.shape != pipeline.conditions.pixels.shape:
-            self._check_shape(image.shape)
+        if pipeline is None or shot.frame.shape != pipeline.pixels.shape:
+            self._check_shape(shot.frame.shape)
             return self._first_look(shot)
         estimate, doubtful = pipeline.run(shot)
-        if doubtful:
-            return self._second_look(shot, estimate)
+        if doubtful or self._surveyed:
+            return self._second_look(shot, estimate, doubtful)
         if estimate.valid and not self._proven:
             return self._check_grid(shot, estimate)
         self._pause = self._frames_to_wait = 0
         return estimate
 
-    def _follow(self, following: bool) -> None:
-        """Change between the solvers that know the mirror and those that do not."""
-        if following == self._following:
-            return
+    def _follow(self, following: bool, shot: Shot | None = None) -> None:
+        """Change between the solvers that know the mirror and those that do not. Until then, either serves."""
+        pipeline, other = self._pipeline, self._spare
+        if pipeline and following != self._following:
+            if other is None or other.conditions is not pipeline.conditions:
+                kept = shot.copy() if shot and self._chores.hurried else None
+                other = self._chores.result(
+                    (following, pipeline), lambda: self._pipeline_for(pipeline.conditions, following, kept)
+                )
+            if other is None:
+                return
+            self._pipeline, self._spare = other, pipeline
+            pipeline.solvers.reset()
         self._following = following
-        if pipeline := self._pipeline:
-            self._pipeline = self._pipeline_for(pipeline.conditions)
-            self._spare = pipeline.solvers
-            self._spare.reset()
 
     @cached_property
     def _influences(self) -> Influences:
@@ -146,9 +183,11 @@ class Estimator:
 
     def _surface(self, mirror_m: npt.ArrayLike) -> Floats:
         count, surface = len(self._influences), np.asarray(mirror_m)
-        if surface.shape != (count,) or surface.dtype.kind not in "fiu" or not abs(surface).max() < _MOST_SURFACE_M:
-            raise InputError(f"mirror_m must be {count} finite numbers: the surface at each actuator, in metres")
-        return surface
+        if surface.shape == (count,) and surface.dtype.kind in "fiu":
+            surface = surface.astype(float, order="C", copy=False)
+            if surface.dot(surface) < _MOST_SURFACE_M**2 or abs(surface).max() < _MOST_SURFACE_M:
+                return surface
+        raise InputError(f"mirror_m must be {count} finite numbers: the surface at each actuator, in metres")
 
     def _check_grid(self, shot: Shot, estimate: Estimate) -> Estimate:
         """A described grid has not met the spots until its first valid frame."""
@@ -168,9 +207,6 @@ class Estimator:
             conditions = replace(self._pipeline.conditions, spill=False)
         self._pipeline = self._pipeline_for(conditions)
         return self._pipeline.run(shot)[0]
-
-    def _cropped(self, frame: npt.ArrayLike) -> Numbers:
-        return cropped(as_frame(frame, "frame"), self.bench.sh.crop_px, "the frame")
 
     def _camera_image(self, camera: npt.ArrayLike) -> Numbers:
         image = as_frame(camera, "camera's frame")
@@ -199,16 +235,23 @@ class Estimator:
         nominal = nominal_layout(self.bench, self._sensor.reference, (image.shape[0], image.shape[1]))
         return survey(nominal, self._sensor.reference, self._sensor.response, image)
 
-    def _pipeline_for(self, conditions: Conditions) -> Pipeline:
+    def _pipeline_for(
+        self, conditions: Conditions, following: bool | None = None, trial: Shot | None = None
+    ) -> Pipeline:
+        """Ready for a hurry if given a `trial` frame, which it tries only on solvers that are not in use."""
         if not conditions.layout.shares.any():
             raise InputError("no lenslet of the pupil lies on the frame; check pupil.center_px")
-        influences = self._influences if self._following else None
-        for solvers in (self._pipeline and self._pipeline.solvers, self._spare):
-            if solvers and solvers.influences is influences and _alike(conditions, solvers.conditions):
-                return Pipeline(conditions, solvers)
-        return Pipeline(
-            conditions, Solvers(conditions, self._sensor, self._modes, self.method, self._effort, influences)
-        )
+        influences = self._influences if (self._following if following is None else following) else None
+        for old in (self._pipeline, self._spare):
+            if old and old.solvers.influences is influences and _alike(conditions, old.solvers.conditions):
+                pipeline = Pipeline(conditions, old.solvers)
+                if trial:
+                    pipeline.pixels.prepare()
+                return pipeline
+        pipeline = Pipeline(conditions, Solvers(conditions, self._task, influences))
+        if trial:
+            pipeline.rehearse(trial)
+        return pipeline
 
     def _first_look(self, shot: Shot) -> Estimate:
         try:
@@ -220,29 +263,42 @@ class Estimator:
             self._pipeline, self._proven = pipeline, True
         return estimate
 
-    def _second_look(self, shot: Shot, estimate: Estimate) -> Estimate:
-        """Survey a doubtful frame, and keep the new conditions if they explain it better."""
-        if self._frames_to_wait > 0 and (self._proven or not estimate.valid):
+    def _second_look(self, shot: Shot, estimate: Estimate, doubted: bool) -> Estimate:
+        """Survey a doubtful frame, and keep the new conditions if they explain it, or a later one, better."""
+        if self._surveyed is None and self._frames_to_wait > 0 and (self._proven or not estimate.valid):
             self._frames_to_wait -= 1
             return estimate
-        assert self._pipeline
         try:
-            pipeline = self._pipeline_for(self._survey(shot.frame))
+            pipeline = self._candidate(shot)
+            if pipeline is None:
+                return estimate
             pipeline.solvers.forget()
             second, doubtful = pipeline.run(shot)
         except WrongGrid as problem:
-            return invalid(self._modes.count, str(problem))
+            return invalid(self._modes.count, str(problem)) if doubted else estimate
         except UnusableFrame as problem:
             # The quick look cannot be trusted when the thorough one finds too few spots.
             second, doubtful = invalid(self._modes.count, str(problem)), True
-            estimate = second if problem.decisive else estimate
-        if second.valid and (not estimate.valid or not doubtful or _better(second, estimate) or not self._proven):
+            estimate = second if problem.decisive and doubted else estimate
+        relieved = doubted and not doubtful
+        if second.valid and (not estimate.valid or relieved or _better(second, estimate) or not self._proven):
             self._pipeline, self._proven, self._pause = pipeline, True, 0
+            self._following = pipeline.solvers.influences is not None
             return second
         # A survey takes milliseconds, so a running loop tries it ever more rarely while it does not help.
-        if self._effort != "converged":
+        if self._task.effort != "converged":
             self._frames_to_wait = self._pause = min(2 * self._pause + 1, _LONGEST_PAUSE)
         return estimate
+
+    def _candidate(self, shot: Shot) -> Pipeline | None:
+        """For the conditions that a frame shows. In a hurry None, until those of the first frame to ask are ready."""
+        hurried, following = self._chores.hurried, self._following
+        seen, self._surveyed = self._surveyed or (shot.copy() if hurried else shot), None
+        pipeline = self._chores.result(
+            "survey", lambda: self._pipeline_for(self._survey(seen.frame), following, seen if hurried else None)
+        )
+        self._surveyed = None if pipeline else seen
+        return pipeline
 
 
 def _better(new: Estimate, old: Estimate) -> bool:

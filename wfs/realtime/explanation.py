@@ -15,14 +15,14 @@ class Explanation:
     """Of a pipeline's last frame, which must have been valid. Frames are [y, x] in electrons."""
 
     def __init__(self, pipeline: Pipeline) -> None:
-        assert pipeline.last_state is not None
-        self._pixels, self._layout = pipeline.conditions.pixels, pipeline.conditions.layout
-        self._solvers, self._boxes, prior = pipeline.solvers, pipeline.finder.boxes, pipeline.solvers.fit.prior
-        model, coefficients = self._solvers.picture_model, prior.model.unflatten(pipeline.last_state)
-        self.data = self._pixels.image.copy()
-        self.turbulence = prior.turbulence(coefficients.T[1:3].copy())
+        assert pipeline.last
+        self._pixels, self._layout = pipeline.pixels, pipeline.conditions.layout
+        self._solvers, self._finder, prior = pipeline.solvers, pipeline.finder, pipeline.solvers.fit.prior
+        model, coefficients = self._solvers.picture_model, prior.model.unflatten(pipeline.last.state)
+        self.data = self._pixels.whole_image()
+        self.turbulence = prior.turbulence(np.ascontiguousarray(coefficients.T[1:3], np.float32))
         """The wavefront's steps of tilt between lenslets, as a share of their variance at pitch = r0."""
-        self._windows, self._centres_px = cut_out(self.data, self._boxes.centroids.T, model.window)
+        self._windows, self._centres_px = cut_out(self.data, self._finder.centroids_px.T.astype(float), model.window)
         self._spots = model.spots(coefficients, self._centres_px)
 
     def by_optics(self) -> Singles:
@@ -36,7 +36,7 @@ class Explanation:
             spots[lit] = through_shared_scene(spots[lit], self._windows[lit])
             return self._as_frame(spots)
         remainder = WindowRemainder(self._solvers.picture_model, flat, flat.centroids_px.T, 2)
-        left = remainder.windows(self._boxes, self._centres_px, self.turbulence)
+        left = remainder.windows(self._finder, self._centres_px, self.turbulence)
         return self._as_frame(left + _matched(spots, self._windows - left))
 
     def _as_frame(self, windows: Singles) -> Singles:

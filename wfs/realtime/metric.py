@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Singles
+from ..kernels.normal import Normal
 from ..kernels.simd import aligned
 from ..model.array_channel import interferes
 from ..model.factor import state_size
@@ -21,7 +22,7 @@ from ..terms.shifts import ShiftTerm
 from ..terms.spot_finder import FlatSpots, Spots
 from ..terms.whole_pupil import CameraTerm
 from .centroid_fit import FAINT_LEVELS
-from .normals import Factored, Normals, Weighing
+from .normals import Means, Normals, Weighing
 from .trust import LAST_RUNG, Trust
 
 STAGE_STEPS = 12
@@ -35,11 +36,15 @@ Metric = Callable[[Floats, Floats], float]
 class FrameMetric:
     """The terms, their weights, and the factored curvature of their sum."""
 
-    def __init__(self, prior: WavefrontPrior, conditions: Conditions, flat: FlatSpots) -> None:
+    def __init__(self, prior: WavefrontPrior, conditions: Conditions, flat: FlatSpots, means: Means) -> None:
         self.prior, self._flat, self._noise_e, model = prior, flat, conditions.pixels.noise_e, prior.model
         unknown = model.layout.bench.source.kind == "unknown"
-        self.pixels = SceneTerm(prior, conditions.extended) if unknown else PointTerm(prior, self._noise_e, flat)
-        self.shifts = ShiftTerm(prior, conditions, flat)
+        self.pixels = (
+            SceneTerm(prior, conditions.extended, flat, means.team)
+            if unknown
+            else PointTerm(prior, self._noise_e, flat, means.team)
+        )
+        self.shifts = ShiftTerm(prior, conditions, flat, *means)
         self.evaluate: Metric = self.pixels.evaluate
         """Of the lenslets' own images and their shifts."""
         self.thorough = model.fidelity.steps > STAGE_STEPS
@@ -47,11 +52,18 @@ class FrameMetric:
         self.interfering = self.thorough and interferes(model.layout)
         self.leaning = False
         """Whether any shift has weight."""
+        self.linear = False
+        """Whether the shifts have all of it."""
         self._arrays: dict[int, ArrayTerm] = {}
         flat_errors = (self.array_term(0) if self.interfering else self.pixels).flat_errors
         self.trust = Trust(prior, flat_errors, remembers=not self.thorough)
-        self._normals = Normals(prior, self.pixels, self.shifts, self.trust)
+        self._normals = Normals(prior, self.pixels, self.shifts, self.trust, means.chores)
         self._weighed_for: object = None
+        self._applied: object = None
+        self._weighing, self._would_lean = Weighing(None, 0, None), False
+        self._variants: dict[tuple[float, float], tuple[Normal, float]] = {}
+        self.standing_in = False
+        """Whether the weights are others than the trust asks for, whose factorisation is not ready."""
         self._pixel_shares: Floats = np.ones(len(model.layout))
         self.mean_share = 1.0
         self._unused = aligned(state_size(prior))
@@ -61,34 +73,64 @@ class FrameMetric:
     def _factor_levels(self, levels: list[Any], rung: int) -> None:
         """A change of flux must not stall a running loop."""
         for level in levels:
-            leaning = self.trust.shares(self.pixels.photons(level), rung)[1].any()
+            leaning = self.trust.shares(self.pixels.photons(level), rung, b"")[1].any()
+            shift_level = self.shifts.nearest(getattr(level, "flux", np.inf)) if leaning else None
             for even in {1.0, 0.0 if self.near_focus else 1.0}:
-                self._normals.get(Weighing(level, rung, level if leaning else None, even))
+                self._normals.get(Weighing(level, rung, shift_level, even))
 
-    def prepare(self) -> None:
+    def prepare(self, every_flux: bool) -> None:
         """Do now what a sudden loss of all trust would otherwise stall on."""
-        self._factor_levels(self.pixels.levels[FAINT_LEVELS:], LAST_RUNG)
+        levels: list[Any] = self.pixels.levels[FAINT_LEVELS:] * every_flux
+        self._factor_levels(levels or [self.pixels.level] * bool(self.pixels.level), LAST_RUNG)
 
-    def weigh(self, spots: Spots) -> None:
+    def weigh(self, spots: Spots, distrustful: bool = False) -> None:
         """Share the weight between pixels and shifts, and measure the shifts if they get any."""
-        pixels, trust = self.pixels, self.trust
-        if self._weighed_for != (pixels.level, trust.rung, trust.unheard):
-            self._weighed_for = pixels.level, trust.rung, trust.unheard
-            self._pixel_shares, self.shifts.weights[:] = trust.shares(pixels.photons(pixels.level), trust.rung)
-            self.leaning = bool(self.shifts.weights.any())
-            lit = self.prior.model.layout.shares * (self._pixel_shares > 0)
-            self.mean_share = float(np.average(self._pixel_shares, weights=lit))
-            pixels.weigh(self._pixel_shares)
-            self.evaluate = self._with_shifts(pixels.evaluate)
-        if self.leaning:
-            self.shifts.load(spots.finder, spots.flux)
+        trust, shifts = self.trust, self.shifts
+        wanted = self.pixels.level, LAST_RUNG if distrustful else trust.rung, trust.unheard
+        if wanted == self._weighed_for and not self.standing_in:
+            if not self.leaning:
+                return
+            shifts.load(spots.finder, spots.flux)
+            if shifts.level == self._weighing.shift_level:
+                return
+        if wanted != self._weighed_for:
+            self._weighed_for, self._would_lean = wanted, self._shares(*wanted)[1].any()
+        if self._would_lean:
+            shifts.load(spots.finder, spots.flux)
+        asked = Weighing(*wanted[:2], shifts.level if self._would_lean else None, unheard=trust.unheard)
+        weighing = self._normals.in_force(asked, self.near_focus)
+        self.standing_in = weighing != asked
+        if weighing.shift_level not in (None, asked.shift_level):
+            shifts.load(spots.finder, spots.flux, weighing.shift_level)
+        if (weighing, self.pixels.level) != self._applied:
+            self._apply(weighing)
 
-    def factored(self, even: float = 1.0, weight: float = 1.0, camera: CameraTerm | None = None) -> Factored:
-        """The normal equations under the present weights. `Weighing` explains `even` and `weight`."""
-        shift_level, trust = self.shifts.level if self.leaning else None, self.trust
-        photons = camera.level.photons if camera else 0.0
-        weighing = Weighing(self.pixels.level, trust.rung, shift_level, even, weight, photons, trust.unheard)
-        return self._normals.get(weighing, camera)
+    def _shares(self, level: Any, rung: int, unheard: bytes) -> tuple[Floats, Floats]:
+        return self.trust.shares(self.pixels.photons(level), rung, unheard)
+
+    def _apply(self, weighing: Weighing) -> None:
+        pixels = self.pixels
+        self._weighing, self._applied, self._variants = weighing, (weighing, pixels.level), {}
+        self._pixel_shares, self.shifts.weights[:] = self._shares(weighing.level, weighing.rung, weighing.unheard)
+        self.leaning, self.linear = weighing.shift_level is not None, weighing.rung == LAST_RUNG
+        lit = self.prior.model.layout.shares * (self._pixel_shares > 0)
+        self.mean_share = float(self._pixel_shares @ lit / lit.sum())
+        pixels.weigh(self._pixel_shares * (pixels.photons(weighing.level) / pixels.photons(pixels.level)))
+        self.evaluate = self._with_shifts(pixels.evaluate)
+
+    def factored(self, even: float = 1.0, camera: CameraTerm | None = None) -> Normal:
+        """The normal equations under the present weights. `Weighing` explains `even`."""
+        if camera:
+            return self._normals.get(self._weighing._replace(camera_photons=camera.level.photons), camera)[0]
+        return self.for_memory(even, 1.0)[0]
+
+    def for_memory(self, even: float, weight: float) -> tuple[Normal, float]:
+        """The same for data that count `weight` times; or for the weight that comes with them, in a hurry."""
+        if known := self._variants.get((even, weight)):
+            return known
+        normal, weighing = self._normals.get(self._weighing._replace(even=even, weight=weight))
+        self._variants[weighing.even, weighing.weight] = normal, weighing.weight
+        return normal, weighing.weight
 
     def inflation(self, state: Singles) -> float:
         """How much larger the errors of a fitted state are than the normal equations say."""

@@ -4,24 +4,27 @@ import numpy as np
 
 from ..arrays import Singles
 from ..bench.local_basis import even_modes
-from ..kernels.descent import first_step, forget, make_descent, next_step, start_from_tilts
-from ..kernels.normal import Normal, example_normal
-from ..kernels.simd import aligned, bind
-from ..model.factor import state_size
+from ..kernels.compiling import bind
+from ..kernels.descent import forget, make_descent, plan_step, take_step
+from ..kernels.normal import Aim, Normal
+from ..kernels.simd import aligned
+from ..kernels.symptoms import start_from_tilts
+from ..kernels.team import Team
+from ..model.factor import solver, state_size
 from .metric import FrameMetric, Metric
-from .normals import Factored
 
-_SETTLED = 2e-3
-"""A thorough fit ends when half the χ² would fall by less than this for each lenslet."""
+_SETTLED, _FINELY_SETTLED = 0.04, 2e-3
+"""A thorough fit ends when half the χ² would fall by less than this for each lenslet; or, with a camera, than that,
+since what only the camera sees lies in very few modes."""
 
 
 class Stepper:
     """Holds the state, which is also the next frame's warm start."""
 
-    def __init__(self, metric: FrameMetric) -> None:
+    def __init__(self, metric: FrameMetric, team: Team) -> None:
         self._metric, self._model = metric, metric.prior.model
         model = self._model
-        self.tolerance = _SETTLED * len(model.layout) if metric.thorough else 0.0
+        self._lenslets = len(model.layout) * metric.thorough
         self._descent = make_descent(state_size(metric.prior))
         self.point, self._gradient = self._descent.point, self._descent.gradient
         """[2, coefficient]: the state, and the prior's gradient there."""
@@ -30,9 +33,12 @@ class Stepper:
         """A known part of the wavefront, which the state is added to."""
         self.tilts = self.state[model.padded_count : 3 * model.padded_count].reshape(2, -1)
         self._spare, self._spare_gradient = aligned(self.state.shape), aligned(self.state.shape)
-        self._cold_start = bind(start_from_tilts, self._descent, metric.pixels.spot_tilts)
-        self._first_step = bind(first_step, self._descent, later=(example_normal(),))
-        self._next_step = bind(next_step, self._descent, later=(example_normal(), 0.0))
+        self._cold_start = bind(start_from_tilts, metric.prior.neighbourhoods, self.state, later=(self.tilts, 0.0))
+        self._shifted_tilts = aligned(self.tilts.shape)
+        self._plan, self._take = bind(plan_step, self._descent, later=(0.0,)), bind(take_step, self._descent)
+        self._solve = solver(metric.prior, team)
+        self._from_state = Aim.plain(self.state, self._gradient, *self.point)
+        self._from_plan = Aim.plain(aligned(self.state.shape), self._descent.work, *self._descent.direction)
         self._even = even_modes(model.basis.degree)
         self._gradient_by_mode = model.unflatten(self._gradient).T
 
@@ -43,7 +49,7 @@ class Stepper:
     def _at(self) -> Singles:
         return self.state if self.origin is None else self.state + self.origin
 
-    def fit(self, warm: bool, steps: int) -> tuple[Factored, float]:
+    def fit(self, warm: bool, steps: int) -> tuple[Normal, float]:
         """Start, and take at most `steps` on the lenslets' own images.
 
         Also returns the share of the last evaluation's metric that a single step is expected to leave.
@@ -54,15 +60,15 @@ class Stepper:
         first = metric.factored(even=0.0 if blind else 1.0)
         if blind:
             self._hide_even_modes()
-        left = 1 + self._first_step(first.normal) / (value + 1e-9)
+        left = 1 + self._solve(self._from_state, first) / (value + 1e-9)
         if steps == 1 and metric.leaning:
             # The prediction is of both terms together.
             metric.pixels.evaluate(self._at(), self._spare_gradient)
         if steps == 1:
             return first, 1.0 if metric.leaning else left
-        factored = metric.factored() if blind else first
-        self.descend(metric.evaluate, factored.normal, steps - 1)
-        return factored, 1.0
+        normal = metric.factored() if blind else first
+        self.refine(metric.evaluate, normal, steps - 1)
+        return normal, 1.0
 
     def follow_spots(self) -> None:
         """Move the last frame's tilts as its spots have moved."""
@@ -71,19 +77,17 @@ class Stepper:
     def leap(self, evaluate: Metric, normal: Normal) -> None:
         """One Gauss–Newton step from the state."""
         evaluate(self._at(), self._gradient)
-        self._first_step(normal)
+        self._solve(self._from_state, normal)
 
-    def refine(self, evaluate: Metric, normal: Normal, steps: int) -> None:
-        """Descend on another metric than that of the steps before."""
+    def refine(self, evaluate: Metric, normal: Normal, steps: int, finely: bool = False) -> None:
+        """Descend from a state whose prior gradient is known, until the metric settles or `steps` are taken."""
         forget(self._descent)
-        self.descend(evaluate, normal, steps)
-
-    def descend(self, evaluate: Metric, normal: Normal, steps: int) -> None:
-        """Step on until the metric settles, or `steps` are taken."""
-        step, gradient, tolerance = self._next_step, self._gradient, self.tolerance
+        tolerance = (_FINELY_SETTLED if finely else _SETTLED) * self._lenslets
         for _ in range(steps):
-            if step(normal, evaluate(self._at(), gradient)) < tolerance:
-                break
+            if self._plan(evaluate(self._at(), self._gradient)):
+                self._solve(self._from_plan, normal)
+                if self._take() < tolerance:
+                    break
 
     def _start(self, evaluate: Metric, warm: bool) -> tuple[float, bool]:
         """Put the better start in the state and its gradient beside it. Returns its metric, and if it is warm."""
@@ -94,9 +98,12 @@ class Stepper:
             if model.fidelity.steps == 1:
                 return warm_value, True
             self._spare[:], self._spare_gradient[:] = self.state, self._gradient
-        self._cold_start()
+        tilts = self._metric.pixels.spot_tilts
         if self._metric.leaning:
-            self.tilts[:, : len(model.layout)] = model.tilt_per_px @ self._metric.shifts.shifts_px
+            tilts = self._shifted_tilts
+            tilts[:, : len(model.layout)] = model.tilt_per_px @ self._metric.shifts.shifts_px
+        # Near focus the first step is blind to curvature, and a mirror's own does not follow from its tilts.
+        self._cold_start(tilts, 0.0 if self._metric.near_focus or self.origin is not None else 1.0)
         cold_value = evaluate(self.state, self._gradient)
         if self.origin is not None:
             self.state -= self.origin

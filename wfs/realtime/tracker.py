@@ -1,25 +1,28 @@
 """The fit in a loop: it knows the mirror's shape and remembers the past, so one step a frame is enough."""
 
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, Numbers, Singles
 from ..bench.local_basis import even_modes
+from ..kernels.carrying import part_even
+from ..kernels.compiling import bind
 from ..kernels.normal import Normal
 from ..kernels.simd import aligned
+from ..kernels.team import Team
 from ..memory.mirror_phase import MirrorPhase
 from ..memory.wavefront_memory import Memory
 from ..model.factor import state_size
 from ..model.influences import Influences
 from ..terms.point import Misfits
 from ..terms.spot_finder import Spots
-from .centroid_fit import CentroidFit
+from .centroid_fit import CentroidFit, inflation_of
 from .estimate import Fitted
 from .lec_fit import MISFIT_RATE, LecFit
-from .normals import Factored
-from .trust import LAST_RUNG, Evidence
+from .trust import Evidence
 
 _JUDGED_EVERY = 4
 """Frames; a judgement costs a solve."""
@@ -55,11 +58,10 @@ class Turbulence(NamedTuple):
 class Tracker(ABC):
     """Estimates the wavefront before the mirror, on which the prior lies, and returns the one after it."""
 
-    def __init__(self, fit: LecFit | CentroidFit, influences: Influences) -> None:
+    def __init__(self, fit: LecFit | CentroidFit, influences: Influences, team: Team) -> None:
         self.prior, size = fit.prior, state_size(fit.prior)
-        self._mirror, self.memory = MirrorPhase(fit.prior.model, influences, size), Memory(fit.prior)
+        self._mirror, self.memory = MirrorPhase(fit.prior.model, influences, size, team), Memory(fit.prior, team)
         self._residual, self._gradient = aligned(size), aligned(size)
-        self._compliances: dict[int, tuple[Normal, float]] = {}
 
     def run(self, spots: Spots, camera_frame: Numbers | None, mirror_m: Floats) -> Fitted:
         """The wavefront that made the spots, behind a mirror with the surface `mirror_m` [actuator]."""
@@ -76,46 +78,35 @@ class Tracker(ABC):
         weather, layout = self.memory.weather, self.prior.model.layout
         sh = layout.bench.sh
         roughness = self.prior.roughness * (weather.strength * sh.spot_scale**2) ** (3 / 5)
-        (x, y), r0_m = weather.wind.tolist(), layout.pitch_m / roughness if roughness else float("inf")
-        return Turbulence(r0_m, (x, y), weather.churn)
+        return Turbulence(layout.pitch_m / roughness if roughness else float("inf"), weather.wind, weather.churn)
 
     @abstractmethod
     def _fit(self, spots: Spots, camera_frame: Numbers | None, known: Singles, remembered: bool) -> Fitted: ...
-
-    def _learn(self, alone: Normal, noise_share: float) -> None:
-        """`alone` has the curvature of one frame, which turns the gradient into the tilts that it shows."""
-        memory = self.memory
-        if id(alone) not in self._compliances:
-            stiffest = float(alone.curvature[:, 1, 1].max() + alone.curvature[:, 2, 2].max()) / 2
-            self._compliances = {id(alone): (alone, 1 / stiffest)}
-        measured = memory.tilts(memory.expected) - self._compliances[id(alone)][1] * memory.tilts(self._gradient)
-        memory.learn(measured, noise_share)
 
 
 class ShiftTracker(Tracker):
     """On the spots' shifts alone."""
 
-    def __init__(self, fit: CentroidFit, influences: Influences) -> None:
-        super().__init__(fit, influences)
-        self._shifts, self._normal = fit.shifts, fit.normal
+    def __init__(self, fit: CentroidFit, influences: Influences, team: Team) -> None:
+        super().__init__(fit, influences, team)
+        self._centroids = fit
 
     def _fit(self, spots: Spots, camera_frame: Numbers | None, known: Singles, remembered: bool) -> Fitted:
-        shifts, memory, gradient = self._shifts, self.memory, self._gradient
-        shifts.load(spots.finder, spots.flux)
+        shifts, memory, gradient = self._centroids.shifts, self.memory, self._gradient
+        alone = self._centroids.load(spots)
         if not remembered:
             memory.restart(-known)
         memory.advance(1.0)
         gradient.fill(0)
         shifts.add(np.add(memory.expected, known, out=self._residual), gradient)
-        alone = self._normal(shifts.level)
         if remembered:
-            memory.correct(self._normal(shifts.level, memory.weight), gradient)
-            self._learn(alone, shifts.level.photons / shifts.level.flux)
+            memory.correct(*self._centroids.for_memory(memory.weight), gradient)
+            memory.learn(gradient, 1 / alone.tilt_stiffness, shifts.level.photons / shifts.level.flux)
         else:
             memory.restart(memory.without_past(alone, gradient)[0])
         residual = memory.state + known
         shifts.add(residual, gradient)
-        return Fitted(residual, alone, float("nan"), inflation=max(1.0, shifts.check_misses()) ** 0.5, trust=0.0)
+        return Fitted(residual, alone, float("nan"), inflation=inflation_of(shifts.check_misses()), trust=0.0)
 
 
 class PixelTracker(Tracker):
@@ -127,12 +118,15 @@ class PixelTracker(Tracker):
     larger and of a known sign, and the next frames undo it.
     """
 
-    def __init__(self, fit: LecFit, influences: Influences) -> None:
-        super().__init__(fit, influences)
+    def __init__(self, fit: LecFit, influences: Influences, team: Team) -> None:
+        super().__init__(fit, influences, team)
         model, self._whole_fit, self._frames = fit.prior.model, fit, 0
         self._even = np.zeros(len(self._gradient), np.float32)
         model.unflatten(self._even)[:, even_modes(model.basis.degree)] = 1
-        self._of_shifts, self._pardoned_at = aligned(self._gradient), -_PROBATION
+        self._of_shifts, self._odd, self._heard = aligned((3, len(self._gradient)))
+        self._part_even = bind(part_even, self._even, self._gradient, later=(self._odd, 0.0, self._odd, self._odd))
+        self._nothing, self._pardoned_at = aligned(self._odd), -_PROBATION
+        self._signs = lru_cache(maxsize=1)(self._signs_at)
 
     def _fit(self, spots: Spots, camera_frame: Numbers | None, known: Singles, remembered: bool) -> Fitted:
         fit, memory = self._whole_fit, self.memory
@@ -145,31 +139,31 @@ class PixelTracker(Tracker):
         memory.restart(fitted.state - known)
         if remembered:
             # A wind that is too strong to follow until it is known can still be learnt.
-            memory.learn(memory.tilts(memory.state), fit.metric.pixels.noise_share)
+            memory.learn(self._gradient, 0.0, fit.metric.pixels.noise_share)
         return fitted
 
-    def _signs(self) -> tuple[float, float]:
+    def _signs_at(self, strength: float) -> tuple[float, float]:
         """How unsure the signs of the even modes are, from one in focus to zero; and the haste of forgetting them.
 
         Without haste, no anchor is needed.
         """
-        rms = (self.memory.weather.strength * self.prior.roughness ** (5 / 3)) ** 0.5
+        rms = (strength * self.prior.roughness ** (5 / 3)) ** 0.5
         # In rough air the anchor is itself so far off that leaning on it costs more than a wrong sign.
         clearance = abs(self.prior.model.layout.defocus) / (_CLEAR_DEFOCUS * max(min(rms, rms**0.5), _CALMEST_RMS))
         doubt = max(0.0, 1 - clearance**2)
         return doubt, _OWN_HASTE * doubt**4 + (clearance < _BEYOND_DOUBT) * _LEAST_HASTE / max(rms, 1)
 
-    def _believable(self, alone: Factored, misfits: Misfits, misfit: float) -> bool:
+    def _believable(self, alone: Normal, misfits: Misfits, misfit: float) -> bool:
         """Judge the frame as evaluated, and lower the trust if need be."""
         metric, memory = self._whole_fit.metric, self.memory
-        lenslets = misfits._replace(scatter=misfits.scatter + _UNSTEPPED * misfits.mean)
+        lenslets = Misfits(misfits.mean, misfits.worst, misfits.scatter + _UNSTEPPED * misfits.mean)
         if self._frames > self._pardoned_at + _PROBATION and metric.trust.standing_out(lenslets) is not None:
             # The fault may be a wrong shape in the memory, and not stray light.
             self._pardoned_at, metric.trust.misfits[:] = self._frames, 0
             return False
         point, freedom = (
-            memory.without_past(alone.normal, self._gradient),
-            _GATHERED ** (1 - self._signs()[0]) * alone.freedom,
+            memory.without_past(alone, self._gradient),
+            _GATHERED ** (1 - self._signs(memory.weather.strength)[0]) * alone.freedom,
         )
         return not metric.trust.lowered(
             Evidence(point, memory.tilts(point[0]), freedom, metric.mean_share, misfit, lenslets)
@@ -177,31 +171,34 @@ class PixelTracker(Tracker):
 
     def _step(self, spots: Spots, known: Singles) -> Fitted | None:
         """None if the past does not lead to this frame, or was trusted too far."""
-        fit, memory, gradient, (doubt, haste) = self._whole_fit, self.memory, self._gradient, self._signs()
-        metric = fit.metric
+        fit, memory, gradient = self._whole_fit, self.memory, self._gradient
+        metric, (doubt, haste) = fit.metric, self._signs(memory.weather.strength)
         metric.weigh(spots)
         memory.advance(memory.kept**haste)
         metric.evaluate(np.add(memory.expected, known, out=self._residual), gradient)
         misfits = metric.pixels.misfits(metric.trust.misfits, MISFIT_RATE, 1.0)
         misfit = misfits.mean / (_UNSTEPPED * max(memory.weather.strength, 1))
-        if misfit > metric.trust.most_misfit and metric.trust.rung < LAST_RUNG:
+        if misfit > metric.trust.most_misfit and not metric.linear:
             return None
         alone, self._frames = metric.factored(), self._frames + 1
-        if self._frames % _JUDGED_EVERY == 0 and not self._believable(alone, misfits, misfit):
+        if (
+            self._frames % _JUDGED_EVERY == 0
+            and not metric.standing_in
+            and not self._believable(alone, misfits, misfit)
+        ):
             return None
         if haste:
             # A loop hides the wrong side of focus from the judge, so a model that has failed once is not asked again.
             heard = 0.0 if doubt and metric.trust.has_failed else _EVEN_WEIGHT if doubt > _GUESSING else 1.0
-            even = self._even * gradient
             if metric.leaning:
                 # The shifts know their signs.
                 self._of_shifts.fill(0)
                 metric.shifts.add(self._residual, self._of_shifts)
-                even -= self._even * self._of_shifts
-            memory.correct_anchor(metric.factored(0.0, memory.weight).normal, gradient - even)
-            memory.correct(metric.factored(heard, memory.weight).normal, gradient - (1 - heard) * even)
+            self._part_even(self._of_shifts if metric.leaning else self._nothing, heard, self._odd, self._heard)
+            memory.correct_anchor(*metric.for_memory(0.0, memory.weight), self._odd)
+            memory.correct(*metric.for_memory(heard, memory.weight), self._heard)
         else:
-            memory.correct(metric.factored(1.0, memory.weight).normal, gradient)
-        self._learn(alone.normal, metric.pixels.noise_share)
-        fitted = Fitted(memory.state + known, alone.normal, misfits.mean)
+            memory.correct(*metric.for_memory(1.0, memory.weight), gradient)
+        memory.learn(gradient, 1 / alone.tilt_stiffness, metric.pixels.noise_share)
+        fitted = Fitted(memory.state + known, alone, misfits.mean)
         return fit.with_camera(fitted, alone) if fit.camera.loaded else fitted

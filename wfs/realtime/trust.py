@@ -7,14 +7,16 @@ The limits lie between the values seen on simulated benches with right and with 
 """
 
 import bisect
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Bools, Floats, Singles
 from ..files.cache import digest
-from ..kernels.simd import aligned, bind
-from ..kernels.symptoms import QUADRATIC, Neighbourhoods, symptoms
+from ..kernels.compiling import bind
+from ..kernels.simd import aligned
+from ..kernels.symptoms import QUADRATIC, symptoms
 from ..model.prior import WavefrontPrior
 from ..terms.point import Misfits
 
@@ -75,7 +77,8 @@ _LEAST_TELLING = 0.1
 """With less weight than this, the pixels no longer show that a wavefront is smooth."""
 
 
-class Evidence(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Evidence:
     """What one fit leaves to judge it by."""
 
     point: Singles
@@ -99,20 +102,22 @@ class Trust:
         self.most_misfit = _MOST_MISFIT + _MISFIT_OF_TURBULENCE * variance
         self._usual_strain, self._most_strain = model.fidelity.usual_strain, _MOST_STRAIN + 1 / lenslets**0.5
         self._most_common = _MOST_COMMON + variance * (_COMMON_OF_TURBULENCE + _COMMON_BY_CHANCE / lenslets)
-        members, kriging = prior.curvature_kriging(QUADRATIC)
-        self._least_guessed = _LEAST_CURVATURE * variance * len(members)
-        self._most_opposed = _OPPOSED - _CHANCE_SIGMAS / max(len(members), 1) ** 0.5
-        by_chance = _ECHO_SIGMAS / max(len(members) * len(kriging), 1) ** 0.5
+        near, curvatures = prior.neighbourhoods, QUADRATIC.stop - QUADRATIC.start
+        self._least_guessed = _LEAST_CURVATURE * variance * near.complete
+        self._most_opposed = _OPPOSED - _CHANCE_SIGMAS / max(near.complete, 1) ** 0.5
+        by_chance = _ECHO_SIGMAS / max(near.complete * curvatures, 1) ** 0.5
         self._least_echo = max(-self._most_opposed / 2, by_chance)
-        near = Neighbourhoods(members, kriging, model.padded_count, aligned(prior.common_modes[: len(kriging)]))
-        self._symptoms = bind(symptoms, near, later=(aligned(1),) * 2)
+        shared = aligned(prior.common_modes[:curvatures, : QUADRATIC.stop * model.padded_count])
+        self._symptoms = bind(symptoms, near, shared, later=(shared,))
         self._weights = layout.shares / lenslets
         common = self._weights @ layout.static
         flat_errors = (
             flat_errors + _COMMON_STATIC * common @ common + _OWN_STATIC * ((layout.static - common) ** 2).sum(axis=1)
         )
         self._flat_error = float(self._weights @ flat_errors)
-        self._can_judge_smoothness = len(members) > 0 and _SMOOTH_PER_ERROR * self._flat_error > _SMOOTHEST
+        self._flat_inflation = 1 + self._flat_error / (_DOUBLING_ERROR + self._flat_error)
+        self._warnings = [_warning(_ERROR_OF_FLAT * self._flat_error + rung / max(1.0, variance)) for rung in RUNGS]
+        self._can_judge_smoothness = near.complete > 0 and _SMOOTH_PER_ERROR * self._flat_error > _SMOOTHEST
         blur = max(layout.bench.sh.blur_xy_px) / layout.sampling_px
         inherent = _ERROR_OF_COARSE_PIXELS * max(0, _RESOLVED_PX - layout.sampling_px) ** 2 + _ERROR_OF_BLUR * max(
             0, blur**2 - _HARMLESS_BLUR2
@@ -128,9 +133,10 @@ class Trust:
         self._strain = self._share = 1.0
         self._calm_frames, self._patience, self._on_trial = 0, _FIRST_PATIENCE, False
 
-    def shares(self, photons: float, rung: int) -> tuple[Floats, Floats]:
+    def shares(self, photons: float, rung: int, unheard: bytes) -> tuple[Floats, Floats]:
         """[lenslet]: the weights of the pixels and of the shifts, where a perfect model is worth `photons`."""
-        pixels, heard = 1 / (1 + photons * (self._known + RUNGS[rung])), ~(self._hidden | self._spoilt)
+        pixels = 1 / (1 + photons * (self._known + RUNGS[rung]))
+        heard = ~np.frombuffer(unheard, bool) if unheard else True
         return pixels * heard, (1 - pixels / _SHIFTS_BELOW).clip(0) * heard
 
     @property
@@ -150,12 +156,13 @@ class Trust:
     def forget(self) -> None:
         """Drop what fits have revealed."""
         self.rung, self.misfits[:] = 0, 0
-        self._spoil(np.zeros_like(self._spoilt))
+        if self.unheard:
+            self._spoil(np.zeros_like(self._spoilt))
 
-    def begin(self) -> None:
-        """Before each frame."""
+    def begin(self, idle: bool) -> None:
+        """Before each frame. While `idle`, the present trust has not been put to the test yet."""
         self._last_rung = self.rung
-        if self._frozen:
+        if self._frozen or idle:
             return
         if not self._remembers:
             self.forget()
@@ -194,7 +201,7 @@ class Trust:
         return True
 
     def _found_strained(self, evidence: Evidence) -> bool:
-        strain, common, guessed, crossed, added = self._symptoms(*evidence.point)
+        strain, common, guessed, crossed, added = self._symptoms(evidence.point)
         # Pixels that count for less than they could leave the wavefront smoother than the prior expects.
         smoothing = max(evidence.share**_SMOOTHING_POWER, _LEAST_STRAIN) if self.rung < LAST_RUNG else 1
         self._strain, self._share = strain / (evidence.freedom * self._usual_strain * smoothing), evidence.share
@@ -249,15 +256,18 @@ class Trust:
         """
         least = max(_LEAST_ROUGHNESS, noise_share)
         roughness = max(self._strain, 1 - (1 - least) * min(1.0, self._share / _LEAST_TELLING))
-        return float(roughness * (1 + self._flat_error / (_DOUBLING_ERROR + self._flat_error))) ** 0.5
+        return math.sqrt(roughness * self._flat_inflation)
 
     @property
     def warning(self) -> str:
         """For users, if the model's errors cost much of the gain."""
-        error = _ERROR_OF_FLAT * self._flat_error + RUNGS[self.rung] / max(1.0, self._prior.roughness) ** (5 / 3)
-        if error > _BADLY:
-            return "the model explains the spots badly, so centroids were used"
-        if error > _IN_PART:
-            return "the model explains the spots only in part, so centroids were used as well"
-        count = np.count_nonzero(self._spoilt) if self.unheard else 0
+        if (warning := self._warnings[self.rung]) or not self.unheard:
+            return warning
+        count = np.count_nonzero(self._spoilt)
         return f"{count} of the lenslets had light that is not their own, and were left out" if count else ""
+
+
+def _warning(error: float) -> str:
+    if error > _BADLY:
+        return "the model explains the spots badly, so centroids were used"
+    return "the model explains the spots only in part, so centroids were used as well" if error > _IN_PART else ""

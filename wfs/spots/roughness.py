@@ -7,7 +7,7 @@ from ..bench.detector import Pixels
 from ..bench.lattice import look_up
 from ..bench.lenslet_layout import Layout
 from ..coordinates import smooth_fit
-from ..kernels.shifts import balance, make_taper
+from ..kernels.shifts import balanced, make_taper
 
 _TILT_STEP_VARIANCE = 0.3
 """rad², between one tilt mode of neighbouring lenslets at pitch = r0, once the lowest orders are removed."""
@@ -32,8 +32,8 @@ def measure_roughness(layout: Layout, pixels: Pixels, starts_px: Floats) -> tupl
     whole = layout.typical
     if layout.bench.prior.r0_m or whole.sum() < _FEWEST_LENSLETS:
         return (described_roughness(layout),) * 2
-    radius, places = max(2.0, min(layout.lattice.box_px / 2, 3 * layout.sampling_px + 1)), np.empty((2, whole.sum()))
-    balance(pixels.plane, make_taper(radius, radius, 4), np.ascontiguousarray(starts_px[whole].T), places)
+    radius = max(2.0, min(layout.lattice.box_px / 2, 3 * layout.sampling_px + 1))
+    places = balanced(pixels.plane, make_taper(radius, radius, 4), starts_px[whole].T)
     shifts, centres = _unlocked(places.T, layout) - layout.axes_px[whole], layout.centres[whole]
     rest = shifts - smooth_fit(centres, shifts, np.ones(len(shifts)), 2, centres)
     others = look_up(layout.indices[whole], layout.indices[whole, None] + layout.lattice.steps)

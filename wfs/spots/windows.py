@@ -4,11 +4,11 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..coordinates import centred
-from ..kernels.pixels import INERTIA
+from ..kernels.spots import INERTIA
 
 
 def thresholded_centroids(images: Floats, share_of_peak: float, least: float) -> Floats:
-    """[..., 2] from the centre of each image: the twin of `kernels.pixels.find_spots`."""
+    """[..., 2] from the centre of each image: the twin of `kernels.spots.find_spots`."""
     threshold = np.maximum(share_of_peak * images.max(axis=(-2, -1), keepdims=True), least)
     mass = np.maximum(images - threshold, 0)
     moments = mass.sum(axis=-2) @ centred(images.shape[-1]), mass.sum(axis=-1) @ centred(images.shape[-2])

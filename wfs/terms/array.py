@@ -5,10 +5,9 @@ from scipy import spatial
 
 from ..arrays import Floats, Ints, Singles
 from ..coordinates import round_up
-from ..kernels.pixels import MARGIN
-from ..kernels.remainder import STENCIL, make_remainder, move_remainder
+from ..kernels.products import in_rows
+from ..kernels.remainder import STENCIL, make_remainder, move_remainder, room_for
 from ..kernels.simd import aligned
-from ..kernels.whole_pupil import render_whole_pupil
 from ..model.array_channel import array_optics
 from ..model.flux_levels import Ladder
 from ..model.lenslet_channels import LensletModel
@@ -52,24 +51,23 @@ class ArrayTerm(WholePupilTerm):
         level = (self._by_lenslet(weights * left) / (self._by_lenslet(weights) + 1e-30))[self._owners]
         errors = misleading((left - level).reshape(self._side, -1), self._sampling_px).ravel()
         noise = (seen.clip(0) + noise_e**2) * flat.frame.measured[self._owners] / flat.frame.count
-        flux = flat.finder.boxes.flux[: self._count].clip(0)
+        flux = flat.finder.flux.clip(0)
         self.flat_errors = pooled_errors(self._by_lenslet(weights * (errors**2 - noise)), flux, flat, self._shares)
         """[lenslet]: how badly the model explains the flat frame, in rad²."""
         side, border = 2 * half + 1, reach + STENCIL
-        self._corners = np.ascontiguousarray(np.round(axes_px).astype(np.int64).T - half)
+        corners = np.round(axes_px).astype(np.int64).T - half
         room = half + border + 1
         padded = np.pad(left.reshape(self._side, -1), room)
-        first = self._corners - (corner + border - room)[:, None]
+        first = corners - (corner + border - room)[:, None]
         tiles = np.lib.stride_tricks.sliding_window_view(padded, (side + 2 * border,) * 2)[first[1], first[0]]
-        self._remainder = make_remainder(
-            tiles * per_flux(flat)[:, None, None], reach, flat.centroids_px - self._corners
-        )
-        x, y = (pixels.T - self._corners[:, self._owners]).clip(0, side - 1) + MARGIN
-        self._in_tiles = (self._owners * side + y) * self._remainder.moved.shape[1] + x
+        self._remainder = make_remainder(tiles * per_flux(flat)[:, None, None], reach, flat.centroids_px - corners)
+        self._corners, self._moved = in_rows(corners), room_for(self._count, side)
+        x, y = (pixels.T - corners[:, self._owners]).clip(0, side - 1)
+        self._in_tiles = (self._owners * side + y) * self._moved.shape[2] + x
 
     def _render(self, state: Singles) -> Singles:
-        render_whole_pupil(self._ties, self._imager, state, self._exposure.image)
-        return self._exposure.image.copy()
+        self._draw(state)
+        return self._imager.image.copy()
 
     def _by_lenslet(self, values: Floats) -> Floats:
         return np.asarray(np.bincount(self._owners, values, self._count))
@@ -82,8 +80,8 @@ class ArrayTerm(WholePupilTerm):
 
     def take(self, finder: SpotFinder, state: Singles, trust: Floats) -> None:
         """Take in the frame. Each lenslet's brightness comes from the image of `state`, which must be close."""
-        move_remainder(self._remainder, finder.boxes.centroids, self._corners, finder.boxes.flux)
-        data, left = self._cut(finder.pixels.plane).ravel(), self._remainder.moved.ravel()[self._in_tiles]
+        move_remainder(self._remainder, finder.boxes.places, self._corners, finder.boxes.flux, self._moved)
+        data, left = self._cut(finder.pixels.plane).ravel(), self._moved.ravel()[self._in_tiles]
         usable = self._usable(finder.pixels).ravel() * self._owned
         gains = self._brightness(data - left, self._render(state), usable)
         evening = np.median(gains) / gains.clip(1e-3 * gains.max()) * self._owned
@@ -93,5 +91,5 @@ class ArrayTerm(WholePupilTerm):
 
 def reach_widths(finder: SpotFinder, flat: FlatSpots, model: LensletModel) -> int:
     """How much farther than ordinary this frame's spots have moved, in steps that few frames cross."""
-    shifts_px = np.abs(finder.boxes.centroids - flat.centroids_px)[:, model.layout.shares > 0.3]
+    shifts_px = np.abs(finder.centroids_px - flat.centroids_px)[:, model.layout.shares > 0.3]
     return max(0, round_up(shifts_px.max(initial=0) / model.layout.sampling_px - 2, 2))

@@ -1,20 +1,22 @@
 """The lenslets' part of the metric, for a point source."""
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Singles
-from ..kernels.imaging import from_lanes, make_imager
-from ..kernels.lenslets import Expansion, point_metric
-from ..kernels.pixels import cut_windows
-from ..kernels.point import condition, make_point_data
-from ..kernels.products import pack
-from ..kernels.simd import LANES, aligned, bind
+from ..kernels.compiling import bind
+from ..kernels.imaging import make_imager
+from ..kernels.lenslets import point_metric
+from ..kernels.point import EVERY_PIXEL, Weighting, make_point_data
+from ..kernels.products import from_lanes, in_rows
+from ..kernels.simd import LANES
+from ..kernels.spots import take_windows
 from ..kernels.symptoms import follow_misfits
+from ..kernels.team import Team
 from ..model.flux_levels import Ladder, Level
-from ..model.lenslet_channels import LensletModel
 from ..model.prior import WavefrontPrior
 from ..paper.metrics import OUTLIER_SHARE, PointMetric
 from .remainder import WindowRemainder
@@ -31,7 +33,8 @@ MOST_WEIGHT = 1.3
 """Of a typical lenslet's weight for each electron. A dim one must not be weighed up without limit."""
 
 
-class Misfits(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Misfits:
     """What the lenslets' own images leave unexplained beyond noise, in rad²."""
 
     mean: float
@@ -41,23 +44,19 @@ class Misfits(NamedTuple):
     """What noise adds to one of those."""
 
 
-def make_expansion(model: LensletModel, window_tilts: Singles) -> Expansion:
-    """For windows whose own tilts [tip or tilt, lenslet] the caller keeps up to date."""
-    basis, groups = model.channels.basis, model.padded_count // LANES
-    phase = aligned((groups, basis.shape[1] * LANES))
-    return Expansion(pack(basis.T), pack(basis), window_tilts, aligned(len(basis) * model.padded_count), phase)
-
-
 class PointCurvature:
     """Gauss–Newton blocks, averaged over typical aberrations so that they serve for every frame."""
 
     def __init__(self, prior: WavefrontPrior, noise_e: float) -> None:
         self._prior, self._model = prior, prior.model
-        self.ladder = Ladder(noise_e, self._model.fidelity.most_photons, self._model.peak_share)
+        binning = self._model.binning
+        self.peak_share = self._model.peak_share * binning**2
+        """Of a binned pixel, like the ladder's noise."""
+        self.ladder = Ladder(noise_e * binning, self._model.fidelity.most_photons, self.peak_share)
 
     @cached_property
     def _typical(self) -> list[tuple[Singles, Singles]]:
-        channels, strength = self._model.kinds[0], self._model.fidelity.linearised_at
+        channels, strength = self._model.binned(self._model.kinds[0]), self._model.fidelity.linearised_at
         draws = [
             channels.image(draw[None]) for draw in self._prior.draw_local(CURVATURE_DRAWS, _OFF_CENTRE_PX, strength)
         ]
@@ -82,51 +81,48 @@ class PointCurvature:
 class PointTerm:
     """Compares each lenslet's window with the image of its wavefront."""
 
-    def __init__(self, prior: WavefrontPrior, noise_e: float, flat: FlatSpots) -> None:
+    def __init__(self, prior: WavefrontPrior, noise_e: float, flat: FlatSpots, team: Team) -> None:
         self._prior, self._model = prior, prior.model
-        model = self._model
-        self.channels = model.channels
-        self._windows = Windows(model, flat.centroids_px.T, _DEAD_ZONE)
-        self.spot_tilts, self.tilt_changes = self._windows.placing.spot_tilts, self._windows.placing.tilt_changes
-        self._expansion = make_expansion(model, self._windows.placing.window_tilts)
-        self._imager = make_imager(model.channels, LANES)
-        self._exposure = make_point_data(model.padded_count // LANES, model.window**2 * LANES)
-        self._count = len(model.layout)
-        self._shares = aligned(np.pad(model.layout.shares, (0, model.padded_count - self._count)))
-        self._heard_shares, self._peak_share = aligned(self._shares), model.peak_share
+        model, groups = self._model, self._model.padded_count // LANES
+        self.channels, self._side = model.binned(model.channels), model.window // model.binning
+        self._windows = Windows(model, flat.finder, flat.centroids_px.T, _DEAD_ZONE, team)
+        placing = self._windows.placing
+        self.spot_tilts, self.tilt_changes = placing.spot_tilts, placing.tilt_changes
+        self._imager = make_imager(self.channels, placing.window_tilts, team.members)
+        self._exposure = exposure = make_point_data(groups, self._side**2 * LANES)
+        self._count, self._varying = len(model.layout), (True, True)
+        self._shares, self._heard_shares = in_rows(model.layout.shares), in_rows(model.layout.shares)
         self._curvature = PointCurvature(prior, noise_e)
         self._ladder = self._curvature.ladder
         self.levels = self._ladder.levels
         self.level = self.levels[-1]
         self._flux = 0.0
         self._noise_excess = {level: NOISE_MARGIN * self._ladder.noise_excess(level) for level in self.levels}
-        self._windows.cut(flat.finder, self._exposure.data)
-        centres, reach = self._windows.placing.corners.T + (model.window - 1) / 2, int(_DEAD_ZONE * model.window) + 2
-        self._remainder = WindowRemainder(model, flat, centres, reach)
-        self.flat_errors, compiled = self._remainder.errors, self._remainder.compiled
+        self._windows.place(flat.finder)
+        centres, reach = self._windows.corners_px.T + (model.window - 1) / 2, int(_DEAD_ZONE * model.window) + 2
+        self._remainder = WindowRemainder(model, flat, centres.astype(float), reach)
+        self.flat_errors = self._remainder.errors
         """[lenslet]: how badly the model explains the flat frame, in rad²."""
-        self._cut_remainder = bind(cut_windows, compiled.moved, compiled.corners, compiled.side, self._exposure.floors)
-        self._condition = bind(condition, self._exposure, LANES, self._shares, later=(0.0,) * 4)
+        frame = (flat.finder.pixels.plane,) * 2, flat.finder.boxes, self._remainder.unfaded, Weighting(*[0.0] * 5)
+        self._take = bind(take_windows, team, placing, exposure, later=frame)
         later = (0.0, 0.0), self._shares, 0.0, self.flat_errors
-        self._follow = bind(follow_misfits, self._exposure.chi2, self._exposure.noise_chi2, later=later)
-        self.evaluate = bind(point_metric, self._expansion, self._imager, self._exposure, later=(self._shares,) * 2)
+        self._follow = bind(follow_misfits, exposure.chi2, exposure.noise_chi2, later=later)
+        self.evaluate = bind(point_metric, team, self._imager, exposure, np.zeros(groups), later=(self._shares,) * 2)
         """The metric at some coefficients; the second argument receives its gradient."""
 
     def load(self, finder: SpotFinder, flux: float) -> float:
         """Take in the frame. Returns how much the spots' tilts changed, in rad²."""
-        exposure, noise = self._exposure, finder.pixels.noise_e
-        change = self._windows.cut(finder, exposure.data)
-        self._windows.mask(finder, exposure.usable)
+        pixels, change = finder.pixels, self._windows.place(finder)
         self.level, self._flux = self._ladder.nearest(flux), flux
-        turbulence = self._prior.turbulence(self.spot_tilts)
-        if self._remainder.matters(turbulence, self.level.photons):
-            self._remainder.move(finder.boxes, self._windows.placing.corners, turbulence)
-            self._cut_remainder()
-        else:
-            exposure.floors.fill(0)
-        exposure.outlier[0] = 5 + 2 * OUTLIER_SHARE * (flux * self._peak_share) ** 0.5
-        photons = self.level.photons
-        self._condition(photons, MOST_WEIGHT * photons / flux, noise**2, self._ladder.floor(flux, noise))
+        photons, noise, mask = self.level.photons, pixels.noise_e * self._model.binning, pixels.unsaturated
+        remainder = self._remainder.faded(self._prior.turbulence(self.spot_tilts), photons)
+        if self._varying != (remainder is not None, mask is not None):
+            self._varying = remainder is not None, mask is not None
+            self._exposure.varying[:], self._exposure.usable[:, :LANES] = EVERY_PIXEL * np.array(self._varying), 1
+        outlier = 5 + 2 * OUTLIER_SHARE * (flux * self._curvature.peak_share) ** 0.5
+        weighting = Weighting(photons, MOST_WEIGHT * photons / flux, noise**2, self._ladder.floor(flux, noise), outlier)
+        planes = pixels.plane, pixels.plane if mask is None else mask
+        self._take(planes, finder.boxes, remainder or self._remainder.unfaded, weighting)
         return change
 
     @staticmethod
@@ -152,7 +148,7 @@ class PointTerm:
         per_chi2 = 1 / (2 * self._flux)
         scales = share_left * per_chi2, self._noise_excess[self.level] * per_chi2
         mean, worst = self._follow(scales, self._heard_shares, rate, running)
-        return Misfits(mean, worst, self._model.window * (rate / (1 - rate / 2)) ** 0.5 * scales[1])
+        return Misfits(mean, worst, self._side * (rate / (1 - rate / 2)) ** 0.5 * scales[1])
 
     def finish(self, state: Singles, leaning: bool) -> None:
         """A point source leaves nothing undetermined."""
@@ -163,11 +159,15 @@ class PointTerm:
 
     def general_form(self) -> tuple[PointMetric, Floats]:
         """The loaded frame as the general solver's metric, and the windows' known tilts [lenslet, 2]."""
-        exposure, count, side = self._exposure, len(self._model.layout), self._model.window
+        exposure, count, side = self._exposure, len(self._model.layout), self._side
         roots, floors, usable = (
             from_lanes(part.reshape(-1, side, side, LANES), count).astype(float)
             for part in (exposure.data, exposure.floors, exposure.usable)
         )
+        floors, usable = (
+            part if varying else np.broadcast_to(part[:, :1, :1], part.shape)
+            for part, varying in zip((floors, usable), self._varying, strict=True)
+        )
         weights = (exposure.weights * exposure.trust)[:count].astype(float)
         metric = PointMetric(roots**2 - floors, floors, weights, usable, float(exposure.outlier[0]))
-        return metric, self._expansion.window_tilts[:, :count].T.astype(float)
+        return metric, self._imager.window_tilts[:, :count].T.astype(float)

@@ -1,19 +1,18 @@
 """Telling the light that the model owns in a flat frame from the remainder: neighbours, halos, ghosts and the like."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Floats, Ints, Singles
-from ..kernels.pixels import MARGIN, Boxes
-from ..kernels.remainder import STENCIL, make_remainder, move_remainder
-from ..kernels.simd import aligned, bind
+from ..arrays import Floats, Singles
+from ..kernels.products import in_rows
+from ..kernels.remainder import STENCIL, Remainder, make_remainder, move_remainder, room_for
+from ..kernels.simd import aligned
 from ..model.flux_levels import MODEL_FLOOR
 from ..model.lenslet_channels import LensletModel
 from ..spots.windows import cut_out
-from .spot_finder import FlatSpots
+from .spot_finder import FlatSpots, SpotFinder
 
 _PIXELS = (1, 2)
 _DETAIL_WIDTHS = 0.5
@@ -46,49 +45,45 @@ class WindowRemainder:
         sigma = _DETAIL_WIDTHS * model.layout.sampling_px
         lasting = ndimage.gaussian_filter(tiles, (0, sigma, sigma), mode="nearest") * flat.frame.lasting
         self._fading = _FADING / (1 + float(np.median(self.errors)) / _WRONG_CORE)
-        self.compiled = make_remainder(tiles, reach, flat.centroids_px - centres_px.T + (model.window - 1) / 2)
-        """Unfaded. Every fade is moved into its plane."""
-        self._lasting = make_remainder(lasting, reach, self.compiled.places).tiles
-        self._later = flat.centroids_px, self.compiled.corners, flat.finder.boxes.flux
-        self._movers: dict[int, Callable[..., None]] = {}
+        self.unfaded = make_remainder(tiles, reach, flat.centroids_px - centres_px.T + (model.window - 1) / 2)
+        kept = make_remainder(lasting, reach, self.unfaded.places).tiles
+        self._fades = [
+            self.unfaded._replace(tiles=aligned(kept + 0.5**fade * (self.unfaded.tiles - kept)))
+            if fade
+            else self.unfaded
+            for fade in range(_FADES + 1)
+        ]
         self._strengths: list[float] | None = None
         """[fade]: a typical lenslet's χ² for each photon."""
         if not flat.frame.measured.any():
             inside = slice(border[0], border[0] + model.window)
-            window = model.layout.shares > 0, inside, inside
+            window = np.flatnonzero(model.layout.shares), inside, inside
             light = (seen * per_flux(flat)[:, None, None])[window[0]].clip(0) + MODEL_FLOOR * model.peak_share
-            chi2 = [(self._tiles(fade)[window] ** 2 / light).sum(axis=(1, 2)) for fade in range(_FADES + 1)]
+            chi2 = [(fade.tiles[window] ** 2 / light).sum(axis=(1, 2)) for fade in self._fades]
             self._strengths = np.median(chi2, axis=1).tolist()
 
     def _fade(self, turbulence: float) -> int:
         return min(round(math.log2(1 + self._fading * turbulence)), _FADES)
 
-    def _tiles(self, fade: int) -> Singles:
-        return aligned(self._lasting + 0.5**fade * (self.compiled.tiles - self._lasting))
+    def faded(self, turbulence: float, photons: float) -> Remainder | None:
+        """For a wavefront with this share of the turbulence at pitch = r0.
 
-    def matters(self, turbulence: float, photons: float) -> bool:
-        """Whether a lenslet worth `photons` can tell it from noise. A reference's must cancel, however faint."""
-        return self._strengths is None or self._strengths[self._fade(turbulence)] * photons > _LEAST_CHI2
-
-    def move(self, boxes: Boxes, corners: Ints, turbulence: float) -> None:
-        """Into windows at `corners`, for a wavefront with this share of the turbulence at pitch = r0."""
+        None if a lenslet worth `photons` cannot tell it from noise. A reference's must cancel, however faint.
+        """
         fade = self._fade(turbulence)
-        if fade not in self._movers:
-            faded = self.compiled._replace(tiles=self._tiles(fade))
-            self._movers[fade] = bind(move_remainder, faded, later=self._later)
-        self._movers[fade](boxes.centroids, corners, boxes.flux)
+        return self._fades[fade] if self._strengths is None or self._strengths[fade] * photons > _LEAST_CHI2 else None
 
-    def windows(self, boxes: Boxes, centres_px: Floats, turbulence: float) -> Singles:
-        """[lenslet, y, x]: the same, for windows at `centres_px`."""
-        side = self.compiled.side
-        self.move(boxes, np.ascontiguousarray(np.round(centres_px.T - (side - 1) / 2), np.int64), turbulence)
-        return self.compiled.moved[MARGIN:, MARGIN : MARGIN + side].reshape(-1, side, side)
+    def windows(self, finder: SpotFinder, centres_px: Floats, turbulence: float) -> Singles:
+        """[lenslet, y, x]: moved with the spots that `finder` holds, in windows at `centres_px`."""
+        side, boxes = self.unfaded.side, finder.boxes
+        corners, moved = in_rows(np.round(centres_px.T - (side - 1) / 2)), room_for(len(centres_px), side)
+        move_remainder(self._fades[self._fade(turbulence)], boxes.places, corners, boxes.flux, moved)
+        return moved[..., :side]
 
 
 def per_flux(flat: FlatSpots) -> Singles:
     """[lenslet]: one over the light in its box, and zero for a box that holds little more than noise."""
-    boxes = flat.finder.boxes
-    flux, noise = boxes.flux[: len(boxes.shares)], flat.finder.pixels.noise_e * boxes.side / np.sqrt(flat.frame.count)
+    flux, noise = flat.finder.flux, flat.finder.pixels.noise_e * flat.finder.boxes.side / np.sqrt(flat.frame.count)
     return np.where(flux > 3 * noise + 1e-6, 1 / flux.clip(1e-6), 0)
 
 
@@ -98,7 +93,7 @@ def _split_light(seen: Singles, spots: Singles, flat: FlatSpots, model: LensletM
     An even background is no error: it cannot mislead.
     """
     layout, noise_e = model.layout, flat.finder.pixels.noise_e
-    flux = flat.finder.boxes.flux[: len(seen)].clip(0)
+    flux = flat.finder.flux.clip(0)
     weights = 1 / (seen.clip(0) + noise_e**2 + 1 + MODEL_FLOOR * model.peak_share * flux.sum() / layout.shares.sum())
 
     def without_level(images: Singles) -> Floats:

@@ -7,17 +7,21 @@ from scipy import ndimage
 
 from ..arrays import Complexes, Floats, Singles
 from ..errors import UnusableFrame
+from ..kernels.compiling import bind
 from ..kernels.cutouts import align, make_cutouts, transform
-from ..kernels.imaging import from_lanes, make_imager
+from ..kernels.imaging import make_imager
 from ..kernels.lenslets import Scene, scene_metric
-from ..kernels.simd import LANES, aligned, bind
+from ..kernels.products import from_lanes
+from ..kernels.simd import LANES, aligned
+from ..kernels.spots import cut_windows
+from ..kernels.team import Team
 from ..model.prior import WavefrontPrior
 from ..model.unknown_scene import SceneTracker, half_plane, pixel_noise
 from ..paper.channels import Channels
 from ..paper.metrics import SceneMetric
 from ..paper.optics import window_frequencies
-from .point import CURVATURE_DRAWS, Misfits, make_expansion
-from .spot_finder import SpotFinder, Windows
+from .point import CURVATURE_DRAWS, Misfits
+from .spot_finder import FlatSpots, SpotFinder, Windows
 
 _FAINTEST_TRANSFER = 1e-3
 """γ_obj for each lenslet: the object is not restored where the squared transfer function is below this."""
@@ -43,16 +47,15 @@ class SceneTerm:
     noise_share = 1.0
     """A scene's errors do not shrink with the wavefront."""
 
-    def __init__(self, prior: WavefrontPrior, extended: bool) -> None:
+    def __init__(self, prior: WavefrontPrior, extended: bool, flat: FlatSpots, team: Team) -> None:
         self._prior, self._model, self._extended = prior, prior.model, extended
         model, side = self._model, self._model.window
         layout = model.layout
-        self._windows = Windows(model, layout.axes_px, dead_zone=0)
+        self._windows = Windows(model, flat.finder, layout.axes_px, 0, team)
         self.spot_tilts, self.tilt_changes = aligned((2, 2, model.padded_count))
-        self._expansion = make_expansion(model, self._windows.placing.window_tilts)
         # Windows are divided by their own brightness, so each point spread function must hold unit light.
         self.channels = self._normalised(model.channels, layout.areas)
-        self._imager = make_imager(self.channels, LANES, keep_all=True)
+        self._imager = make_imager(self.channels, self._windows.placing.window_tilts, team.members, keep_all=True)
         self._frequencies = window_frequencies(side, layout.sampling_px)
         rows, columns = self._frequencies
         groups, floats = model.padded_count // LANES, 2 * len(rows) * len(columns)
@@ -68,7 +71,7 @@ class SceneTerm:
         )
         self._tracker = SceneTracker(rows, columns, side, extended)
         self._px_per_tilt = np.linalg.inv(model.tilt_per_px)
-        self._metric = bind(scene_metric, self._expansion, self._imager, self._scene, later=(self._scene.weights,) * 2)
+        self._metric = bind(scene_metric, team, self._imager, self._scene, later=(self._scene.weights,) * 2)
         self.levels: list[bytes] = []
         self.level = b""
         self.flat_errors = np.zeros(len(layout))
@@ -87,14 +90,15 @@ class SceneTerm:
     def load(self, finder: SpotFinder, flux: float) -> float:
         """Take in the frame. Returns how much the sub-images' tilts changed, in rad²."""
         cutouts, placing, tilt_per_px = self._cutouts, self._windows.placing, self._model.tilt_per_px
-        self._windows.cut(finder, cutouts.pixels)
+        self._windows.place(finder)
+        cut_windows(finder.pixels.plane, placing, cutouts.pixels)
         if self._extended:
             cutouts.shifts.fill(0)
-            transform(cutouts, LANES)
+            transform(cutouts)
             align(cutouts, self._scene.weights, _FIRST_BAND / self._model.layout.sampling_px)
         else:
             cutouts.shifts[:] = self._px_per_tilt @ (placing.spot_tilts - placing.window_tilts)
-        transform(cutouts, LANES)
+        transform(cutouts)
         if not self.level or not 1 / _REWEIGH_RATIO < flux / self._noise_flux < _REWEIGH_RATIO:
             self._weigh(self._measure_noise())
             self._noise_flux = flux
@@ -126,10 +130,10 @@ class SceneTerm:
         error = _CUT_ERROR**2 * signal if self._extended else _BLUR_ERROR**2 * (counted * signal).max()
         weights = 2 * counted / (noise + error)
         self._scene.frequency_weights[:] = weights
-        self._signal_spectrum = np.maximum(power - noise, 0)
-        self._signal = float((weights * self._signal_spectrum).sum() * shares.sum())
+        signal_spectrum = np.maximum(power - noise, 0)
+        self._signal = float((weights * signal_spectrum).sum() * shares.sum())
         self._noise_chi2 = float((weights * noise).sum() * np.sqrt(shares).sum())
-        self.level = np.round(weights * self._signal_spectrum, 2).tobytes()
+        self.level = np.round(weights * signal_spectrum, 3).astype(float).tobytes()
 
     def evaluate(self, coefficients: Singles, gradient: Singles) -> float:
         """The metric at some coefficients; the second argument receives its gradient."""
@@ -176,7 +180,7 @@ class SceneTerm:
         ]
         whole = layout.areas[examples].argmax()
         transfer = np.mean([np.abs(imaged.images[whole]) ** 2 for imaged in draws], axis=0)
-        root = np.sqrt(self._scene.frequency_weights * self._signal_spectrum / (transfer + _FAINTEST_TRANSFER))
+        root = np.sqrt(np.frombuffer(level).reshape(transfer.shape) / (transfer + _FAINTEST_TRANSFER))
         rows = np.concatenate(
             [
                 (channels.jacobian(imaged) * root).reshape(len(examples), self._model.basis.count, -1)
@@ -198,4 +202,4 @@ class SceneTerm:
         metric = SceneMetric(
             self._spectra(), self._shares[:count], self._scene.frequency_weights.astype(float), self._scene.gamma_obj
         )
-        return metric, self._expansion.window_tilts[:, :count].T.astype(float)
+        return metric, self._imager.window_tilts[:, :count].T.astype(float)

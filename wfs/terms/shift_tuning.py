@@ -11,10 +11,10 @@ from ..arrays import Complexes, Floats, Singles
 from ..bench.lenslet_layout import Layout
 from ..coordinates import centred
 from ..kernels.pixels import MARGIN
-from ..kernels.shifts import Taper, balance, make_taper
+from ..kernels.shifts import Taper, balanced, make_taper
 from ..kernels.simd import aligned
 from ..model.flux_levels import Level
-from ..model.lenslet_channels import EFFORTS, LensletModel
+from ..model.lenslet_channels import FINE, LensletModel
 from ..model.prior import WavefrontPrior
 from ..spots.windows import cut_out, thresholded_centroids
 from ..survey.flat_frame import wide_model
@@ -64,9 +64,9 @@ class Tuning(NamedTuple):
     """[lenslet, 2, 2]: the covariance of what the response leaves."""
 
 
-def taper_of(taper_px: Floats) -> Taper:
+def taper_of(taper_px: Floats, members: int = 1) -> Taper:
     """From its radius and flank."""
-    return make_taper(taper_px[0], taper_px[1], _NEWTON_STEPS)
+    return make_taper(taper_px[0], taper_px[1], _NEWTON_STEPS, members)
 
 
 def _locking(places_px: Floats) -> Floats:
@@ -112,7 +112,7 @@ class ShiftTuner:
     def __init__(self, prior: WavefrontPrior, real: RealSpots | None) -> None:
         layout = prior.model.layout
         wide = wide_model(layout, _CELLS)
-        degree = max(prior.model.basis.degree, EFFORTS["converged"].degree)
+        degree = max(prior.model.basis.degree, FINE.degree)
         self._model = LensletModel(
             layout, replace(wide.fidelity, degree=degree), window=min(wide.window, drawn_side(layout))
         )
@@ -193,9 +193,7 @@ class ShiftTuner:
 
     @staticmethod
     def _places(plane: Singles, first: Floats, taper_px: Floats) -> Floats:
-        places = np.empty_like(first)
-        balance(plane, taper_of(taper_px), first, places)
-        return places.T
+        return balanced(plane, taper_of(taper_px), first).T
 
     @cached_property
     def _design(self) -> tuple[Floats, Floats]:

@@ -1,5 +1,7 @@
 """The part of the metric that rests on two numbers a lenslet. Alone, it is a centroid reconstructor."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -7,11 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints, Singles
+from ..chores import Chores
 from ..errors import UnusableFrame
 from ..files.cache import cached, digest
+from ..kernels.compiling import bind
 from ..kernels.normal import Normal
-from ..kernels.shifts import Shifts, Taper, add_shift_metric, balance
-from ..kernels.simd import aligned, bind
+from ..kernels.products import in_rows
+from ..kernels.shifts import Gauge, Shifts, add_shift_metric, balance, balanced, measure_shifts
+from ..kernels.simd import aligned
+from ..kernels.team import Team
 from ..model.factor import apply_inverse
 from ..model.flux_levels import Ladder, Level
 from ..model.prior import WavefrontPrior
@@ -33,25 +39,23 @@ _MOST_UNEXPLAINED = 0.14
 class _Gauge(NamedTuple):
     """How to measure at one flux."""
 
-    taper: Taper
-    unlocking: Floats
-    flat_px: Floats
-    """[x or y, lenslet]."""
-    whitening: Floats
-    """[lenslet, 2, 2]: from pixels to units of the noise."""
     colouring: Floats
-    """And back."""
+    """[lenslet, 2, 2]: from units of the noise to pixels."""
     response: Floats
-    """[lenslet, 2, mode], in those units."""
-    lanes: Singles
-    """The same, as the kernel takes it."""
+    """[lenslet, 2, mode], in units of the noise."""
+    find: Callable[[Singles, Singles], None]
+    """The spots' places in a plane, from their centroids."""
+    measure: Callable[[], None]
+    add: Callable[[Singles, Singles], float]
 
 
 class ShiftTerm:
     """The spots' shifts from the flat frame's, and the response that the spots themselves imply."""
 
-    def __init__(self, prior: WavefrontPrior, conditions: Conditions, flat: FlatSpots) -> None:
-        self._prior, self._flat, model = prior, flat, prior.model
+    def __init__(
+        self, prior: WavefrontPrior, conditions: Conditions, flat: FlatSpots, team: Team, chores: Chores
+    ) -> None:
+        self._prior, self._flat, self._team, self._chores, model = prior, flat, team, chores, prior.model
         layout, stride = model.layout, model.padded_count
         self._ladder = Ladder(conditions.pixels.noise_e, model.fidelity.most_photons, model.peak_share)
         self.levels, self.level = self._ladder.levels, self._ladder.levels[-1]
@@ -62,31 +66,42 @@ class ShiftTerm:
         self._gauges: dict[Level, _Gauge] = {}
         self._count = len(layout)
         self._most_unexplained = layout.shares.sum() * (_MOST_UNEXPLAINED * layout.lattice.box_px) ** 2
-        self._shifts = Shifts(
-            aligned((2, model.basis.count, stride)), aligned((2, stride)), aligned(stride), aligned((2, stride))
-        )
+        self.lit = int(np.count_nonzero(layout.shares))
+        pixels, measured, misses = (aligned((2, stride)) for _ in range(3))
+        self._shifts = Shifts(pixels, measured, aligned(stride), in_rows(layout.shares), misses, np.zeros(1))
         self.weights = self._shifts.weights[: self._count]
         """[lenslet]: how much each shift counts; the caller sets it."""
-        self.shifts_px = np.zeros((2, self._count))
-        self.add = bind(add_shift_metric, self._shifts, later=(self._shifts.weights,) * 2)
-        """The metric at some coefficients; its gradient is added to the second argument."""
+        self.measured = measured.ravel()
+        """[x or y][lenslet], padded: the shifts in units of their noise."""
+        self.shifts_px, self._value = pixels[:, : self._count], 0.0
+        self._gauge: _Gauge
 
-    def load(self, finder: SpotFinder, flux: float) -> None:
-        """Measure the frame's shifts."""
+    def nearest(self, flux: float) -> Level:
+        """The level for a flux; in a hurry, the nearest that is tuned already."""
+        level = self._ladder.nearest(flux)
+        if (
+            level in self._gauges
+            or not self._gauges
+            or self._chores.fill(self._gauges, level, lambda: self._tuned(level))
+        ):
+            return level
+        return min(list(self._gauges), key=lambda other: abs(math.log(other.flux / level.flux)))
+
+    def load(self, finder: SpotFinder, flux: float, level: Level | None = None) -> None:
+        """Measure the frame's shifts, as is best at its flux or else at `level`."""
         if self._correlator:
             shifts_px, flux = self._correlator.shifts_px(finder.pixels.image)
             self.shifts_px[:] = shifts_px.T
-        self.level = self._ladder.nearest(flux)
-        gauge = self.gauge(self.level)
+        self.level = level or self.nearest(flux)
+        self._gauge = gauge = self.gauge(self.level)
         if not self._correlator:
-            balance(finder.pixels.plane, gauge.taper, finder.boxes.centroids, self.shifts_px)
-            if gauge.unlocking.any():
-                self.shifts_px[:] = unlocked(self.shifts_px, gauge.unlocking)
-            self.shifts_px -= gauge.flat_px
-        self._shifts.response[:] = gauge.lanes
-        np.einsum(
-            "jab,bj->aj", gauge.whitening, self.shifts_px, out=self._shifts.measured[:, : self._count], casting="unsafe"
-        )
+            gauge.find(finder.pixels.plane, finder.boxes.places)
+        gauge.measure()
+
+    def add(self, state: Singles, gradient: Singles) -> float:
+        """The metric at some coefficients; its gradient is added to `gradient`."""
+        self._value = self._gauge.add(state, gradient)
+        return self._value
 
     @property
     def misses(self) -> Singles:
@@ -106,12 +121,16 @@ class ShiftTerm:
         variances = (flat * apply_inverse(normal, flat)[:, : flat.shape[1]]).sum(axis=1).reshape(-1, 2).sum(axis=1)
         return variances + (gauge.colouring[lenslets] ** 2).sum(axis=(1, 2))
 
+    def surely_explained(self, level: Level) -> float:
+        """A χ² below which `check_misses` cannot refuse a frame."""
+        shares = self._prior.model.layout.shares
+        return float(self._most_unexplained / ((self.gauge(level).colouring ** 2).sum(axis=(1, 2)) * shares).max())
+
     def check_misses(self) -> float:
         """The weighted χ² for each lenslet at the last evaluation. Refuses a frame that no wavefront explains."""
-        layout = self._prior.model.layout
-        if (self.misses_px() ** 2).sum(axis=1) @ (layout.shares * self.weights) > self._most_unexplained:
+        if self._shifts.unexplained[0] > self._most_unexplained:
             raise UnusableFrame("no wavefront would put the spots where they are")
-        return float((self.misses**2).sum(axis=0) @ self.weights) / np.count_nonzero(layout.shares)
+        return 2 * self._value / self.lit
 
     def curvature(self, level: Level) -> Floats:
         """[lenslet, mode, mode], for unit weights."""
@@ -146,22 +165,29 @@ class ShiftTerm:
 
     def gauge(self, level: Level) -> _Gauge:
         """Tuned when first asked for."""
-        if level not in self._gauges:
-            model, tuning = (
-                self._prior.model,
-                Tuning(**cached(digest("shifts", self.key, level), lambda: self._tune(level))),
-            )
-            taper, flat_px = taper_of(tuning.taper_px), np.empty((2, self._count))
-            balance(self._flat.finder.pixels.plane, taper, self._flat.centroids_px, flat_px)
-            heard = np.sqrt(np.minimum(model.layout.light, 1) * (model.layout.shares > 0))
-            whitening = np.linalg.inv(np.linalg.cholesky(tuning.noise)) * heard[:, None, None]
-            response = whitening @ tuning.response
-            lanes = aligned(model.flatten(response.swapaxes(0, 1)).reshape(self._shifts.response.shape))
-            flat_px[:] = unlocked(flat_px, tuning.unlocking)
-            self._gauges[level] = _Gauge(
-                taper, tuning.unlocking, flat_px, whitening, np.linalg.pinv(whitening), response, lanes
-            )
-        return self._gauges[level]
+        return self._gauges.get(level) or self._gauges.setdefault(level, self._tuned(level))
+
+    def _tuned(self, level: Level) -> _Gauge:
+        tuning = Tuning(**cached(digest("shifts", self.key, level), lambda: self._tune(level)))
+        layout, shifts, plane = self._prior.model.layout, self._shifts, self._flat.finder.pixels.plane
+        taper = taper_of(tuning.taper_px, self._team.members)
+        flat_px = unlocked(balanced(plane, taper, self._flat.centroids_px), tuning.unlocking)
+        heard = np.sqrt(np.minimum(layout.light, 1) * (layout.shares > 0))
+        whitening = np.linalg.inv(np.linalg.cholesky(tuning.noise)) * heard[:, None, None]
+        colouring, response = np.linalg.pinv(whitening), whitening @ tuning.response
+        # A correlator gives shifts, and a wide spot needs no unlocking.
+        gauge = Gauge(
+            aligned(tuning.unlocking if tuning.unlocking.any() and not self._correlator else np.zeros(0)),
+            in_rows(flat_px * (not self._correlator)),
+            *(in_rows(np.moveaxis(part, 0, -1)) for part in (whitening, colouring, response)),
+        )
+        return _Gauge(
+            colouring,
+            response,
+            bind(balance, self._team, taper, self._count, shifts.pixels, later=(plane, shifts.pixels)),
+            bind(measure_shifts, gauge, shifts),
+            bind(add_shift_metric, gauge, shifts, later=(shifts.weights,) * 2),
+        )
 
 
 def _real_spots(conditions: Conditions, flat: FlatSpots) -> RealSpots | None:
@@ -175,6 +201,6 @@ def _real_spots(conditions: Conditions, flat: FlatSpots) -> RealSpots | None:
         total, cores, _, _ = finder.find()
         if not unknown and finder.peaked(total, cores) >= _UNLIKE * flat.sharpness * total:
             return None
-    places = finder.boxes.centroids.T[whole]
+    places = finder.centroids_px.T[whole].astype(float)
     some = places[:: len(places) // _TYPICAL_SPOTS + 1]
     return RealSpots.cut(finder.pixels.image, some, layout, changeable) if len(some) else None

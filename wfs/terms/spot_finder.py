@@ -1,16 +1,19 @@
 """The per-frame look at the spots: where they are, how bright, and whether the frame is usable at all."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Singles
+from ..arrays import Floats
 from ..bench.detector import Pixels
 from ..coordinates import round_up
 from ..errors import UnusableFrame
-from ..kernels.pixels import Boxes, Placing, cut_windows, find_spots, place_windows
-from ..kernels.simd import LANES, aligned, bind
+from ..kernels.compiling import bind
+from ..kernels.products import in_rows
+from ..kernels.remainder import room_for
+from ..kernels.simd import LANES, aligned
+from ..kernels.spots import SQUARE, Boxes, Placing, find_spots, place_windows
+from ..kernels.team import ALONE, Team
 from ..model.lenslet_channels import LensletModel
 from ..survey.conditions import FAINT_FLUX, Conditions
 from ..survey.flat_frame import FlatFrame
@@ -35,7 +38,8 @@ _WASHED_OUT_COST = 1.3
 """Error bars jump by its square at the limit, since such spots also bias the fit."""
 
 
-class Spots(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Spots:
     """One frame's spots. It holds until its finder looks at another."""
 
     finder: "SpotFinder"
@@ -51,7 +55,7 @@ class Spots(NamedTuple):
 class SpotFinder:
     """`sharpness` is that of the flat frame's spots: the share of their light that stands out in their cores."""
 
-    def __init__(self, conditions: Conditions, sharpness: float = 1.0) -> None:
+    def __init__(self, conditions: Conditions, sharpness: float = 1.0, team: Team = ALONE) -> None:
         layout, self.pixels, self.extended = conditions.layout, conditions.pixels, conditions.extended
         self._usually_sharp = _SHARP_OF_FLAT * sharpness
         self._sharp = min(_SHARP, self._usually_sharp)
@@ -61,20 +65,21 @@ class SpotFinder:
         core = int(np.clip(round(_CORE_WIDTHS * layout.sampling_px), least * side, most * side))
         columns = np.arange(round_up(side, LANES))
         corners = np.clip(np.round(conditions.anchors_px - (side - 1) / 2), 0, np.array(self.pixels.shape[::-1]) - side)
-        anchors = conditions.anchors_px.T.copy()
         shares = layout.shares
         self.boxes = Boxes(
-            corners.T.astype(np.int64, order="C"),
+            in_rows(corners.T),
             side,
             core,
-            aligned(columns < side),
-            aligned(columns * (columns < side)),
-            aligned(columns < core),
-            shares,
-            anchors,
-            anchors.copy(),
-            aligned(round_up(len(layout), LANES)),
+            aligned(np.array([columns < side, columns * (columns < side), columns < core])),
+            in_rows(shares),
+            in_rows(conditions.anchors_px.T),
+            in_rows(conditions.anchors_px.T),
+            in_rows(0 * shares),
+            in_rows(0 * shares),
+            aligned((team.members, 4 * SQUARE)),
         )
+        self.centroids_px, self.flux = self.boxes.places[:, : len(layout)], self.boxes.flux[: len(layout)]
+        """[x or y, lenslet] and [lenslet], of the last frame."""
         self._lit, self._shares, self._squared_shares = (
             int((shares > 0).sum()),
             float(shares.sum()),
@@ -82,7 +87,7 @@ class SpotFinder:
         )
         self._core_share = (core / side) ** 2
         self.find = bind(
-            find_spots, self.pixels.plane, self.boxes, SHARE_OF_PEAK, NOISE_THRESHOLD * self.pixels.noise_e
+            find_spots, team, self.pixels.plane, self.boxes, SHARE_OF_PEAK, NOISE_THRESHOLD * self.pixels.noise_e
         )
 
     def peaked(self, total: float, cores: float) -> float:
@@ -99,11 +104,11 @@ class SpotFinder:
             raise UnusableFrame("the frame is dark")
         flux = total / self._shares
         unevenness = (max(0, uneven - box_variance - total) / self._squared_shares) ** 0.5 / flux
-        if self.pixels.unsaturated is not None:
-            self._check_saturation(self.pixels.unsaturated)
+        if pixels.saturated > _MOST_SATURATED * self._shares * boxes.core**2:
+            raise UnusableFrame(f"the frame is saturated in {pixels.saturated} pixels", decisive=True)
         peaked = total
         if self.extended:
-            boxes.centroids[:] = boxes.anchors
+            boxes.places[:] = boxes.anchors
         else:
             peaked = self.peaked(total, cores)
             if peaked < max(
@@ -124,11 +129,6 @@ class SpotFinder:
             self, flux, "spots are leaving their boxes" if strayed > _MOST_STRAYED and not self.extended else ""
         )
 
-    def _check_saturation(self, unsaturated: Singles) -> None:
-        saturated = self.pixels.image.size - np.count_nonzero(unsaturated)
-        if saturated > _MOST_SATURATED * self._shares * self.boxes.core**2:
-            raise UnusableFrame(f"the frame is saturated in {saturated} pixels", decisive=True)
-
 
 class FlatSpots:
     """The flat frame, measured as every frame is, so that what they share cancels."""
@@ -140,42 +140,33 @@ class FlatSpots:
         total, cores, _, _ = self.finder.find()
         self.sharpness = self.finder.peaked(total, cores) / total
         self.flux = total / float(layout.shares.sum())
-        self.centroids_px = self.finder.boxes.centroids
+        self.centroids_px = self.finder.centroids_px.astype(float)
         """[x or y, lenslet]."""
 
 
 class Windows:
     """Sub-images that follow their spots."""
 
-    def __init__(self, model: LensletModel, flat_centroids_px: Floats, dead_zone: float) -> None:
+    def __init__(
+        self, model: LensletModel, flat: SpotFinder, flat_centroids_px: Floats, dead_zone: float, team: Team
+    ) -> None:
         layout, side = model.layout, model.window
         self.placing = Placing(
             side,
+            model.binning,
             (layout.lattice.box_px - side) / 2,
-            dead_zone * side,
-            layout.axes_px.T.copy(),
-            flat_centroids_px.T.copy(),
-            model.tilt_per_px.copy(),
-            np.zeros((2, len(layout)), np.int64),
-            *(aligned((2, model.padded_count)) for _ in range(3)),
+            float(dead_zone * side),
+            in_rows(layout.axes_px.T),
+            in_rows(flat_centroids_px.T),
+            aligned(model.tilt_per_px),
+            *(aligned((2, model.padded_count)) for _ in range(4)),
+            aligned((team.members, LANES), np.int64),
+            aligned((team.members, round_up(side, LANES) * LANES)),
+            room_for(team.members * LANES, side).reshape(team.members, LANES, side, -1),
         )
-        self._masked = False
-        self._finder: SpotFinder | None = None
+        self.corners_px = self.placing.corners[:, : len(layout)]
+        self._place = bind(place_windows, self.placing, later=(flat.boxes, 0, 0))
 
-    def cut(self, finder: SpotFinder, data: Singles) -> float:
-        """Returns the mean squared change of the spots' tilts since the last frame."""
-        if finder is not self._finder:
-            self._finder, self._place = finder, bind(place_windows, finder.boxes, self.placing, *finder.pixels.shape)
-        placing = self.placing
-        change = self._place()
-        cut_windows(finder.pixels.plane, placing.corners, placing.side, data)
-        return change
-
-    def mask(self, finder: SpotFinder, usable: Singles) -> None:
-        """Zero for saturated pixels."""
-        unsaturated = finder.pixels.unsaturated
-        if unsaturated is not None:
-            cut_windows(unsaturated, self.placing.corners, self.placing.side, usable)
-        elif self._masked:
-            usable.fill(1)
-        self._masked = unsaturated is not None
+    def place(self, finder: SpotFinder) -> float:
+        """On the spots that `finder` holds. Returns the mean squared change of their tilts since the last frame."""
+        return self._place(finder.boxes, *finder.pixels.shape)

@@ -5,11 +5,17 @@ import numpy as np
 from ..arrays import Floats, Ints, Numbers, Singles
 from ..bench.detector import CameraSetup, Pixels, camera_response
 from ..errors import InputError, UnusableFrame
-from ..kernels.imaging import make_imager
+from ..kernels.compiling import bind
 from ..kernels.pixels import MARGIN
-from ..kernels.point import condition, make_point_data
-from ..kernels.simd import LANES, aligned, bind
-from ..kernels.whole_pupil import Ties, add_whole_pupil_metric
+from ..kernels.point import Weighting, make_point_data
+from ..kernels.simd import LANES, aligned
+from ..kernels.whole_pupil import (
+    Ties,
+    add_whole_pupil_metric,
+    condition_whole_pupil,
+    make_whole_imager,
+    render_whole_pupil,
+)
 from ..model.camera_channel import camera_axes, camera_channel
 from ..model.flux_levels import Ladder
 from ..model.lenslet_channels import LensletModel
@@ -20,6 +26,7 @@ from .point import MOST_WEIGHT, NOISE_MARGIN
 
 _LIT_SIGMAS = 8
 """Of the window's summed noise."""
+_SMALLEST_PX = 8
 _PEAK_SHARE = 0.05
 """Of the light, in the brightest λ/D of a partly corrected image."""
 
@@ -36,7 +43,7 @@ class WholePupilTerm:
         shape: tuple[int, int],
         ladder: Ladder,
     ) -> None:
-        self._imager = make_imager(channel, lanes=1)
+        self._imager = make_whole_imager(channel)
         self._side, self._ladder = len(channel.optics.to_rows), ladder
         self._exposure = make_point_data(1, self._side**2)
         corner = corner_px[::-1]
@@ -56,11 +63,17 @@ class WholePupilTerm:
             aligned((model.padded_count, rows.shape[1])),
             aligned(sampling.size**2),
         )
-        self._ones = aligned(np.ones(LANES))
-        self.add = bind(add_whole_pupil_metric, self._ties, self._imager, self._exposure, later=(self._ones,) * 2)
-        """The metric at some coefficients; its gradient is added to the second argument."""
+        state = (aligned(1),)
+        self._draw = bind(render_whole_pupil, self._ties, self._imager, later=state)
+        self._compare = bind(add_whole_pupil_metric, self._ties, self._imager, self._exposure, later=state)
+        self._condition = bind(condition_whole_pupil, self._exposure, later=(Weighting(*[0.0] * 5),))
         self.level = ladder.levels[-1]
         self._flux = 0.0
+
+    def add(self, state: Singles, gradient: Singles) -> float:
+        """The metric at some coefficients; its gradient is added to `gradient`."""
+        self._draw(state)
+        return self._compare(gradient)
 
     def _cut(self, plane: Singles) -> Singles:
         window, (source, target) = np.zeros((self._side, self._side), np.float32), self._overlap
@@ -79,9 +92,10 @@ class WholePupilTerm:
         if flux < _LIT_SIGMAS * noise_e * self._side:
             raise UnusableFrame("it is dark")
         self.level = self._ladder.nearest(flux)
-        exposure.outlier[0] = 5 + 2 * OUTLIER_SHARE * float(data.max()) ** 0.5
-        noise = noise_e**2, self._ladder.floor(flux, noise_e)
-        condition(exposure, 1, self._ones, self.level.photons, MOST_WEIGHT * self.level.photons / flux, *noise)
+        photons, outlier = self.level.photons, 5 + 2 * OUTLIER_SHARE * float(data.max()) ** 0.5
+        self._condition(
+            Weighting(photons, MOST_WEIGHT * photons / flux, noise_e**2, self._ladder.floor(flux, noise_e), outlier)
+        )
 
     def load(self, pixels: Pixels) -> None:
         """Take in the frame."""
@@ -99,7 +113,7 @@ class CameraTerm(WholePupilTerm):
     def __init__(self, model: LensletModel, setup: CameraSetup, frame: Numbers) -> None:
         camera, response, shape = setup.table, setup.response, (frame.shape[0], frame.shape[1])
         response.check_shape(shape, "the camera's frame")
-        if min(shape) < LANES or shape != (camera.frame_px or shape[::-1])[::-1]:
+        if min(shape) < _SMALLEST_PX or shape != (camera.frame_px or shape[::-1])[::-1]:
             raise InputError(f"the camera's frame has shape {shape}, which is too small or not camera.frame_px")
         self.pixels = Pixels(camera_response(response, frame), shape, camera.pixels_per_lambda_over_d)
         self.wavelength_m = camera.wavelength_m

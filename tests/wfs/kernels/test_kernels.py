@@ -7,13 +7,16 @@ from scipy import ndimage, optimize, sparse
 import support
 from lecao.wfs import Estimator
 from lecao.wfs.bench.detector import Pixels
-from lecao.wfs.kernels import products
-from lecao.wfs.kernels.imaging import from_lanes
-from lecao.wfs.kernels.remainder import make_remainder, move_remainder
-from lecao.wfs.kernels.shifts import balance, make_taper
-from lecao.wfs.kernels.simd import aligned
+from lecao.wfs.kernels import products, squeezed
+from lecao.wfs.kernels.compiling import kernel
+from lecao.wfs.kernels.products import in_rows, product
+from lecao.wfs.kernels.remainder import make_remainder, move_remainder, room_for
+from lecao.wfs.kernels.shifts import balanced, make_taper
+from lecao.wfs.kernels.simd import LANES, aligned
+from lecao.wfs.kernels.team import ALONE
 from lecao.wfs.model.array_channel import array_optics
 from lecao.wfs.model.camera_channel import camera_axes, camera_channel
+from lecao.wfs.model.dissection import Dissection
 from lecao.wfs.model.factor import apply_inverse
 from lecao.wfs.model.ties import cell_points, sample_points
 from lecao.wfs.paper.metrics import PointMetric
@@ -39,41 +42,73 @@ def fitted(changes=None, scenario=None, effort="converged", lenslets=4):
     return estimator._pipeline, estimator._pipeline.solvers.fit
 
 
-@pytest.mark.parametrize(("rows", "inner", "columns"), [(4, 1, 1), (7, 5, 3), (24, 12, 12), (33, 40, 5)])
+@kernel
+def multiplied(matrix, source, columns, target):
+    product(matrix, source, columns, target, (columns * LANES, LANES))
+
+
+@pytest.mark.parametrize(("rows", "inner", "columns"), [(2, 1, 1), (7, 5, 3), (24, 12, 14), (33, 40, 5)])
 def test_product_of_any_size_and_band(rows, inner, columns):
-    matrix, source, target = (
-        np.triu(np.tril(RANDOM.normal(size=(rows, inner)), 6), -9),
-        aligned(RANDOM.normal(size=(inner, columns, 8))),
-        aligned((rows, columns, 8)),
-    )
-    products.product(products.pack(matrix), source.ravel(), (8 * columns, 8), target.ravel(), (8 * columns, 8), columns)
+    matrix = np.triu(np.tril(RANDOM.normal(size=(rows, inner)), 6), -9)
+    source, target = aligned(RANDOM.normal(size=(inner, columns, LANES))), aligned((rows, columns, LANES))
+    multiplied(products.pack(matrix), source.ravel(), columns, target.ravel())
     np.testing.assert_allclose(target, np.tensordot(matrix, source, 1), atol=1e-5)
 
 
-def test_the_squeezed_projection_keeps_large_pistons_exact():
-    matrix, values, modes = (
-        RANDOM.normal(size=(21, 64)),
-        aligned(RANDOM.normal(size=64) * np.repeat([100, 1], [16, 48])),
-        np.empty(21),
-    )
-    words, scales = products.squeeze(matrix, precise=16)
-    products.project(words, aligned(scales), np.ones(21), 64, aligned(len(scales)), values, modes)
-    np.testing.assert_allclose(modes, products.unsqueeze(words, scales, 64)[:21] @ values, atol=1e-3)
-    assert np.abs(modes - matrix @ values).max() < 3e-4 * np.abs(modes).max()
+def test_a_squeezed_matrix_spends_its_bytes_where_the_inputs_are_large():
+    matrix, spreads = RANDOM.normal(size=(70, 90)), np.repeat([100, 1, 1e-4], 30)
+    small = squeezed.squeezed(squeezed.squeeze(squeezed.in_bands(matrix), spreads, tolerance=0.01))
+    assert set(small.fine.numbers) == set(range(30)) and set(small.coarse.numbers) == set(range(30, 60))
+    values, result = aligned(spreads * RANDOM.normal(size=90)), np.empty(70)
+    assert squeezed.multiply(ALONE, small, values, result)
+    np.testing.assert_allclose(result, squeezed.unsqueeze(small, 90).astype(float) @ values, atol=1e-3)
+    assert np.std((result - matrix @ values) / np.linalg.norm(matrix, axis=1)) < 0.01
+    assert not squeezed.multiply(ALONE, small, aligned(np.full(90, np.nan)), result)
 
 
-def test_centroids_and_windows():
-    pipeline, fit = fitted({"sh.pixel_m": 300e-6 / 13.3, "sh.lenslets": 5}, effort="realtime")
-    pixels, boxes, lit = pipeline.conditions.pixels, pipeline.finder.boxes, pipeline.conditions.layout.shares > 0.3
-    windows, centres = cut_out(pixels.image, boxes.corners.T + (boxes.side - 1) / 2, boxes.side)
+def lattice_system(side):
+    line = sparse.diags_array([-1.0, 2.001, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    bending = sparse.kronsum(line, line)
+    return sparse.csr_array(bending @ bending + 0.3 * bending), np.argwhere(np.ones((side, side)))
+
+
+@pytest.mark.parametrize("side", [3, 9, 41])
+def test_nested_dissection_solves_as_scipy_does(side):
+    system, places = lattice_system(side)
+    dissection, rights = Dissection(system, places), RANDOM.normal(size=(2, side**2))
+    expected = sparse.linalg.spsolve(system, rights.T).T
     np.testing.assert_allclose(
-        boxes.centroids.T[lit], (centres + thresholded_centroids(windows, 0.1, 2))[lit], atol=2e-3
+        dissection.solve(dissection.factor(system), rights), expected, atol=3e-4 * expected.std()
     )
-    placing = fit.metric.pixels._windows.placing
-    expected = cut_out(pixels.image, placing.corners.T + (placing.side - 1) / 2, placing.side)[0]
-    metric = fit.metric.pixels.general_form()[0]
-    left = fit.metric.pixels._remainder.compiled.moved[8:, 8 : 8 + placing.side].reshape(expected.shape)
-    np.testing.assert_allclose(metric.data, np.maximum(expected - left, -metric.floor), atol=0.01)
+
+
+def test_its_factor_grows_little_faster_than_the_lattice():
+    systems = [lattice_system(side) for side in (30, 120)]
+    small, large = (Dissection(*pair).factor(pair[0]).blocks.size / len(pair[1]) for pair in systems)
+    assert large < 2.2 * small, "a banded factor would grow fourfold"
+
+
+@pytest.mark.parametrize("pitch_px", [13.3, 37])
+def test_centroids_and_windows(pitch_px):
+    optics = {"sh.pixel_m": 300e-6 / pitch_px, "sh.lenslets": 5}
+    pipeline, fit = fitted(optics, {"light.photons": 3e4}, effort="realtime")
+    pixels, finder, lit = pipeline.pixels, pipeline.finder, pipeline.conditions.layout.shares > 0.3
+    side, model, term = finder.boxes.side, fit.prior.model, fit.metric.pixels
+    windows, centres = cut_out(pixels.image, finder.boxes.corners.T[: len(lit)] + (side - 1) / 2, side)
+    np.testing.assert_allclose(
+        finder.centroids_px.T[lit], (centres + thresholded_centroids(windows, 0.1, 2))[lit], atol=2e-3
+    )
+    np.testing.assert_allclose(finder.flux[lit], windows.sum(axis=(1, 2))[lit], rtol=1e-5)
+    centres, turbulence = term._windows.corners_px.T + (model.window - 1) / 2, fit.prior.turbulence(term.spot_tilts)
+    expected = cut_out(pixels.image, centres, model.window)[0]
+    if term._remainder.faded(turbulence, term.level.photons):
+        expected = expected - term._remainder.windows(finder, centres, turbulence)
+    metric = term.general_form()[0]
+    assert model.binning == (2 if pitch_px > 30 else 1)
+    binned = expected.reshape(len(lit), -1, model.binning, model.window // model.binning, model.binning).sum(
+        axis=(2, 4)
+    )
+    np.testing.assert_allclose(metric.data, np.maximum(binned, -metric.floor), atol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -82,6 +117,7 @@ def test_centroids_and_windows():
         ({"modes.petals": 3}, {"detector.cosmic_rays": 3}),
         ({"sh.grid": "hexagonal", "sh.lenslets": 5, "sh.pixel_m": 37.5e-6}, {}),
         ({"sh.saturation_adu": 1200}, {}),
+        ({"sh.pixel_m": 300e-6 / 31, "sh.saturation_adu": 400}, {}),
         (support.SCENE_SENSOR, support.GRANULATION),
     ],
 )
@@ -105,8 +141,8 @@ def test_the_compiled_fit_is_the_general_problem(changes, scenario):
         30 * start @ basis,
     )
     general = (basis @ minimise(problem, beta, steps=400, tolerance=1e-4).beta).reshape(answer.shape)
-    fit.stepper.tolerance = 0
-    fit.stepper.descend(fit.metric.pixels.evaluate, fit.metric.factored().normal, 300)
+    fit.stepper._lenslets = 0
+    fit.stepper.refine(fit.metric.pixels.evaluate, fit.metric.factored(), 300)
     difference = (general - model.unflatten(fit.stepper.state))[model.layout.shares > 0.5]
     difference[:, 0] -= difference[:, 0].mean()
     assert np.sqrt((difference**2).sum(axis=1).mean()) < 0.02 < 0.1 * np.sqrt((answer[:, 3:] ** 2).sum(axis=1).mean())
@@ -114,8 +150,8 @@ def test_the_compiled_fit_is_the_general_problem(changes, scenario):
 
 def test_the_factorisation_inverts_the_reduced_normal_equations():
     _, fit = fitted({"modes.petals": 4}, effort="realtime")
-    problem, model, normal = fit.metric.general_problem(), fit.prior.model, fit.metric.factored().normal
-    blocks = sparse.block_diag(from_lanes(normal.curvature, len(model.layout)).astype(float))
+    problem, model, normal = fit.metric.general_problem(), fit.prior.model, fit.metric.factored()
+    blocks = sparse.block_diag(fit.metric._normals._curvature(fit.metric._weighing, None))
     basis, right = problem.null_basis[: blocks.shape[0]], blocks @ RANDOM.normal(size=blocks.shape[0])
     reduced = basis.T @ blocks @ basis + problem.null_basis.T @ problem.precision @ problem.null_basis
     expected = basis @ np.linalg.solve(reduced.toarray(), right @ basis)
@@ -161,21 +197,20 @@ def test_balance_finds_where_the_tapered_moment_vanishes_whatever_the_background
         return [(light * (x - place[0])).sum(), (light * (y - place[1])).sum()]
 
     for level in (0, 300):
-        places = np.empty((2, 1))
-        balance(Pixels.holding(spot + level, 1).plane, make_taper(8.5, 3, 6), np.array([[20.0], [19.0]]), places)
+        places = balanced(Pixels.holding(spot + level, 1).plane, make_taper(8.5, 3, 6), np.array([[20.0], [19.0]]))
         np.testing.assert_allclose(places[:, 0], optimize.fsolve(moments, [21, 18]), atol=0.05 if level else 1e-3)
 
 
 def test_the_remainder_moves_as_a_spline_does():
     tiles = ndimage.gaussian_filter(RANDOM.normal(size=(3, 23, 23)), (0, 2, 2))
     remainder, moves = make_remainder(tiles, 3, np.zeros((2, 3))), np.array([[0, 1.3, -2.6], [0, -0.4, 2.2]])
-    move_remainder(remainder, moves, np.zeros((2, 3), np.int64), aligned(np.array([1, 2, 3])))
+    move_remainder(
+        remainder, in_rows(moves), in_rows(0 * moves), in_rows(np.array([1, 2, 3])), moved := room_for(3, 13)
+    )
     expected = [
         flux * ndimage.shift(tile, move[::-1]) for flux, tile, move in zip((1, 2, 3), tiles, moves.T, strict=True)
     ]
-    np.testing.assert_allclose(
-        remainder.moved[8:, 8:21].reshape(3, 13, 13), np.array(expected)[:, 5:-5, 5:-5], atol=0.01
-    )
+    np.testing.assert_allclose(moved[..., :13], np.array(expected)[:, 5:-5, 5:-5], atol=0.01)
 
 
 def test_the_shift_metric():
@@ -187,7 +222,7 @@ def test_the_shift_metric():
         aligned(fit.stepper.state.shape),
     )
     misses = np.einsum("jam,jm->ja", gauge.response, model.unflatten(state))
-    misses -= np.einsum("jab,bj->ja", gauge.whitening, shifts.shifts_px)
+    misses -= np.einsum("jab,bj->ja", np.linalg.pinv(gauge.colouring), shifts.shifts_px)
     assert shifts.weights.min() > 0
     assert shifts.add(state, gradient) == pytest.approx(shifts.weights @ (misses**2).sum(axis=1) / 2, rel=1e-4)
     expected = np.einsum("j,ja,jam->jm", shifts.weights, misses, gauge.response)

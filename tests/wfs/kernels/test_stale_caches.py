@@ -8,10 +8,11 @@ from shutil import copytree, ignore_patterns
 from support import ROOT
 
 PROGRAM = """
-from old.kernels import descent, simd
-steps = descent.make_descent(32)
-descent.start_from_tilts(steps, simd.aligned((2, 8)) + 1)
-print(steps.point.sum())
+import numpy as np
+from old.kernels import simd, symptoms
+state, near = simd.aligned(96), symptoms.Neighbourhoods(np.zeros((0, 1), np.uint32), 0, simd.aligned((0, 2, 3)), 16)
+symptoms.start_from_tilts(near, state, simd.aligned((2, 16)) + 0.5, 0.0)
+print(state.sum())
 """
 
 

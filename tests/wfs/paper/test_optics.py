@@ -9,7 +9,7 @@ from lecao.wfs import ModeSet
 from lecao.wfs.bench.lenslet_layout import grid_shape
 from lecao.wfs.coordinates import bin_mean, midpoints, square_points
 from lecao.wfs.model import bases
-from lecao.wfs.model.lenslet_channels import EFFORTS, LensletModel
+from lecao.wfs.model.lenslet_channels import FINE, LensletModel
 from lecao.wfs.paper.turbulence import phase_covariance
 from lecao.wfs.survey.conditions import nominal_layout
 
@@ -40,7 +40,7 @@ def test_karhunen_loeve_modes_are_orthonormal_and_independent_on_the_real_pupil(
 @pytest.mark.parametrize("pixels", [8, 16, 19, 40])
 def test_a_tilted_square_lenslet_gives_a_moved_sinc_squared(pixels):
     bench = support.bench(changes={"sh.pixel_m": 300e-6 / pixels, "sh.detector_distance_m": None})
-    model = LensletModel(nominal_layout(bench, None, grid_shape(bench)), EFFORTS["converged"])
+    model = LensletModel(nominal_layout(bench, None, grid_shape(bench)), FINE)
     shift, sampling = np.array([0.3, -0.2]) * model.layout.sampling_px, model.layout.sampling_px
     image = model.channels.image((2 * np.pi / sampling * shift @ model.basis.slopes)[None]).images[
         model.layout.areas.argmax()
