@@ -17,7 +17,7 @@ from lecao.sim import Scenario, Simulator
 from lecao.wfs import Estimator
 from lecao.wfs.bench.detector import Pixels
 from lecao.wfs.bench.lenslet_layout import grid_shape
-from lecao.wfs.kernels.simd import aligned
+from lecao.wfs.compiled.simd import aligned
 from lecao.wfs.model.lenslet_channels import EFFORTS, LensletModel
 from lecao.wfs.model.prior import WavefrontPrior
 from lecao.wfs.survey.conditions import Conditions, nominal_layout

@@ -1,19 +1,17 @@
 """Commands that join cameras, mirrors and other frameworks to a loop."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from ..adapters import Kind, Network, Publisher, Subscriber
-from ..adapters.drivers.interface import describe, open_driver, survey_drivers
+from ..adapters.drivers.interface import survey_drivers
 from ..adapters.frameworks.pyrtc_bridge import PyrtcBridge
 from ..adapters.zeromq.network import FRAME_BACKLOG, Endpoints
 from ..adapters.zeromq.runtime import settle, stop_on_signals
 from ..hil.services import cameras
-from ..hil.services.mirror_service import MirrorService
 from ..wfs.bench.limits import Limits
 from .shared import (
     LOOP_PANEL,
@@ -29,7 +27,8 @@ from .shared import (
     Method,
     MethodOption,
     load_bench,
-    pairs,
+    mirror_service,
+    opened,
     report,
     say,
 )
@@ -40,18 +39,6 @@ DriverOptions = Annotated[
     list[str] | None, typer.Option("--option", metavar="KEY=VALUE", help="A setting of the driver.")
 ]
 _PANEL = "Cameras and mirrors"
-
-
-@contextmanager
-def _opened(group: str, driver: str, options: list[str] | None) -> Iterator[Any]:
-    device = open_driver(group, driver, pairs(options))
-    try:
-        yield device
-    finally:
-        try:
-            device.close()
-        except Exception as error:  # it must not hide why we are closing
-            say(f"warning: the driver failed to close: {describe(error)}")
 
 
 @app.command(rich_help_panel=LOOP_PANEL, epilog="Example: `lecao replay frames.fits --rate-hz 200 --repeat 0`")
@@ -94,7 +81,7 @@ def camera(
 ) -> None:
     """Publish a camera's frames, until Ctrl-C."""
     stop = stop_on_signals()
-    with Network(keys, insecure) as network, _opened("cameras", driver, options) as device:
+    with Network(keys, insecure) as network, opened("cameras", driver, options) as device:
         report(
             cameras.publish_frames(
                 cameras.camera_frames(device, stop), Publisher(network, frames, FRAME_BACKLOG), rate_hz, stop
@@ -124,11 +111,9 @@ def mirror(
 ) -> None:
     """Apply commands to a mirror, within its limits, until Ctrl-C."""
     stop, described = stop_on_signals(), load_bench(bench, mirror=calibration)
-    limits, table = Limits(described), described.tip_tilt if tip_tilt else described.dm
-    with Network(keys, insecure) as network, _opened("mirrors", driver, options) as device:
-        service = MirrorService(device, limits, tip_tilt)
-        if table and not table.full_scale_m:
-            say("warning: without full_scale_m, stroke_m is the device's whole range, and lowering it drives it harder")
+    Limits(described)  # a bench that cannot be driven safely is refused before the device is opened
+    with Network(keys, insecure) as network, opened("mirrors", driver, options) as device:
+        service = mirror_service(described, device, tip_tilt)
         report(service.run(Subscriber(network, commands, Kind.COMMAND), timeout_s, stop), json_output)
 
 
@@ -157,7 +142,7 @@ def snap(
     """Save a camera's raw frames: darks, a reference, or frames to measure."""
     cameras.check_snap_file(out, force)
     stop = stop_on_signals()
-    with _opened("cameras", driver, options) as device:
+    with opened("cameras", driver, options) as device:
         report(cameras.snap(cameras.camera_frames(device, stop, timeout_s), count, out), json_output)
 
 

@@ -4,15 +4,20 @@ import json
 import math
 import sys
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from ..adapters import MirrorDriver
+from ..adapters.drivers.interface import describe, open_driver
 from ..adapters.zeromq.runtime import claim_processor, settle
+from ..hil.services.mirror_service import MirrorService
 from ..wfs import Bench, InputError
+from ..wfs.bench.limits import Limits
 
 
 class Method(StrEnum):
@@ -71,6 +76,10 @@ Insecure = Annotated[
 Cpu = Annotated[int | None, typer.Option(min=0, help="Pin the loop to this CPU.", rich_help_panel="Timing")]
 Priority = Annotated[
     int | None, typer.Option(min=1, max=99, help="Real-time (SCHED_FIFO) priority.", rich_help_panel="Timing")
+]
+Threads = Annotated[
+    int | None,
+    typer.Option(min=1, help="Threads that share the work; by default as many as pay.", rich_help_panel="Timing"),
 ]
 BusyPoll = Annotated[
     bool, typer.Option("--busy-poll", help="Spin instead of sleeping; takes a whole core.", rich_help_panel="Timing")
@@ -149,8 +158,29 @@ def say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def mirror_service(bench: Bench, device: MirrorDriver, tip_tilt: bool) -> MirrorService:
+    """For the deformable mirror, or the tip-tilt mirror."""
+    service, table = MirrorService(device, Limits(bench).prepare(), tip_tilt), bench.tip_tilt if tip_tilt else bench.dm
+    if table and not table.full_scale_m:
+        say("warning: without full_scale_m, stroke_m is the device's whole range, and lowering it drives it harder")
+    return service
+
+
 def begin(cpu: int | None, priority: int | None, announcement: str) -> None:
     """Get the process ready for real time, and say that it is."""
     settle()
     claim_processor(cpu, priority)
     say(announcement)
+
+
+@contextmanager
+def opened(group: str, driver: str, options: list[str] | None) -> Iterator[Any]:
+    """A device, which is closed afterwards."""
+    device = open_driver(group, driver, pairs(options))
+    try:
+        yield device
+    finally:
+        try:
+            device.close()
+        except Exception as error:  # it must not hide why we are closing
+            say(f"warning: the driver failed to close: {describe(error)}")

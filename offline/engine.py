@@ -1,7 +1,6 @@
 """Running many independent tasks on Dask, for studies and mosaics."""
 
 import logging
-import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
@@ -12,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from ..adapters.extras import require
 from ..wfs import InputError
+from ..wfs.compiled.team import usable_cores
 
 _Key = TypeVar("_Key")
 _Result = TypeVar("_Result")
@@ -22,6 +22,7 @@ _WORKER_ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": 128 << 20,
     "MALLOC_MMAP_THRESHOLD_": 32 << 20,
     "OPENBLAS_NUM_THREADS": 1,
+    "OMP_NUM_THREADS": 1,
 }
 """Dask's own threshold has every image mapped afresh, which takes a third of a simulation's time."""
 
@@ -51,7 +52,7 @@ class Engine:
             return self
         self._held.enter_context(require("dask", "study").config.set({_WORKER_VARIABLES: _WORKER_ENVIRONMENT}))
         cluster = distributed.LocalCluster(
-            n_workers=self._workers or os.cpu_count(),
+            n_workers=self._workers or usable_cores(),
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,

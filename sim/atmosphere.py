@@ -1,15 +1,31 @@
 """Layers of frozen von Kármán turbulence that the wind carries across the pupil."""
 
+import cmath
+import math
+
 import hcipy
 import numpy as np
 from scipy import fft
 
-from ..wfs.arrays import Floats
+from ..wfs.arrays import Floats, Singles
+from ..wfs.compiled.compiling import kernel
 from .scenario import Atmosphere as Settings
 from .telescope import Telescope
 
 _SCREEN_DIAMETERS = 6
 _LARGEST_SCREEN = 2048
+
+
+@kernel
+def _add_patch(total: Singles, screen: Singles, x: float, y: float) -> None:
+    """The screen from that corner on, interpolated linearly."""
+    right, down = np.float32(x % 1), np.float32(y % 1)
+    for row in range(len(total)):
+        upper, lower, target = screen[int(y) + row, int(x) :], screen[int(y) + row + 1, int(x) :], total[row]
+        next_upper, next_lower = upper[1:], lower[1:]
+        for at in range(len(target)):
+            near = upper[at] + down * (lower[at] - upper[at])
+            target[at] += near + right * (next_upper[at] + down * (next_lower[at] - next_upper[at]) - near)
 
 
 class Atmosphere:
@@ -33,7 +49,7 @@ class Atmosphere:
         weights = np.array([layer.weight for layer in settings.layers])
         self._screens = [] if settings.independent else [self._screen(share) for share in weights / weights.sum()]
         speed = settings.wind_pitches_per_frame * pitch_m / telescope.step_m
-        self._winds = [speed * layer.speed * np.exp(1j * np.radians(layer.direction_deg)) for layer in settings.layers]
+        self._winds = [cmath.rect(speed * layer.speed, math.radians(layer.direction_deg)) for layer in settings.layers]
         self._unused: list[Floats] = []
 
     def _screen(self, share: float) -> Floats:
@@ -46,10 +62,7 @@ class Atmosphere:
             return self._fresh()
         total = np.zeros((self._size, self._size), np.float32)
         for screen, wind in zip(self._screens, self._winds, strict=True):
-            (x, right), (y, down) = (divmod(-frame * part % self._side, 1) for part in (wind.real, wind.imag))
-            patch = screen[int(y) :, int(x) :][: self._size + 1, : self._size + 1]
-            patch = patch[:-1] + float(down) * (patch[1:] - patch[:-1])
-            total += patch[:, :-1] + float(right) * (patch[:, 1:] - patch[:, :-1])
+            _add_patch(total, screen, -frame * wind.real % self._side, -frame * wind.imag % self._side)
         return total
 
     def _fresh(self) -> Floats:

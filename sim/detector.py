@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from ..wfs.arrays import Floats, Ints, Numbers
+from ..wfs.arrays import Floats, Ints
 from ..wfs.bench.description import Detector as Description
+from ..wfs.compiled.simd import WIDEST, aligned
+from ..wfs.coordinates import round_up
+from .noise import Noise, digitise
 from .scenario import Detector as Faults
 
 DEFAULTS = {"bias_adu": 100.0, "gain_e_per_adu": 1.0, "read_noise_e": 1.0}
@@ -16,31 +19,29 @@ class Detector:
         self, description: Description, faults: Faults, shape: tuple[int, ...], random: np.random.Generator
     ) -> None:
         values = DEFAULTS | description.model_dump(include=set(DEFAULTS), exclude_none=True)
-        self._bias, self._gain, self._read_noise = (values[key] for key in DEFAULTS)
-        self._full = min(description.saturation_adu or 65535, 65535)
-        self._faults, self._random = faults, random
-        self._dark_e = np.zeros(shape, np.float32)
-        self._dark_e.flat[random.integers(self._dark_e.size, size=faults.hot_pixels)] = random.uniform(
-            100, 3000, faults.hot_pixels
-        )
+        bias, self._gain, self._read_noise = (float(values[key]) for key in DEFAULTS)
+        self._full, count = float(min(description.saturation_adu or 65535, 65535)), shape[0] * shape[1]
+        self._run, self._bias = aligned((2, round_up(count, WIDEST)))
+        self._faults, self._random, self._noise = faults, random, Noise(len(self._run), random.spawn(1)[0])
+        self._electrons, self._bias[:] = self._run[:count].reshape(shape), bias
+        self._hot_e = random.uniform(100, 3000, faults.hot_pixels)
+        self._hot = random.integers(count, size=faults.hot_pixels)
         if faults.stripes_e:
             rows, columns = (random.exponential(faults.stripes_e / np.sqrt(2), side) for side in shape)
-            self._stripes_e = rows[:, None] + columns
-        else:
-            self._stripes_e = np.zeros(())
+            self._bias[:count] += (rows[:, None] + columns).ravel() / self._gain
 
     def read(self, light_e: Floats) -> Ints:
         """Counts [y, x] from the expected electrons."""
-        random = self._random
-        electrons: Numbers = np.maximum(light_e, 0) + self._dark_e
-        if self._faults.noise:
-            electrons = random.poisson(electrons)
-            if spread := self._faults.excess_noise**2 - 1:
+        random, faults, run, electrons = self._random, self._faults, self._run, self._electrons
+        np.maximum(light_e, 0, out=electrons, casting="unsafe")
+        run[self._hot] += self._hot_e
+        run[electrons.size :] = 0
+        if faults.noise:
+            self._noise.draw(run)
+            if spread := faults.excess_noise**2 - 1:
                 # Each electron is multiplied by a random gain whose mean is one.
-                electrons = random.gamma(electrons / spread, spread)
-            electrons = electrons + self._read_noise * random.standard_normal(electrons.shape, np.float32)
-        if hits := random.poisson(self._faults.cosmic_rays):
-            electrons.flat[random.integers(electrons.size, size=hits)] += random.uniform(500, 20000, hits)
-        return np.clip(np.rint((electrons + self._stripes_e) / self._gain + self._bias), 0, self._full).astype(
-            np.uint16
-        )
+                electrons[:] = random.gamma(electrons / spread, spread)
+        if faults.cosmic_rays and (hits := random.poisson(faults.cosmic_rays)):
+            run[random.integers(electrons.size, size=hits)] += random.uniform(500, 20000, hits)
+        digitise(run, self._noise.normals, self._read_noise, self._gain, self._bias, self._full)
+        return electrons.astype(np.uint16)

@@ -7,6 +7,7 @@ from scipy import fft, interpolate, spatial
 from ..wfs.arrays import Complexes, Floats, Ints
 from ..wfs.bench.description import Bench
 from ..wfs.coordinates import bin_mean, centred, midpoints, rotation, square_points
+from .compiled_optics import CompiledOptics
 from .telescope import Telescope, aperture, points_grid
 
 _DRAWING = 4
@@ -121,6 +122,10 @@ class SeparateLenslets:
         gain = np.sqrt(sh.pixel_m / self._factor / (wavelength_m * sh.distance_m) / np.sqrt(array.whole_area))
         self._transform = (np.asarray(transform) * envelope * gain).astype(np.complex64)
         self._binning = np.repeat(np.eye(self.window, dtype=np.float32), self._factor, axis=0)
+        pupils = self._cells, self._amplitude, self._opd * np.float32(self._wavenumber)
+        compiled = CompiledOptics(self._transform, self._factor, self._wavenumber, pupils, self.corners, self._shape)
+        self.image = compiled.image
+        """The light on the pixels [y, x], with the lenslets' intensities added."""
 
     def spots(self, opd: Floats) -> Floats:
         """[lenslet, y, x]; a whole lenslet passes unit light."""
@@ -134,10 +139,6 @@ class SeparateLenslets:
     def light(self) -> Floats:
         """The light that each lenslet passes, up to a common factor."""
         return self._amplitude.sum(axis=(1, 2))
-
-    def image(self, opd: Floats) -> Floats:
-        """The light on the pixels [y, x], with the lenslets' intensities added."""
-        return tile(self.spots(opd), self.corners, self._shape)
 
 
 def tile(windows: Floats, corners: Ints, shape: tuple[int, ...]) -> Floats:

@@ -3,16 +3,33 @@
 import numpy as np
 from scipy import ndimage, sparse
 
-from ..wfs.arrays import Floats
+from ..wfs.arrays import Floats, Ints, Singles
 from ..wfs.bench.description import Bench
 from ..wfs.bench.mirror import TILT_AXES, MirrorLayout, described_layout, mirror_table
-from ..wfs.coordinates import rotation
+from ..wfs.compiled.compiling import kernel
+from ..wfs.compiled.products import in_rows
+from ..wfs.compiled.simd import LANES, broadcast_tile, load, load_tile, peek, store_tile, zeros
+from ..wfs.coordinates import rotation, round_up
 from ..wfs.errors import InputError
 from .actuators import Actuators
 from .scenario import Mirror as Faults
 from .telescope import Telescope
 
 _SKIRT_WIDTHS = 3
+_NEGLIGIBLE = 1e-6
+
+
+@kernel
+def _add_bumps(surface: Singles, profiles: Singles, firsts: Ints, actuators: Ints, heights_m: Singles) -> None:
+    """`profiles` are [x or y, actuator, sample]. Each square of lanes has its run of the `actuators` that reach it."""
+    side, along_x, along_y = len(surface), profiles[0], profiles[1]
+    for square in range(len(firsts) - 1):
+        top, left = square // (side // LANES) * LANES, square % (side // LANES) * LANES
+        sums = load_tile(zeros(LANES), surface, top * side + left, side)
+        for actuator in actuators[firsts[square] : firsts[square + 1]]:
+            row = load(along_x, actuator * side + left) * peek(heights_m, actuator)
+            sums += broadcast_tile(sums, along_y, actuator * side + top, 1) * row
+        store_tile(surface, top * side + left, side, sums)
 
 
 class _Bumps:
@@ -21,15 +38,20 @@ class _Bumps:
     def __init__(self, layout: MirrorLayout, coupling: float, faults: Faults, axis: Floats) -> None:
         places = layout.positions @ rotation(faults.rotation_deg).T + layout.pitch * np.array(faults.shift_actuators)
         sigmas = layout.pitch / np.sqrt(-2 * np.log(coupling)) * np.array([layout.foreshortening, 1])
-        self._parts = []
+        self._parts, self._size = [], len(axis)
         for share, width in ((1 - faults.skirt, 1), (faults.skirt, _SKIRT_WIDTHS))[: 1 + bool(faults.skirt)]:
-            along_x, along_y = np.exp(-0.5 * ((axis - places.T[..., None]) / (width * sigmas[:, None, None])) ** 2)
-            along_x = (share * layout.foreshortening * along_x * (along_x > 1e-6)).astype(np.float32)
-            self._parts.append((along_x, sparse.csr_array((along_y * (along_y > 1e-6)).T.astype(np.float32))))
+            profiles = np.exp(-0.5 * ((axis - places.T[..., None]) / (width * sigmas[:, None, None])) ** 2)
+            profiles = in_rows(profiles * (profiles > _NEGLIGIBLE))
+            along_x, along_y = profiles.reshape(2, len(places), -1, LANES).any(axis=3).swapaxes(1, 2)
+            squares = sparse.csr_array((along_y[:, None] & along_x).reshape(-1, len(places)))
+            profiles[0] *= share * layout.foreshortening
+            self._parts.append((profiles, squares.indptr.astype(np.int64), squares.indices.astype(np.int64)))
 
     def surface_m(self, heights_m: Floats) -> Floats:
-        first, *others = (along_y @ (heights_m[:, None] * along_x) for along_x, along_y in self._parts)
-        return sum(others, first)
+        surface = np.zeros((round_up(self._size, LANES),) * 2, np.float32)
+        for part in self._parts:
+            _add_bumps(surface, *part, heights_m)
+        return surface[: self._size, : self._size]
 
 
 class _Measured:

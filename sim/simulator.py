@@ -161,18 +161,19 @@ class Simulator:
     def expose(self, opd_m: Floats | float = 0.0, brightness: float = 1.0) -> Exposure:
         """The frames for a wavefront on the grid of `Exposure.opd_m`: flat by default, and dark with no brightness."""
         sh, light = self._bench.sh, self.scenario.light
-        opd = np.broadcast_to(opd_m, self._static.shape)
-        image = sum(self._lenslet_image(optics, opd + self._figure) for optics in self._optics) * (
-            light.photons * brightness / len(self._optics)
-        )
-        image = spread(np.asarray(image), sh, light)
+        opd = np.asarray(opd_m) if np.shape(opd_m) == self._static.shape else np.broadcast_to(opd_m, self._static.shape)
+        seen = opd + self._figure if np.ndim(self._figure) else opd
+        first, *others = (self._lenslet_image(optics, seen) for optics in self._optics)
+        image = spread(sum(others, first) * (light.photons * brightness / len(self._optics)), sh, light)
         camera = None
         if self._camera:
             camera = self._camera_detector.read(
                 light.camera_photons * brightness * self._camera.image(opd + self._camera_only)
             )
         residual = self.telescope.variance(opd) * (2 * np.pi / sh.wavelength_m) ** 2
-        return Exposure(self._detector.read(np.asarray(image + light.background_e)), camera, opd, residual)
+        return Exposure(
+            self._detector.read(image + light.background_e if light.background_e else image), camera, opd, residual
+        )
 
     def _lenslet_image(self, optics: CoherentArray | SeparateLenslets, opd: Floats) -> Floats:
         if self._scene is None or isinstance(optics, CoherentArray):

@@ -6,8 +6,11 @@ from typing import Any
 import hcipy
 import numpy as np
 
-from ..wfs.arrays import Floats
+from ..wfs.arrays import Floats, Singles
 from ..wfs.bench.description import Pupil
+from ..wfs.compiled.compiling import kernel
+from ..wfs.compiled.products import in_rows
+from ..wfs.compiled.simd import LANES, cos_sin, lane_sum, load, splat
 from ..wfs.coordinates import rotation
 from ..wfs.files.masks import mask_at, read_mask
 
@@ -45,6 +48,15 @@ def points_grid(points: Floats) -> Any:
     return hcipy.CartesianGrid(hcipy.UnstructuredCoords(list(points.reshape(-1, 2).T)))
 
 
+@kernel
+def _mean_field(weights: Singles, opd: Singles, wavenumber: float) -> tuple[float, float]:
+    real = imaginary = splat(0)
+    for at in range(0, len(opd), LANES):
+        cos, sin = cos_sin(load(opd, at) * wavenumber)
+        real, imaginary = real + load(weights, at) * cos, imaginary + load(weights, at) * sin
+    return lane_sum(real), lane_sum(imaginary)
+
+
 class Telescope:
     """A square grid that just holds the pupil. Wavefronts on it are [y, x] arrays of OPD."""
 
@@ -53,6 +65,7 @@ class Telescope:
         self.grid = hcipy.make_pupil_grid(size, pupil.diameter_m)
         self.transmission = self.shaped(hcipy.evaluate_supersampled(aperture(pupil), self.grid, 4))
         self._weights = (self.transmission / self.transmission.sum()).astype(np.float32).ravel()
+        self._padded_weights, self._padded_opd = in_rows(self._weights), in_rows(self._weights)
 
     def shaped(self, field: Any) -> Floats:
         """A field on its grid as [y, x]."""
@@ -74,12 +87,13 @@ class Telescope:
     def variance(self, opd: Floats) -> float:
         """Over the pupil, without piston."""
         flat = opd.ravel()
-        return float(self._weights @ (flat - self._weights @ flat) ** 2)
+        return float(self._weights @ np.square(flat - self._weights @ flat))
 
     def strehl(self, opd: Floats, wavelength_m: float) -> float:
         """On the axis, so that tilt counts against it."""
-        phase = (opd.ravel() * (2 * np.pi / wavelength_m)).astype(np.float32)
-        return float((self._weights @ np.cos(phase)) ** 2 + (self._weights @ np.sin(phase)) ** 2)
+        self._padded_opd[: opd.size] = opd.ravel()
+        real, imaginary = _mean_field(self._padded_weights, self._padded_opd, 2 * np.pi / wavelength_m)
+        return min(real**2 + imaginary**2, 1.0)
 
     def cell_means(self, image: Floats, size: int) -> Floats:
         """Over a coarser or finer grid of the same extent."""

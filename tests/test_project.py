@@ -43,6 +43,7 @@ def test_the_simulator_shares_only_the_benchs_description():
         "wfs.files.settings",
         "wfs.files.storage",
     }
+    basics |= {f"wfs.compiled.{tool}" for tool in ("compiling", "fourier", "products", "simd")}
     assert used - basics == {"wfs.bench.description", "wfs.bench.mirror"}
 
 

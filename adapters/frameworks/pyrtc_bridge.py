@@ -8,6 +8,7 @@ import numpy as np
 
 from ...wfs import Bench, Estimator, InputError
 from ..extras import require
+from ..pace import Pace, threads_beside_others
 
 _MICROMETRES = 1e6
 _CHECK_S = 0.5
@@ -23,7 +24,7 @@ class PyrtcBridge:
         self, bench: Bench, method: str = "lec", effort: str = "realtime", wfs: str = "wfs", signal: str = "signal"
     ) -> None:
         self._pyshmem, self._names = require("pyshmem", "pyrtc"), (wfs, signal)
-        self._estimator = Estimator(bench, method, effort)
+        self._estimator, self._pace = Estimator(bench, method, effort, threads_beside_others(bench, None)), Pace()
         self._estimator.prepare()
         try:
             self._frames = self._pyshmem.open(wfs, readonly=True)
@@ -75,7 +76,7 @@ class PyrtcBridge:
         except TimeoutError:
             return False
         self._seen = newest.count
-        estimate = self._estimator.update(newest.payload)
+        estimate = self._estimator.update(newest.payload, hurry=self._pace.hurried())
         self._signal.write((estimate.coefficients_m * _MICROMETRES).astype(np.float32), frame_id=newest.frame_id)
         self.frames += 1
         self.invalid += not estimate.valid

@@ -10,12 +10,12 @@ from .network import Network, Subscriber
 from .protocol import Kind, Message
 
 
-def estimate_of(estimator: Estimator, frame: Message, mirror_m: Floats | None = None) -> Estimate:
+def estimate_of(estimator: Estimator, frame: Message, mirror_m: Floats | None = None, hurry: bool = False) -> Estimate:
     """Whatever is wrong with a frame becomes an invalid estimate with a reason."""
     if not frame.valid:
         return invalid(estimator.mode_count, frame.text or "the camera marked the frame invalid")
     try:
-        return estimator.update(frame.data, frame.camera, mirror_m)
+        return estimator.update(frame.data, frame.camera, mirror_m, hurry)
     except InputError as problem:
         return invalid(estimator.mode_count, str(problem))
 
@@ -32,7 +32,7 @@ class SlowCamera:
         if bench.camera is None or not bench.modes.petals:
             raise InputError("a camera stream needs a [camera] table and modes.petals in the bench")
         self._petals = slice(-bench.modes.petals, None)
-        self._estimator = Estimator(bench, effort="converged")
+        self._estimator = Estimator(bench, effort="converged", threads=1)
         self._images = Subscriber(network, endpoint, Kind.FRAME)
         self._recent: deque[tuple[Message, Floats]] = deque(maxlen=256)
         self._news: deque[Floats] = deque(maxlen=1)

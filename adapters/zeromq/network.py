@@ -197,7 +197,10 @@ class Publisher:
 
     def send_bytes(self, raw: bytes | list[bytes]) -> None:
         """Publish a message that is encoded already; a list is its parts."""
-        self._socket.send_multipart(raw if isinstance(raw, list) else [raw])
+        if isinstance(raw, list):
+            self._socket.send_multipart(raw)
+        else:
+            self._socket.send(raw)
 
 
 class Subscriber:

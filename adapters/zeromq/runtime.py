@@ -8,17 +8,20 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future
 from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ...wfs.chores import Background
 from ...wfs.errors import InputError
 from .requests import Request
 
 PARENT_PIPE = "LECAO_STOP_WITH_PARENT"
 _Result = TypeVar("_Result")
+_requests = Background()
+_SWITCH_S = 5e-5
+"""The longest that a frame should wait for the interpreter while slow work has it."""
 
 
 def stop_on_signals() -> threading.Event:
@@ -56,7 +59,9 @@ def claim_processor(cpu: int | None, priority: int | None) -> None:
 def settle() -> None:
     """Call when set-up is done. Loops make no reference cycles, so the collector has nothing left to do."""
     threadpool_limits(1)
-    sys.setswitchinterval(2e-4)
+    sys.setswitchinterval(_SWITCH_S)
+    # Started later, the thread would inherit the loop's core and priority.
+    _requests.staff()
     gc.collect()
     gc.freeze()
 
@@ -105,13 +110,12 @@ def percentiles_us(seconds: Iterable[float]) -> dict[str, float]:
 
 def in_background(work: Callable[[], _Result], finish: Callable[[_Result], Request]) -> Callable[[], Request | None]:
     """Run `work` in a thread. The returned function, polled by the loop, calls `finish` there when it is done."""
-    future: Future[_Result] = Future()
 
-    def run() -> None:
+    def run() -> _Result:
         try:
-            future.set_result(work())
+            return work()
         except Exception as error:  # whatever a request does, the loop must go on
-            future.set_exception(InputError(str(error)))
+            raise InputError(str(error)) from error
 
-    threading.Thread(target=run, daemon=True).start()
+    future = _requests.begin(run)
     return lambda: finish(future.result()) if future.done() else None

@@ -1,11 +1,14 @@
 """The controller: its states, its two laws and its limits, with no sockets and no clock."""
 
+import math
+
 import numpy as np
 
 from ...adapters import LoopState
 from ...wfs import Bench, InputError, ModeSet
-from ...wfs.arrays import Floats
-from ...wfs.bench.limits import Limits
+from ...wfs.arrays import Floats, Singles
+from ...wfs.bench.limits import AT_STROKE, Limits
+from ...wfs.compiled.compiling import ANY_VECTOR, bind, kernel
 from ...wfs.memory.timeline import Timeline
 from ...wfs.model.loop_modes import LoopModes
 from ...wfs.model.mirror_matrices import MirrorModel
@@ -14,6 +17,7 @@ from .delay import DelayFinder
 from .guard import Guard
 from .offload import Offload
 from .predictor import Predictor
+from .products import LoopProducts
 
 HOLD_STEPS = 20
 RAMP_STEPS = 50
@@ -34,10 +38,19 @@ _OTHER_DELAY_FRAMES = 0.35
 """A smaller change of the delay is noise, and spoils nothing that was learnt."""
 _BUDGET_RATE = 0.02
 """So that a status covers about the last fifty frames."""
-_AT_STROKE = 0.98
-"""Of the stroke; the leak keeps a saturated actuator just short of it."""
 _MANY_AT_STROKE = 0.3
 """Of the actuators: more than the rim of a working loop."""
+
+
+@kernel
+def _take_in(modes_m: Floats, most_m: float, offsets_m: Floats, to_rms: Floats, error_m: Singles) -> float:
+    """Write an estimate's error. Returns its RMS; or NaN, if the estimate is not plausible."""
+    total, plausible = 0.0, True
+    for mode in range(len(modes_m)):
+        error_m[mode] = modes_m[mode] - offsets_m[mode]
+        total += ((modes_m[mode] - offsets_m[mode]) * to_rms[mode]) ** 2
+        plausible &= abs(modes_m[mode]) < most_m
+    return math.sqrt(total) if plausible else math.nan
 
 
 class Controller:
@@ -49,12 +62,18 @@ class Controller:
     Without usable estimates it holds the mirror, then ramps it to flat, and resumes when they return. If the loop does
     harm, it retreats to a lower gain and fewer modes; if that fails too, it opens until it is told to close.
     It starts with the offsets that cancel a calibrated camera's own aberration.
+    A large mirror's products are shared by `threads`, by default as many as pay.
     """
 
     def __init__(
-        self, bench: Bench, gain: float | None = None, leak: float | None = None, mirror: MirrorModel | None = None
+        self,
+        bench: Bench,
+        gain: float | None = None,
+        leak: float | None = None,
+        mirror: MirrorModel | None = None,
+        threads: int | None = None,
     ) -> None:
-        self.limits, self.bench = Limits(bench), bench
+        self.limits, self.bench, self._threads = Limits(bench).prepare(), bench, threads
         self.set_mirror(mirror or MirrorModel.of(bench))
         modes = self.mirror.control.shape[1]
         self.gains, self.offsets_m = np.full(modes, _MOST_GAIN), np.zeros(modes)
@@ -68,6 +87,9 @@ class Controller:
         self.state, self.reason = LoopState.CLOSED, ""
         self._wanted_closed = True
         self._metres = bench.sh.wavelength_m / (2 * np.pi)
+        self._estimate, self._most_m = np.zeros(modes), _IMPOSSIBLE_WAVES * bench.sh.wavelength_m
+        later = ANY_VECTOR, ANY_VECTOR, self._products.error_m
+        self._take_in = bind(_take_in, self._estimate, self._most_m, later=later)
         self._unusable = self._ramp_left = self._saturated = self._remembered = 0
         self._timeline, self._frame, self._corrected = Timeline(), -1, -1
         self.residual_rad = 0.0
@@ -86,6 +108,7 @@ class Controller:
         self._delay = DelayFinder(len(loop), max(1.0, mirror.delay_frames))
         tilt, table = self.limits.tip_tilt, self.bench.tip_tilt
         self._offload = Offload(loop, tilt, table.offload) if tilt and table else None
+        self._products, self._to_rms = LoopProducts(loop, self._threads), mirror.to_rms.astype(float)
         self._probe: Floats = np.zeros(len(loop))
         self.uncorrected_rad2 = 0.0
         """What the sensor has lately seen that the mirror could have removed: the cost of the loop's delay."""
@@ -121,7 +144,7 @@ class Controller:
 
     def set_offsets(self, offsets_m: list[float] | Floats) -> None:
         """The values to hold the first modes at, in metres."""
-        if len(offsets_m) > len(self.gains) or not self._possible(np.asarray(offsets_m)):
+        if len(offsets_m) > len(self.gains) or not np.abs(offsets_m).max(initial=0) < self._most_m:
             raise InputError(f"give at most {len(self.gains)} offsets, in metres")
         self.offsets_m = np.pad(np.asarray(offsets_m, float), (0, len(self.gains) - len(offsets_m)))
         self._guard.expect_jump()
@@ -165,7 +188,7 @@ class Controller:
     @property
     def shape_m(self) -> Floats:
         """[actuator]: the surface that the next frame will see, to be given to `Estimator.update`."""
-        seen = self._timeline.seen_by(self._frame + 1, self.delay_frames)
+        seen = self._timeline.seen_by(self._frame + 1, self._delay.frames)
         return self.command_m if seen is None else seen
 
     @property
@@ -185,15 +208,16 @@ class Controller:
         If frames can be lost, give each one's number. `lateness` is how many frames later than usual this answer is.
         """
         frame = self._frame + 1 if frame is None else frame
-        if frame < self._frame or self._timeline.seen_by(frame, self.delay_frames) is None:
-            self._timeline.add(-np.inf, self.command_m)
+        seen = None if frame < self._frame else self._timeline.seen_by(frame, self._delay.frames)
+        if seen is None:
+            self._timeline.add(-np.inf, seen := self.command_m)
         self._frame = frame
-        if modes_m is not None and (modes_m.shape != self.gains.shape or not self._possible(modes_m)):
-            modes_m, problem = None, f"the estimate is not {len(self.gains)} plausible numbers"
         if modes_m is None:
             self._miss(problem)
+        elif self._plausible(modes_m):
+            self._correct(seen)
         else:
-            self._correct(modes_m)
+            self._miss(f"the estimate is not {len(self.gains)} plausible numbers")
         if self.state == LoopState.FLATTENING:
             self._move(self.command_m * (max(self._ramp_left - 1, 0) / max(self._ramp_left, 1)))
             self._ramp_left -= 1
@@ -206,8 +230,16 @@ class Controller:
         rows = np.arange(max(0, self._remembered - HISTORY), self._remembered) % HISTORY
         return self._modes[rows], self._commands[rows]
 
-    def _possible(self, values_m: Floats) -> bool:
-        return bool(np.abs(values_m).max(initial=0) < _IMPOSSIBLE_WAVES * 2 * np.pi * self._metres)
+    def _plausible(self, modes_m: Floats) -> bool:
+        """Take in an estimate."""
+        if modes_m.shape != self._estimate.shape:
+            return False
+        self._estimate[:] = modes_m
+        rms_m = self._take_in(np.asarray(self.offsets_m, float), self._to_rms, self._products.error_m)
+        if math.isnan(rms_m):
+            return False
+        self.residual_rad = rms_m / self._metres
+        return True
 
     def _move(self, wanted: Floats) -> None:
         self.command_m = self.limits.apply(wanted, self.command_m)
@@ -225,30 +257,24 @@ class Controller:
             self._guard.lost_sight()
             self._start_ramp(problem)
 
-    def _correct(self, modes_m: Floats) -> None:
-        error = modes_m - self.offsets_m
-        scaled = error * self.mirror.to_rms
-        self.residual_rad = float(scaled @ scaled) ** 0.5 / self._metres
+    def _correct(self, seen_m: Floats) -> None:
         if self._wanted_closed:
-            self._steer(error)
+            self._steer(seen_m)
         self._unusable, row = 0, self._remembered % HISTORY
-        self._modes[row], self._commands[row] = modes_m, self.command_m
+        self._modes[row], self._commands[row] = self._estimate, self.command_m
         self._remembered += 1
 
-    def _steer(self, error_m: Floats) -> None:
-        loop, guard, seen = self._loop, self._guard, self._timeline.seen_by(self._frame, self.delay_frames)
-        assert seen is not None
-        residual, made = loop.from_published @ error_m.astype(np.float32), loop.from_command @ seen.astype(np.float32)
-        self.uncorrected_rad2 += _BUDGET_RATE * (float(residual @ residual) - self.uncorrected_rad2)
-        was_cautious = guard.cautious
-        guard.watch(residual, made)
+    def _steer(self, seen_m: Floats) -> None:
+        guard, was_cautious, (residual, made) = self._guard, self._guard.cautious, self._products.analysed(seen_m)
+        self.uncorrected_rad2 += _BUDGET_RATE * (guard.watch(residual, made) - self.uncorrected_rad2)
         if guard.cautious and not was_cautious:
             self._learn_afresh()
-        self.state, self.reason = LoopState.CLOSED, self.retreat
-        wanted = self._predicted(error_m, residual - made) if self.predicting else self._integrated(error_m)
+        self.state, self.reason = LoopState.CLOSED, self.retreat if guard.cautious else ""
+        wanted = self._predicted(residual - made) if self.predicting else self._integrated()
         self._move(self._offload.shared(wanted, self.command_m) if self._offload else wanted)
         self._corrected = self._frame
-        at_stroke = np.count_nonzero(self.limits.stroke_used(self.command_m) > _AT_STROKE)
+        unlimited = self.command_m is wanted and not self._offload
+        at_stroke = 0 if unlimited else np.count_nonzero(self.limits.stroke_used(self.command_m) > AT_STROKE)
         self._saturated = self._saturated + 1 if at_stroke > _MANY_AT_STROKE * self.limits.count else 0
         if guard.verdict:
             self.flatten(f"{_DIVERGED}: {guard.verdict}")
@@ -259,26 +285,26 @@ class Controller:
         self._delay.doubt()
         self._predictor.discount(_STALE_LEARNING)
 
-    def _predicted(self, error_m: Floats, disturbance: Floats) -> Floats:
+    def _predicted(self, disturbance: Floats) -> Floats:
         """The disturbance is the residual less the shape that the mirror really had, so no limit can wind it up."""
-        finder, delay, missed = self._delay, self.delay_frames, self._frame - self._corrected - 1
+        finder, delay, missed = self._delay, self._delay.frames, self._frame - self._corrected - 1
         if missed:
             finder.interrupt()
         ahead = self._predictor.predict(disturbance, delay, missed)
-        last_probe, self._probe = self._probe, finder.probe(disturbance)
+        last_probe, self._probe = self._probe, finder.probe(disturbance).copy()
         if abs(finder.frames - delay) > _OTHER_DELAY_FRAMES:
             self._predictor.discount(_STALE_LEARNING)
             self._predictor.interrupt()
         if finder.settled and not self._guard.cautious:
-            return self._loop.to_command @ (self._probe - (1 - self.leak) * ahead).astype(np.float32)
+            return self._products.command_m(self._probe - (1 - self.leak) * ahead)
         self.gains[:] = min(_GAIN_BY_DELAY / delay, _MOST_GAIN)
-        return self._integrated(error_m, self._loop.to_command @ (self._probe - last_probe))
+        return self._integrated(self._products.command_m(self._probe - last_probe))
 
-    def _integrated(self, error_m: Floats, probe_m: Floats | float = 0.0) -> Floats:
+    def _integrated(self, probe_m: Floats | float = 0.0) -> Floats:
         """Its state is the limited command itself."""
         loop, kept = self._loop, self._guard.modes
         gains = _CAUTION * self.gains if self._guard.cautious else self.gains
-        step = probe_m - self._control @ (gains * error_m).astype(np.float32)
+        step = probe_m - self._control @ (gains * (self._estimate - self.offsets_m)).astype(np.float32)
         if kept < len(loop):
             step = loop.to_gentle_command[:, :kept] @ (loop.from_command[:kept] @ step)
             kept_m = loop.to_gentle_command[:, :kept] @ (loop.from_command[:kept] @ self.command_m)

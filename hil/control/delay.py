@@ -5,10 +5,12 @@ the first modes, and sought in the frames that follow.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...wfs.arrays import Floats
+from ...wfs.compiled.compiling import bind, kernel
 
 _PROBED_MODES = 48
 """The sensor sees these in a single frame."""
@@ -25,25 +27,73 @@ _CONVINCING = 16.0
 """The χ² by which another delay must be better."""
 _LEAST_RESPONSE = 0.3
 """A mirror that follows less than this tells nothing of its delay."""
+_DRAWN_AT_ONCE = 16
+"""Frames of random signs."""
 _OUTLYING = 4.0
 """Of the roughness. A larger jump is not the probe's."""
+
+
+class _Probing(NamedTuple):
+    """What the kernel keeps of the probed modes."""
+
+    probes: Floats
+    """[lag, mode], newest first; like `recent`."""
+    recent: Floats
+    roughness2: Floats
+    bend: Floats
+    echo: Floats
+    """[lag]."""
+    assumed: Floats
+    """[lag]: the response at the present delay."""
+    probe: Floats
+    """[mode] of all modes."""
+
+
+@kernel
+def _probe(probing: _Probing, disturbance: Floats, signs: Floats, size: float, roughness_rate: float) -> float:
+    """Listen, unless the rate is zero, and make the next probe. Returns the weight of the probes that it heard of."""
+    probes, recent, roughness2, bend = probing.probes, probing.recent, probing.roughness2, probing.bend
+    (lags, count), sent, known = probes.shape, 0.0, roughness_rate > 0
+    for mode in range(count):
+        bend[mode] = disturbance[mode] - 2 * recent[0, mode] + recent[1, mode]
+        recent[1, mode], recent[0, mode] = recent[0, mode], disturbance[mode]
+        known &= roughness2[mode] != 0
+    if known:
+        for lag in range(lags):
+            probing.echo[lag] *= _FORGETTING
+        for mode in range(count):
+            most, weight = _OUTLYING * math.sqrt(roughness2[mode]), 1 / roughness2[mode]
+            bend[mode] = min(max(bend[mode], -most), most)
+            for lag in range(lags):
+                probing.echo[lag] += probes[lag, mode] * weight * bend[mode]
+                sent += probes[lag, mode] ** 2 * weight / lags
+        # With the response that was assumed put back, what is gathered does not depend on the assumption.
+        for lag in range(lags):
+            probing.echo[lag] += sent * probing.assumed[lag]
+    for lag in range(lags - 1, 0, -1):
+        for mode in range(count):
+            probes[lag, mode] = probes[lag - 1, mode]
+    for mode in range(count):
+        roughness2[mode] += roughness_rate * (bend[mode] ** 2 - roughness2[mode])
+        # White noise has six times its variance in its second difference.
+        probes[0, mode] = probing.probe[mode] = math.copysign(size * math.sqrt(roughness2[mode] / 6), signs[mode])
+    return sent if known else -1.0
 
 
 class DelayFinder:
     """`frames` is the delay as given, until the probe shows another."""
 
     def __init__(self, modes: int, frames: float) -> None:
-        self._modes, self.frames, count = modes, frames, min(modes, _PROBED_MODES)
-        lags = math.ceil(frames) + _SEARCHED_FRAMES
-        self._candidates = np.arange(1, lags - 2, _STEP_FRAMES)
+        self.frames, count, lags = frames, min(modes, _PROBED_MODES), math.ceil(frames) + _SEARCHED_FRAMES
+        self._candidates = np.append(np.arange(1, lags - 2, _STEP_FRAMES), frames)
+        """The last is the present delay."""
         self._responses = self._response(self._candidates[:, None], lags)
-        self._probes, self._recent = np.zeros((lags, count)), np.zeros((2, count))
-        """Newest first."""
-        self._random = np.random.default_rng(0)
-        self._roughness2 = np.zeros(count)
-        self._echo, self._sent = np.zeros(lags), 0.0
-        self._seen = self._unbroken = 0
-        self._bold = _BOLD_FRAMES
+        self._norms = (self._responses**2).sum(axis=1)
+        shapes = (lags, count), (2, count), count, count, lags
+        self._probing = _Probing(*map(np.zeros, shapes), self._responses[-1], np.zeros(modes))  # type: ignore[call-arg]
+        self._random, self._signs = np.random.default_rng(0), list[Floats]()
+        self._probe = bind(_probe, self._probing, later=(self._norms, self._norms, 0.0, 0.0))
+        self._sent, self._seen, self._unbroken, self._bold = 0.0, 0, 0, _BOLD_FRAMES
 
     @staticmethod
     def _response(delay: Floats | float, lags: int) -> Floats:
@@ -58,50 +108,37 @@ class DelayFinder:
 
     def doubt(self) -> None:
         """Measure it afresh."""
-        self._bold, self._sent, self._echo[:] = _BOLD_FRAMES, 0.0, 0
+        self._bold, self._sent, self._probing.echo[:] = _BOLD_FRAMES, 0.0, 0
 
     def interrupt(self) -> None:
         """The next frame does not follow the last, or the probe was not sent."""
-        self._unbroken, self._probes[:] = 0, 0
+        self._unbroken, self._probing.probes[:] = 0, 0
 
     def probe(self, disturbance: Floats) -> Floats:
-        """What to add [mode] to the answer to a frame.
+        """What to add [mode] to the answer to a frame. It holds until the next call.
 
         `disturbance` [mode] is its estimate less the mirror's shape, as the present delay has that.
         """
-        value, probes = disturbance[: len(self._roughness2)], self._probes
-        bend = value - 2 * self._recent[0] + self._recent[1]
-        self._recent[1], self._recent[0] = self._recent[0], value
+        if not self._signs:
+            self._signs = list(self._random.random((_DRAWN_AT_ONCE, len(self._probing.bend)))[::-1] - 0.5)
         self._unbroken += 1
-        if self._unbroken > len(self._recent):
-            self._listen(bend)
-        probes[1:] = probes[:-1]
-        # White noise has six times its variance in its second difference.
-        size = (_BOLD if self._bold else _FAINT) * np.sqrt(self._roughness2 / 6)
-        probes[0] = np.copysign(size, self._random.random(len(size)) - 0.5)
-        probe = np.zeros(self._modes)
-        probe[: len(size)] = probes[0]
-        return probe
-
-    def _listen(self, bend: Floats) -> None:
-        self._seen += 1
-        if self._roughness2.all():
-            most = _OUTLYING * np.sqrt(self._roughness2)
-            bend = bend.clip(-most, most)
-            weighted = self._probes / self._roughness2
-            sent = (weighted * self._probes).sum(axis=1).mean()
-            # With the response that was assumed put back, what is gathered does not depend on the assumption.
-            self._echo = _FORGETTING * self._echo + weighted @ bend + sent * self._response(self.frames, len(weighted))
+        if listening := self._unbroken > len(self._probing.recent):
+            self._seen, self._bold = self._seen + 1, self._bold and self._bold - 1
+        rate = max(_ROUGHNESS_RATE, 1 / self._seen) if listening else 0.0
+        if (sent := self._probe(disturbance, self._signs.pop(), _BOLD if self._bold else _FAINT, rate)) >= 0:
             self._sent = _FORGETTING * self._sent + sent
-        self._roughness2 += max(_ROUGHNESS_RATE, 1 / self._seen) * (bend**2 - self._roughness2)
-        self._bold = max(self._bold - 1, 0)
-        if self._seen % _JUDGED_EVERY == 0 and self._sent:
+        if listening and self._seen % _JUDGED_EVERY == 0 and self._sent:
             self._judge()
+        return self._probing.probe
 
     def _judge(self) -> None:
-        responses = np.vstack([self._responses, self._response(self.frames, len(self._echo))])
-        matches, norms = responses @ self._echo, (responses**2).sum(axis=1)
-        scores = matches.clip(0) ** 2 / (norms * self._sent)
-        best = int(scores.argmax())
-        if scores[best] > scores[-1] + _CONVINCING and matches[best] > _LEAST_RESPONSE * norms[best] * self._sent:
+        matches, norms = np.maximum(self._responses.dot(self._probing.echo), 0), self._norms
+        scores = matches * matches / norms
+        best = scores.argmax()
+        if (
+            scores[best] > scores[-1] + _CONVINCING * self._sent
+            and matches[best] > _LEAST_RESPONSE * norms[best] * self._sent
+        ):
             self.frames = round(float(self._candidates[best]), 1)
+            self._responses[-1] = self._response(self.frames, self._responses.shape[1])
+            norms[-1] = self._responses[-1] @ self._responses[-1]

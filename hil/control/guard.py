@@ -6,9 +6,13 @@ the mirror could have made is surely disturbance, and so is what the mirror must
 Once a band is dropped, the first is all of it.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from ...wfs.arrays import Floats
+from ...wfs.arrays import Floats, Ints
+from ...wfs.compiled.compiling import bind, kernel
 
 _FIRST_BAND = 5
 """Modes. Each further band doubles their number."""
@@ -35,12 +39,53 @@ _FIRST_PATIENCE, _LONGEST_PATIENCE = 100, 25600
 """Calm frames before a step back up."""
 
 
+class _Bands(NamedTuple):
+    """[band], in rad²."""
+
+    edges: Ints
+    residual: Floats
+    mirror: Floats
+    """The most that the mirror's shape may have held lately."""
+    open: Floats
+    """What the band would hold with a flat mirror."""
+    excess: Floats
+    """The residual as a share of its limit."""
+
+
+@kernel
+def _follow(bands: _Bands, residual: Floats, made: Floats, first: bool, judged: int) -> tuple[float, float]:
+    """Take in a frame. Returns its whole residual, and the worst excess among the first `judged` bands."""
+    whole = opened = worst = 0.0
+    for band in range(len(bands.open)):
+        left = mirror = disturbance = 0.0
+        for mode in range(np.uint64(bands.edges[band]), np.uint64(bands.edges[band + 1])):
+            left, mirror = left + residual[mode] ** 2, mirror + made[mode] ** 2
+            disturbance += (residual[mode] - made[mode]) ** 2
+        if first:
+            bands.open[band], bands.residual[band] = max(left, disturbance), left
+        bands.residual[band] += _SMOOTHING * (left - bands.residual[band])
+        bands.mirror[band] = max(mirror, _ECHO**2 * bands.mirror[band])
+        beyond_mirror = math.sqrt(left) - _MOST_RESPONSE * math.sqrt(bands.mirror[band])
+        cancelled = _LEAST_RESPONSE * math.sqrt(mirror) - math.sqrt(max(left, bands.residual[band]))
+        faded = bands.open[band] - _FADING * max(bands.open[band] - disturbance, 0.0)
+        bands.open[band] = max(max(beyond_mirror, cancelled, 0.0) ** 2, faded)
+        whole, opened = whole + left, opened + bands.open[band]
+    for band in range(len(bands.open)):
+        limit = _HARM * bands.open[band] + _HARMLESS_SHARE * opened + _HARMLESS_RAD2
+        bands.excess[band] = bands.residual[band] / limit
+        worst = max(worst, bands.excess[band] * (band < judged))
+    return whole, worst
+
+
 class Guard:
     """It retreats first to a lower gain, then to fewer modes. If the first modes do harm too, the loop has diverged."""
 
     def __init__(self, modes: int) -> None:
         edges = _FIRST_BAND * 2 ** np.arange(int(np.log2(max(modes / _FIRST_BAND, 1)) + 0.5))
         self._edges = np.array([0, *edges, modes])
+        self._levels = _Bands(self._edges, *np.zeros((4, len(self._edges) - 1)))
+        self._residual, self._mirror = self._levels.residual, self._levels.mirror
+        self._follow = bind(_follow, self._levels, later=(self._mirror, self._mirror, True, 0))
         self.restart()
 
     def restart(self) -> None:
@@ -49,8 +94,7 @@ class Guard:
         """Whether the gain is lowered."""
         self.verdict = ""
         """Why the loop must open."""
-        self._open: Floats | None = None
-        self._residual, self._mirror = np.zeros((2, self._bands))
+        self._knows_open, self._residual[:], self._mirror[:] = False, 0, 0
         self._harmful, self._calm = 0.0, 0
         self._patience, self._on_trial, self._accused_rad2 = _FIRST_PATIENCE, False, 0.0
 
@@ -61,39 +105,28 @@ class Guard:
 
     def expect_jump(self) -> None:
         """The next frame has a disturbance that is not the mirror's doing, such as new offsets."""
-        self._open = None
+        self._knows_open = False
 
     def lost_sight(self) -> None:
         """The sensor has given up."""
-        if self._harmful > _SUSPECT_FRAMES and self._open is not None:
-            self._retreat(self._residual / self._limits(self._open))
+        if self._harmful > _SUSPECT_FRAMES and self._knows_open:
+            self._retreat(self._levels.excess)
 
-    def watch(self, residual: Floats, made: Floats) -> None:
-        """Judge a frame by its residual [mode] and the mirror's shape in it, in radians."""
-        left, mirror, disturbance = np.add.reduceat(np.square([residual, made, residual - made]), self._edges[:-1], 1)
-        if self._open is None:
-            self._open, self._residual[:] = np.maximum(left, disturbance), left
-        self._residual += _SMOOTHING * (left - self._residual)
-        self._mirror = np.maximum(mirror, _ECHO**2 * self._mirror)
-        beyond_mirror = np.sqrt(left) - _MOST_RESPONSE * np.sqrt(self._mirror)
-        cancelled = _LEAST_RESPONSE * np.sqrt(mirror) - np.sqrt(np.maximum(left, self._residual))
-        surely = np.maximum(beyond_mirror, cancelled).clip(0) ** 2
-        self._open = np.maximum(surely, self._open - _FADING * (self._open - disturbance).clip(0))
-        excess = self._residual / self._limits(self._open)
+    def watch(self, residual: Floats, made: Floats) -> float:
+        """Judge a frame by its residual [mode] and the mirror's shape in it, in radians. Returns the first's square."""
+        whole, worst = self._follow(residual, made, not self._knows_open, self._bands)
+        self._knows_open = True
         if not self._bands:
-            self._pass_sentence(self._open)
-        elif (worst := excess[: self._bands].max()) > 1:
+            self._pass_sentence()
+        elif worst > 1:
             self._harmful, self._calm = self._harmful + min(worst, _MOST_HASTE), 0
             if self._harmful > _HARMFUL_FRAMES:
-                self._retreat(excess)
+                self._retreat(self._levels.excess)
         elif self.cautious or self._on_trial or self._harmful:
             self._harmful, self._calm = min(max(self._harmful - 1, 0), self._harmful + 1), self._calm + 1
             if self._calm > self._patience:
                 self._advance()
-
-    @staticmethod
-    def _limits(open_rad2: Floats) -> Floats:
-        return _HARM * open_rad2 + (_HARMLESS_SHARE * open_rad2.sum() + _HARMLESS_RAD2)
+        return whole
 
     def _retreat(self, excess: Floats) -> None:
         """A lower gain is tried first, unless the harm is gross."""
@@ -114,9 +147,9 @@ class Guard:
         else:
             self.cautious = False
 
-    def _pass_sentence(self, open_rad2: Floats) -> None:
+    def _pass_sentence(self) -> None:
         """With every mode dropped, the open loop shows itself."""
-        if self._accused_rad2 <= self._limits(open_rad2)[0]:
+        if self._accused_rad2 * self._levels.excess[0] <= self._residual[0]:
             self._bands = len(self._edges) - 1
         elif self._mirror[0] < _FLAT * self._residual[0] + _FLAT * _HARMLESS_RAD2:
             self.verdict = (

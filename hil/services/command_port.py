@@ -4,6 +4,7 @@ import hashlib
 import math
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import platformdirs
 
 from ...adapters import Kind, LoopState, Message, Network, Publisher
 from ...adapters.zeromq.network import canonical
+from ...adapters.zeromq.protocol import decode, encode
 from ...wfs import InputError
 from ...wfs.arrays import Floats
 from ...wfs.bench.limits import Limits
@@ -55,8 +57,12 @@ class CommandPort:
         self._memory[0] = FORMAT_VERSION
         # The limits may have been tightened since.
         self._memory[_HEADER:] = limits.bounded(self.command_m) + limits.flat_m
+        self._sequence, self._shape_m = int(self._memory[1]), self._memory[_HEADER:]
         self.last: Message | None = None
         self.mirror_identity = 0
+        self.before: Callable[[Message], None] | None = None
+        """Gets each command before it is published, as `after` does afterwards."""
+        self.after: Callable[[Message], None] | None = None
 
     def _name(self, endpoint: str) -> str:
         return f"mirror-{hashlib.sha256(endpoint.encode()).hexdigest()[:16]}-{self.limits.count}"
@@ -76,12 +82,16 @@ class CommandPort:
         delay_frames: float = math.nan,
     ) -> None:
         """`command_m` must already be within the limits."""
-        self._memory[1] = (self._memory[1] + 1) % 2**32
-        self._memory[_HEADER:] = command_m + self.limits.flat_m
+        self._memory[1] = self._sequence = (self._sequence + 1) % 2**32
+        np.add(command_m, self.limits.flat_m, out=self._shape_m)
         self.last = message = cause.reply(Kind.COMMAND, command_m) if cause else Message(Kind.COMMAND, command_m)
-        message.sequence, message.state, message.text, message.compute_s = int(self._memory[1]), state, text, compute_s
+        message.sequence, message.state, message.text, message.compute_s = self._sequence, state, text, compute_s
         message.delay_frames, message.mirror_identity = delay_frames, self.mirror_identity
-        self._publisher.send(message)
+        if self.before:
+            self.before(message)
+        self._publisher.send_bytes(raw := encode(message))
+        if self.after:
+            self.after(decode(raw))
 
     def repeat(self) -> None:
         """Send the last message again, for subscribers that joined since."""

@@ -5,10 +5,11 @@ import re
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from ...adapters import Kind, LoopState, Message, Network, Subscriber
+from ...adapters import LoopState, Message, Network, Subscriber
 from ...adapters.recordings.telemetry import is_recording
 from ...adapters.zeromq.network import Endpoints
 from ...adapters.zeromq.protocol import Order
@@ -16,6 +17,7 @@ from ...adapters.zeromq.requests import Request, Responder
 from ...adapters.zeromq.runtime import Timings, in_background
 from ...wfs import Bench, InputError
 from ...wfs.bench.limits import Limits
+from ...wfs.chores import frame_under_way
 from ...wfs.memory.timeline import Lateness
 from ...wfs.model.loop_modes import LoopModes
 from ...wfs.model.mirror_matrices import MirrorModel
@@ -24,7 +26,7 @@ from ..control.gains import optimal_gains
 from .command_port import CommandPort
 from .processes import Child, network_arguments
 
-_TICK_S = 0.01
+TICK_S = 0.01
 _URGENT = {"flatten": ("close",), "open": ("close",)}
 """A close that was asked for earlier must not undo them."""
 _CLOCK_DRIFT = 0.01
@@ -64,14 +66,14 @@ class ControlService:
         endpoints: Endpoints,
         timeout_s: float,
         recordings: Path,
-        busy: bool = False,
         retry_s: float | None = None,
     ) -> None:
         self._bench, self._controller, self._recordings = bench, controller, recordings
-        self._port = CommandPort(controller.limits, network, endpoints.commands)
-        controller.command_m = self._port.command_m
+        self.port = CommandPort(controller.limits, network, endpoints.commands)
+        controller.command_m = self.port.command_m
         self._responder = Responder(network, endpoints.control, self._handlers(), _URGENT)
-        self._modes = Subscriber(network, endpoints.modes, Kind.MODES, busy=busy)
+        self._modes: Subscriber | None = None
+        self._attend_at = self._idle_at = 0.0
         self._order, self._freshness, self._latency = Order(), Freshness(timeout_s), Timings()
         self._lock_step, self._frames, self._said = False, 0, ""
         self._lateness, self._frame = Lateness(), 0
@@ -80,33 +82,44 @@ class ControlService:
         streams = ["--frames", endpoints.frames, "--modes", endpoints.modes, "--commands", endpoints.commands]
         self._record_arguments = [str(bench_path), *streams, *network_arguments(network)]
 
-    def run(self, stop: threading.Event, hold_on_exit: bool) -> Request:
+    def run(self, modes: Subscriber, stop: threading.Event, hold_on_exit: bool) -> Request:
         """Serve until `stop` is set; then flatten the mirror, unless it is to be held."""
-        attend_at = idle_at = 0.0
-        try:
+        self._modes = modes
+        with self.serving(hold_on_exit):
             while not stop.is_set():
-                modes = self._modes.receive(_TICK_S)
-                if modes is not None:
-                    self._answer(modes)
-                now = time.monotonic()
-                # Time stands still in lock-step, but a ramp that was asked for still runs.
-                if (
-                    now > idle_at
-                    and self._freshness.silent()
-                    and (not self._lock_step or self._controller.state == LoopState.FLATTENING)
-                ):
-                    self._send(None, "no estimates are coming")
-                    idle_at = now + _TICK_S / 2
-                if now > attend_at:
-                    self._responder.attend()
-                    self._retry(now)
-                    attend_at = now + 2 * _TICK_S
+                if (estimate := modes.receive(TICK_S)) is not None:
+                    with frame_under_way:
+                        self.answer(estimate)
+                self.attend(time.monotonic())
+        return self.status()
+
+    @contextmanager
+    def serving(self, hold_on_exit: bool) -> Iterator[None]:
+        """While a loop calls `answer` and `attend`."""
+        try:
+            yield
         finally:
-            if not hold_on_exit:
-                self._port.ramp_to_flat("the controller stopped")
-            if self._recorder:
-                self._recorder.stop()
-        return self._status()
+            try:
+                if not hold_on_exit:
+                    self.port.ramp_to_flat("the controller stopped")
+            finally:
+                if self._recorder:
+                    self._recorder.stop()
+
+    def attend(self, now: float) -> None:
+        """Between frames, and at least every `TICK_S`."""
+        # Time stands still in lock-step, but a ramp that was asked for still runs.
+        if (
+            now > self._idle_at
+            and self._freshness.silent()
+            and (not self._lock_step or self._controller.state == LoopState.FLATTENING)
+        ):
+            self._send(None, "no estimates are coming")
+            self._idle_at = now + TICK_S / 2
+        if now > self._attend_at:
+            self._responder.attend()
+            self._retry(now)
+            self._attend_at = now + 2 * TICK_S
 
     def _retry(self, now: float) -> None:
         tripped = self._controller.diverged and self._controller.state == LoopState.FLAT
@@ -114,9 +127,10 @@ class ControlService:
         if self._retry_s is not None and now > self._tripped_at + self._retry_s:
             self._controller.close()
 
-    def _answer(self, modes: Message) -> None:
+    def answer(self, modes: Message) -> None:
+        """Send the command for an estimate."""
         if modes.lock_step and self._order.is_repeat(modes):
-            self._port.repeat()
+            self.port.repeat()
         elif self._order.accept(modes):
             self._lock_step = modes.lock_step
             self._frames += 1
@@ -139,20 +153,21 @@ class ControlService:
             late = 0.0 if modes.lock_step else self._lateness.of(modes.frame, modes.frame_time_ns, time.time_ns())
         command = controller.update(None if problem or modes is None else modes.data, problem, self._frame, late)
         state, reason, compute_s = controller.state, controller.reason, modes.compute_s if modes else 0.0
-        self._port.mirror_identity = controller.mirror.identity
-        self._port.send(command, modes, state, reason, compute_s, controller.measured_delay_frames)
+        self.port.mirror_identity = controller.mirror.identity
+        self.port.send(command, modes, state, reason, compute_s, controller.measured_delay_frames)
         if reason and reason != self._said and state in (LoopState.FLATTENING, LoopState.CLOSED):
             self._said = reason
             print(f"flattening the mirror: {reason}" if state == LoopState.FLATTENING else reason, file=sys.stderr)
 
-    def _status(self) -> Request:
+    def status(self) -> Request:
+        """The loop's state, its settings and its counts."""
         controller = self._controller
         return {
             "state": controller.state.name.lower(),
             "reason": controller.reason,
             "frames": self._frames,
             "missed": self._order.missed,
-            "malformed": self._modes.malformed,
+            "malformed": self._modes.malformed if self._modes else 0,
             "residual_rad": round(controller.residual_rad, 4),
             "stroke_used": round(float(controller.limits.stroke_used(controller.command_m).max()), 4),
             "law": "predictor" if controller.predicting else "integrator",
@@ -171,7 +186,7 @@ class ControlService:
 
     def _then_status(self, action: Callable[..., None], *arguments: object) -> Request:
         action(*arguments)
-        return self._status()
+        return self.status()
 
     def _handlers(self) -> dict[str, Callable[..., object]]:
         controller, do = self._controller, self._then_status
@@ -203,7 +218,7 @@ class ControlService:
             def read() -> tuple[Bench, Limits, MirrorModel, LoopModes]:
                 bench = self._bench.changed({"calibration.mirror": path})
                 mirror = MirrorModel.of(bench)
-                return bench, Limits(bench), mirror, LoopModes.of(bench, mirror)
+                return bench, Limits(bench).prepare(), mirror, LoopModes.of(bench, mirror)
 
             return in_background(read, lambda loaded: do(self._use_mirror, *loaded))
 
@@ -217,10 +232,10 @@ class ControlService:
             }
 
         def record(name: str | None) -> object:
-            return in_background(lambda: self._record(name), lambda _: self._status())
+            return in_background(lambda: self._record(name), lambda _: self.status())
 
         return {
-            "status": self._status,
+            "status": self.status,
             "open": lambda: do(controller.open),
             "close": lambda: do(controller.close),
             "predict": lambda: do(controller.predict),
@@ -233,7 +248,7 @@ class ControlService:
 
     def _use_mirror(self, bench: Bench, limits: Limits, mirror: MirrorModel, loop_modes: LoopModes) -> None:
         """A calibration may know other neighbours, and so bring other limits."""
-        self._bench, self._controller.limits, self._port.limits = bench, limits, limits
+        self._bench, self._controller.limits, self.port.limits = bench, limits, limits
         self._controller.set_mirror(mirror, loop_modes)
 
     def _record(self, name: str | None) -> None:

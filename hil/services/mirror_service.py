@@ -3,6 +3,8 @@
 import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -37,34 +39,50 @@ class MirrorService:
         self._values = slice(limits.dm.count, None) if tip_tilt else slice(own.count)
         # The device is taken to rest in the middle of its surface's range.
         self._shape: Floats = -own.flat_m
-        self._ramp_left = RAMP_STEPS
-        self._counts = {"applied": 0, "limited": 0, "refused": 0, "retried": 0}
+        self._ramp_left, self._failed = RAMP_STEPS, False
+        self.counts = {"applied": 0, "limited": 0, "refused": 0, "retried": 0}
 
     def run(self, commands: Subscriber, timeout_s: float, stop: threading.Event) -> dict[str, int]:
         """Until `stop` is set and the mirror is flat. If its driver keeps failing, raises `NoResponse`."""
-        try:
-            self._write(self._shape)
-            self._flatten()
+        with self.driving():
             heard_at = time.monotonic()
             while not stop.is_set():
                 message = commands.receive(_POLL_S)
-                if message is not None and self._obeyed(message.data if message.valid else np.zeros(0)):
+                if message is not None and self.obeyed(message.data if message.valid else np.zeros(0)):
                     heard_at = time.monotonic()
                 elif self._shape.any() and time.monotonic() - heard_at > timeout_s:
                     self._step_toward_flat()
+        return self.counts
+
+    @contextmanager
+    def driving(self, hold_on_exit: bool = False) -> Iterator[None]:
+        """The mirror is flat before, and after unless it is to be held. If its driver keeps failing: `NoResponse`."""
+        try:
+            self._write(self._shape)
             self._flatten()
+            try:
+                yield
+            finally:
+                if not (hold_on_exit or self._failed):
+                    self._flatten()
         except _DeviceFailed as failure:
+            if not self._failed:
+                raise
             outcome = "it was brought to flat" if self._rescued() else "it could not be flattened, and keeps its shape"
             raise NoResponse(f"the mirror's driver failed ({failure}); {outcome}") from failure
-        return self._counts
 
-    def _obeyed(self, command_m: Floats) -> bool:
-        if command_m.shape != (self._length,) or not np.isfinite(command_m).all():
-            self._counts["refused"] += 1
+    def obeyed(self, command_m: Floats) -> bool:
+        """Apply a command, as far as the limits allow. False if it is none, or the device has failed for good."""
+        if self._failed:
             return False
-        self._counts["limited"] += bool(self._limits.breach(command_m[self._values], self._shape))
-        self._write(self._limits.apply(command_m[self._values].astype(float), self._shape))
-        self._counts["applied"] += 1
+        if command_m.shape != (self._length,) or not np.isfinite(command_m).all():
+            self.counts["refused"] += 1
+            return False
+        wanted = command_m[self._values].astype(float)
+        if (shape := self._limits.apply(wanted, self._shape)) is not wanted:
+            self.counts["limited"] += bool(self._limits.breach(wanted, self._shape))
+        self._write(shape)
+        self.counts["applied"] += 1
         self._ramp_left = RAMP_STEPS
         return True
 
@@ -89,11 +107,12 @@ class MirrorService:
                 time.sleep(_RETRY_S)
                 continue
             if problem:
-                self._counts["retried"] += 1
-                if self._counts["retried"].bit_count() == 1:
+                self.counts["retried"] += 1
+                if self.counts["retried"].bit_count() == 1:
                     print(f"the mirror's driver failed, and worked when tried again: {problem}", file=sys.stderr)
             self._shape = shape
             return
+        self._failed = True
         raise _DeviceFailed(problem)
 
     def _rescued(self) -> bool:

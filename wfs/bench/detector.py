@@ -9,13 +9,13 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import Floats, Ints, Numbers, Singles
+from ..compiled.compiling import bind
+from ..compiled.products import in_rows
+from ..compiled.simd import LANES, aligned
+from ..compiled.team import ALONE, Team
 from ..errors import InputError, UnusableFrame
 from ..files.frames import Frames
-from ..kernels.compiling import bind
 from ..kernels.pixels import BAND_ROWS, MARGIN, RAW_TYPES, Reading, make_plane, mark_unsaturated, mend, to_electrons
-from ..kernels.products import in_rows
-from ..kernels.simd import LANES, aligned
-from ..kernels.team import ALONE, Team
 from .description import Camera, Crop, Detector
 
 _FULL_SCALES = frozenset([2**bits - 1 for bits in (8, 10, 12, 14, 16)] + [65472, 65520, 65532])

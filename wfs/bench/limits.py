@@ -1,15 +1,35 @@
 """The limits that keep a mirror from harm."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..compiled.compiling import ANY_VECTOR, bind, kernel
 from ..errors import InputError
 from .description import Bench, Drive, Mirror
 from .device_units import DeviceUnits
 from .mirror import TILT_AXES, actuator_count, mirror_table
 from .mirror_file import neighbours_of
 
+_DOUBLE = np.dtype(float)
 _FINITE = "finite values for every actuator"
+AT_STROKE = 0.98
+"""Of the stroke; a leak keeps a saturated actuator just short of it."""
+
+
+@kernel
+def _comfortable(limits: tuple[float, ...], flat: Floats, pairs: Ints, wanted: Floats, previous: Floats) -> bool:
+    """Whether a command is finite, and needs no limit of stroke, slew, neighbour difference or total drive."""
+    stroke, slew, step, total = limits
+    within, drive = True, 0.0
+    for at in range(len(flat)):
+        height = abs(wanted[at] + flat[at])
+        within, drive = within & (height <= stroke) & (abs(wanted[at] - previous[at]) <= slew), drive + height
+    for pair in range(len(pairs)):
+        one, other = pairs[pair, 0], pairs[pair, 1]
+        within &= abs((wanted[one] + flat[one]) - (wanted[other] + flat[other])) <= step
+    return within and drive * (1 + 1e-9) <= total
 
 
 class DeviceLimits:
@@ -31,14 +51,26 @@ class DeviceLimits:
         self._stroke = table.stroke_m - rounding
         self._slew, self._neighbour = (limit and limit - rounding for limit in (table.slew_m, self._most_step))
         self._total = self._most_total and self._most_total * (1 - 1e-6)
+        self._comfortable: Callable[[Floats, Floats], bool] | None = None
         self.flat_step_m = self._steepest(self.flat_m)
         if self.bounded(zeros := np.zeros(count)).any():
             broken = self.breach(zeros, zeros) or "stroke"
             hint = "; until their layout is known, any two actuators count" * (neighbours is None and "neigh" in broken)
             raise InputError(f"the flat in {table.flat} breaks the limit on {broken}{hint}")
 
+    def prepare(self) -> None:
+        """Compile a quick look, after which `apply` returns `wanted` itself if that is short of every limit."""
+        if self._comfortable is None and (self._pairs is not None or self._neighbour is None):
+            most = (AT_STROKE * self._stroke, self._slew, self._neighbour, self._total)
+            limits, flat = tuple(np.inf if one is None else float(one) for one in most), self.flat_m.astype(float)
+            pairs = np.array(self._pairs if self._neighbour is not None else np.zeros((0, 2)), np.uint32, order="C")
+            self._comfortable = bind(_comfortable, limits, flat, pairs, later=(ANY_VECTOR,) * 2)
+
     def apply(self, wanted: Floats, previous: Floats) -> Floats:
         """The safe command nearest to `wanted`, given that the mirror is at `previous`."""
+        plain = wanted.dtype == previous.dtype == _DOUBLE and wanted.shape == previous.shape == (self.count,)
+        if self._comfortable and plain and self._comfortable(wanted, previous):
+            return wanted
         if not np.isfinite(wanted).all():
             return previous
         command = self.bounded(wanted)
@@ -105,6 +137,13 @@ class Limits:
         self.tip_tilt = DeviceLimits(bench.tip_tilt, TILT_AXES) if bench.tip_tilt else None
         self.table, self.count = table, self.values_in(bench)
         self.flat_m = np.concatenate([part.flat_m for part in (self.dm, self.tip_tilt) if part])
+
+    def prepare(self) -> "Limits":
+        """Make `apply` quick for a loop. Returns itself."""
+        for part in (self.dm, self.tip_tilt):
+            if part:
+                part.prepare()
+        return self
 
     @staticmethod
     def values_in(bench: Bench) -> int:

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from ..arrays import Floats, Ints, Singles
-from .compiling import kernel
-from .products import TALL, combine
-from .simd import LANES, add_scaled, broadcast, load, load_tile, peek, store, store_tile, zeros
-from .team import Team, job, share
+from ..compiled.compiling import kernel
+from ..compiled.products import TALL, combine
+from ..compiled.simd import LANES, add_scaled, broadcast, load, load_tile, peek, store, store_tile, zeros
+from ..compiled.team import Team, job, share
 
 
 class Neighbours(NamedTuple):

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Singles
+from ..compiled.compiling import inlined, kernel
+from ..compiled.products import Matrix, as_real, pack, turn
+from ..compiled.simd import LANES, Vector, aligned, cos_sin, lane_sum, larger, load, smaller, splat, store
 from ..coordinates import centred
 from ..paper.optics import fourier_matrix
-from .compiling import inlined, kernel
-from .products import Matrix, as_real, pack, turn
-from .simd import LANES, Vector, aligned, cos_sin, lane_sum, larger, load, smaller, splat, store
 
 _ALIGNMENTS = 4
 """Each widens the band. After four the shifts move by less than their noise."""

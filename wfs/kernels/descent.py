@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints, Singles
-from .compiling import inlined, kernel
-from .simd import LANES, add_scaled, aligned, dot, load, store
+from ..compiled.compiling import inlined, kernel
+from ..compiled.simd import LANES, add_scaled, aligned, dot, load, store
 
 _MEMORY = 8
 """Pairs of a step and its change of gradient. More gain nothing behind so good a preconditioner."""

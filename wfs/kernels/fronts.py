@@ -8,8 +8,8 @@ Its own are eliminated a vector at a time, which makes a panel: G = −A₂₁·
 from typing import NamedTuple
 
 from ..arrays import Ints, Singles
-from .compiling import kernel
-from .simd import (
+from ..compiled.compiling import kernel
+from ..compiled.simd import (
     LANES,
     broadcast_tile,
     if_above,
@@ -22,7 +22,7 @@ from .simd import (
     tile_sum,
     zeros,
 )
-from .team import Team, job, share
+from ..compiled.team import Team, job, share
 
 START, OWN, END, FIRST_PANEL, FIRST_BLOCK, FIRST_LINK, END_LINK = range(7)
 """The columns of `Tree.fronts`. The first three are places among the values."""
@@ -35,7 +35,7 @@ class Tree(NamedTuple):
     fronts: Ints
     """Children come before their parent."""
     links: Ints
-    """[link]: a run of a child's places, that of the same unknowns in its parent, and their number: a vector at most."""
+    """[link]: where a run starts in a child and in its parent, and its length, which is a vector at most."""
     tasks: Ints
     """[task]: its first front, and the end. Tasks of one stage do not depend on each other."""
     stages: Ints

@@ -7,41 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Complexes, Ints, Singles
+from ..arrays import Singles
+from ..compiled.compiling import inlined
+from ..compiled.fourier import PLAIN, WEIGHTED, WITH_POWER, Folded, fold, fourier_pass
+from ..compiled.products import TALL, Matrix, as_real, combine, pack, tall, to_lanes, turn
+from ..compiled.simd import LANES, aligned, cos_sin, load, store
 from ..coordinates import round_up
 from ..paper.channels import Channels
 from ..paper.optics import Optics
-from .compiling import helper, inlined
-from .products import TALL, Matrix, as_real, combine, pack, tall, to_lanes, turn
-from .simd import LANES, Tile, aligned, broadcast_tile, cos_sin, load, peek, store, store_tile, zeros
 
 _COMPLEX = 2 * LANES
-_MOST_OUTPUTS = 4 if LANES == 16 else 3
-"""Pairs of them that are summed at once, in four registers each. Sixteen lanes come with twice the registers."""
-
-
-class Folded(NamedTuple):
-    """A Fourier matrix, which reversing either index conjugates.
-
-    Sums and differences of mirrored inputs then give mirrored outputs, for a quarter of the multiplications.
-    """
-
-    quarter: Singles
-    """[input, real or imaginary, output] of the first halves."""
-    runs: Ints
-    """Where each tile of outputs starts, and the end."""
-    inputs: int
-    outputs: int
-
-
-def fold(matrix: Complexes) -> Folded:
-    """From the whole [output, input]."""
-    outputs, inputs = matrix.shape
-    quarter = matrix[: (outputs + 1) // 2, : (inputs + 1) // 2].T.copy()
-    quarter[inputs // 2 :] /= 2
-    tiles = np.array_split(np.arange(quarter.shape[1]), -(-quarter.shape[1] // _MOST_OUTPUTS))
-    runs = np.cumsum([0, *map(len, tiles)])
-    return Folded(aligned(np.stack([quarter.real, quarter.imag], axis=1)), runs, inputs, outputs)
 
 
 class Detection(NamedTuple):
@@ -115,54 +90,6 @@ def make_imager(channels: Channels, window_tilts: Singles, members: int, keep_al
 
 
 @inlined
-def _some_outputs(
-    matrix: Folded, first: int, source: Singles, lines: int, target: Singles, real: Singles, role: int, zero: Tile
-) -> None:
-    quarter, inputs, step = matrix.quarter, matrix.inputs, lines * LANES
-    half = quarter.shape[2]
-    for line in range(lines):
-        even_re = even_im = odd_re = odd_im = zero
-        for k in range(len(quarter)):
-            near, far = (line * inputs + k) * LANES, (line * inputs + inputs - 1 - k) * LANES
-            near_re, near_im = load(source, 2 * near), load(source, 2 * near + LANES)
-            far_re, far_im = load(source, 2 * far), load(source, 2 * far + LANES)
-            if role < 0:
-                near_re, near_im = near_re * load(real, near), near_im * load(real, near)
-                far_re, far_im = far_re * load(real, far), far_im * load(real, far)
-            cos = broadcast_tile(zero, quarter, 2 * k * half + first, 1)
-            even_re, even_im = even_re + cos * (near_re + far_re), even_im + cos * (near_im + far_im)
-            sin = broadcast_tile(zero, quarter, (2 * k + 1) * half + first, 1)
-            odd_re, odd_im = odd_re + sin * (near_re - far_re), odd_im + sin * (near_im - far_im)
-        near, far = first * step + line * LANES, (matrix.outputs - 1 - first) * step + line * LANES
-        near_re, near_im, far_re, far_im = even_re - odd_im, even_im + odd_re, even_re + odd_im, even_im - odd_re
-        store_tile(target, 2 * near, 2 * step, near_re)
-        store_tile(target, 2 * near + LANES, 2 * step, near_im)
-        store_tile(target, 2 * far, -2 * step, far_re)
-        store_tile(target, 2 * far + LANES, -2 * step, far_im)
-        if role > 0:
-            store_tile(real, near, step, near_re * near_re + near_im * near_im)
-            store_tile(real, far, -step, far_re * far_re + far_im * far_im)
-
-
-_PLAIN, _WEIGHTS, _POWER = np.int64(0), np.int64(-1), np.int64(1)
-"""What a pass has `real` for: nothing, factors on its inputs, or the squared moduli of its outputs."""
-
-
-@helper
-def _fourier_pass(matrix: Folded, source: Singles, lines: int, target: Singles, real: Singles, role: int) -> None:
-    """Transform each of the source's `lines`, into a column of the target."""
-    for tile in range(len(matrix.runs) - 1):
-        first = peek(matrix.runs, tile)
-        count = peek(matrix.runs, tile + 1) - first
-        if count == 2:
-            _some_outputs(matrix, first, source, lines, target, real, role, zeros(2))
-        elif count == 3:
-            _some_outputs(matrix, first, source, lines, target, real, role, zeros(3))
-        else:
-            _some_outputs(matrix, first, source, lines, target, real, role, zeros(4))
-
-
-@inlined
 def render(imager: Imager, group: int, member: int, slot: int, coefficients: Singles, image: Singles) -> None:
     """One group's images, from the coefficients [mode][lenslet]. `image` may be the member's `second`."""
     pupil, field, first, second = imager.pupil[slot], imager.field[slot], imager.first[member], imager.second[member]
@@ -178,8 +105,8 @@ def render(imager: Imager, group: int, member: int, slot: int, coefficients: Sin
         store(pupil, 2 * at, load(amplitude, at) * cos)
         store(pupil, 2 * at + LANES, load(amplitude, at) * sin)
     to_field = imager.to_field
-    _fourier_pass(to_field, pupil, to_field.inputs, first, second, _PLAIN)
-    _fourier_pass(to_field, first, to_field.outputs, field, second, _POWER)
+    fourier_pass(to_field, pupil, to_field.inputs, first, second, PLAIN)
+    fourier_pass(to_field, first, to_field.outputs, field, second, WITH_POWER)
     turn(imager.detection.to_rows, second, to_field.outputs, first)
     turn(imager.detection.to_columns, first, imager.image_rows, image)
 
@@ -191,8 +118,8 @@ def pull_back(imager: Imager, group: int, member: int, slot: int, image_gradient
     from_field, stride = imager.from_field, imager.window_tilts.shape[1]
     turn(imager.detection.from_rows, image_gradient, imager.image_columns, first)
     turn(imager.detection.from_columns, first, from_field.inputs, second)
-    _fourier_pass(from_field, field, from_field.inputs, first, second, _WEIGHTS)
-    _fourier_pass(from_field, first, from_field.outputs, second, second, _PLAIN)
+    fourier_pass(from_field, field, from_field.inputs, first, second, WEIGHTED)
+    fourier_pass(from_field, first, from_field.outputs, second, second, PLAIN)
     for at in range(0, len(pupil), _COMPLEX):
         crossed = load(pupil, at) * load(second, at + LANES) - load(pupil, at + LANES) * load(second, at)
         store(first, at // 2, crossed + crossed)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Singles
-from .compiling import kernel
+from ..compiled.compiling import kernel
+from ..compiled.simd import LANES, broadcast, lane_sum, load, splat, store
+from ..compiled.team import Team, job, share
 from .imaging import Imager, pull_back, render
 from .point import PointData, compare
-from .simd import LANES, broadcast, lane_sum, load, splat, store
-from .team import Team, job, share
 
 
 @job

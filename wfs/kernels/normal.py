@@ -13,11 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints, Singles
-from ..coordinates import round_up
-from .compiling import helper, kernel
-from .fronts import END, Panels, Tree, solve_fronts
-from .products import TALL, combine, to_lanes
-from .simd import (
+from ..compiled.compiling import helper, kernel
+from ..compiled.products import TALL, combine, to_lanes
+from ..compiled.simd import (
     LANES,
     aligned,
     broadcast,
@@ -31,7 +29,9 @@ from .simd import (
     tile_sum,
     zeros,
 )
-from .team import Team, job, share
+from ..compiled.team import Team, job, share
+from ..coordinates import round_up
+from .fronts import END, Panels, Tree, solve_fronts
 
 _ROWS = 4
 """Of Ĥ, at once."""

@@ -6,9 +6,8 @@ import numpy as np
 from numba.core import types
 
 from ..arrays import Bools, Ints, Numbers, Singles
-from ..coordinates import round_up
-from .compiling import inlined, kernel
-from .simd import (
+from ..compiled.compiling import inlined, kernel
+from ..compiled.simd import (
     LANES,
     WIDEST,
     Vector,
@@ -23,7 +22,8 @@ from .simd import (
     splat,
     store,
 )
-from .team import Team, job, share
+from ..compiled.team import Team, job, share
+from ..coordinates import round_up
 
 MARGIN = WIDEST
 BAND_ROWS = 32

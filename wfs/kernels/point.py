@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Ints, Singles
-from .compiling import helper, inlined
-from .simd import LANES, Vector, aligned, clamped, inverse_root, lane_sum, larger, load, smaller, splat, store
+from ..compiled.compiling import helper, inlined
+from ..compiled.simd import LANES, Vector, aligned, clamped, inverse_root, lane_sum, larger, load, smaller, splat, store
 
 REMAINDER_ERROR = 0.3
 """The remainder changes with the wavefront, by about this share of itself."""

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Singles
+from ..compiled.compiling import helper, inlined, kernel
+from ..compiled.products import in_rows
+from ..compiled.simd import LANES, aligned, load, peek, splat, store
 from ..coordinates import round_up
-from .compiling import helper, inlined, kernel
-from .products import in_rows
-from .simd import LANES, aligned, load, peek, splat, store
 
 STENCIL = 2
 """Cubic interpolation reaches this many pixels."""

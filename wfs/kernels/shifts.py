@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Singles
-from ..coordinates import round_up
-from .compiling import inlined, kernel
-from .pixels import MARGIN
-from .products import in_rows
-from .simd import (
+from ..compiled.compiling import inlined, kernel
+from ..compiled.products import in_rows
+from ..compiled.simd import (
     LANES,
     Vector,
     aligned,
@@ -36,7 +34,9 @@ from .simd import (
     whole_below,
     zeros,
 )
-from .team import ALONE, Team, job, share
+from ..compiled.team import ALONE, Team, job, share
+from ..coordinates import round_up
+from .pixels import MARGIN
 
 LEAST_STIFFNESS = 0.15
 """Of the light under the taper. A fainter pull is noise, and must not be amplified into a long step."""

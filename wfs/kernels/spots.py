@@ -8,11 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Ints, Singles
-from .compiling import helper, inlined, kernel
-from .pixels import MARGIN
-from .point import PointData, Weighting, condition
-from .remainder import Remainder, move_tile
-from .simd import (
+from ..compiled.compiling import helper, inlined, kernel
+from ..compiled.simd import (
     LANES,
     clamped,
     gather,
@@ -32,7 +29,10 @@ from .simd import (
     whole_below,
     zeros,
 )
-from .team import Team, job, share
+from ..compiled.team import Team, job, share
+from .pixels import MARGIN
+from .point import PointData, Weighting, condition
+from .remainder import Remainder, move_tile
 
 INERTIA = 1.5
 """The light that a centroid's anchor counts for, in noise thresholds."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints, Singles
-from .compiling import inlined, kernel
-from .simd import add_scaled, dot, peek
+from ..compiled.compiling import inlined, kernel
+from ..compiled.simd import add_scaled, dot, peek
 
 QUADRATIC = slice(3, 6)
 """The local modes of second degree."""

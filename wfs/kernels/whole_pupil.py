@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Ints, Singles
+from ..compiled.compiling import inlined, kernel
+from ..compiled.products import Matrix, as_real, pack, turn_single
+from ..compiled.simd import LANES, add_scaled, aligned, cos_sin, dot, load, splat, store
 from ..paper.channels import Channels
-from .compiling import inlined, kernel
 from .imaging import Detection, make_detection
 from .point import PointData, Weighting, compare, condition
-from .products import Matrix, as_real, pack, turn_single
-from .simd import LANES, add_scaled, aligned, cos_sin, dot, load, splat, store
 
 
 class Ties(NamedTuple):

@@ -7,13 +7,13 @@ import numpy as np
 from ..arrays import Numbers
 from ..bench.lattice import look_up
 from ..bench.local_basis import QUADRATURE
+from ..compiled.compiling import bind
+from ..compiled.products import TALL, tall
+from ..compiled.simd import LANES, aligned
+from ..compiled.team import Team
 from ..coordinates import round_up, square_points
 from ..files.cache import cached, digest
 from ..kernels.carrying import Neighbours, Wind, blend_wind, carry
-from ..kernels.compiling import bind
-from ..kernels.products import TALL, tall
-from ..kernels.simd import LANES, aligned
-from ..kernels.team import Team
 from ..model.lenslet_channels import LensletModel
 
 _KNOTS = np.array([-10, -8, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 8, 10])

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import spatial
 
 from ..arrays import Floats, Numbers, Singles
+from ..compiled.compiling import bind
+from ..compiled.products import TALL, to_lanes
+from ..compiled.simd import LANES, aligned
+from ..compiled.team import Team
 from ..coordinates import midpoints, square_points
 from ..files.cache import cached, digest
 from ..kernels.carrying import Actuation, actuate
-from ..kernels.compiling import bind
-from ..kernels.products import TALL, to_lanes
-from ..kernels.simd import LANES, aligned
-from ..kernels.team import Team
 from ..model.influences import Influences
 from ..model.lenslet_channels import LensletModel
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Ints, Singles
-from ..kernels.compiling import inlined, kernel
-from ..kernels.simd import LANES, load, peek, store
+from ..compiled.compiling import inlined, kernel
+from ..compiled.simd import LANES, load, peek, store
 
 BLOCK = 8
 """Frames that are gathered before anything is learnt from them."""

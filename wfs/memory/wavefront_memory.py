@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from ..arrays import Singles
+from ..compiled.compiling import bind
+from ..compiled.simd import aligned
+from ..compiled.team import Team
 from ..kernels.carrying import blend
-from ..kernels.compiling import bind
 from ..kernels.normal import Aim, Normal
-from ..kernels.simd import aligned
-from ..kernels.team import Team
 from ..model.factor import solver, state_size
 from ..model.prior import WavefrontPrior
 from .flow import Flow

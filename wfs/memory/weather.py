@@ -6,8 +6,8 @@ import numpy as np
 
 from ..arrays import Singles
 from ..bench.lattice import look_up
-from ..kernels.compiling import bind
-from ..kernels.simd import aligned
+from ..compiled.compiling import bind
+from ..compiled.simd import aligned
 from ..model.prior import WavefrontPrior
 from .tilt_block import BLOCK, LAGS, Block, gather_changes, note_tilts, wind_pull
 

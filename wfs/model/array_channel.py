@@ -7,8 +7,8 @@ import numpy as np
 from ..arrays import Complexes, Floats, Ints
 from ..bench.lenslet_layout import Layout
 from ..bench.local_basis import LocalBasis
+from ..compiled.simd import WIDEST
 from ..coordinates import centred, round_up, smooth_fit
-from ..kernels.simd import WIDEST
 from ..paper import optics
 from ..paper.channels import Channels
 from .ties import cell_points

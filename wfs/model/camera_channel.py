@@ -5,9 +5,9 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..bench.description import Camera
 from ..bench.pupil import transmission
+from ..compiled.simd import WIDEST
 from ..coordinates import midpoints, rotation, round_up, square_points
 from ..errors import InputError
-from ..kernels.simd import WIDEST
 from ..paper import optics
 from ..paper.channels import Channels
 from .bases import zernikes

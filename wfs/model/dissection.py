@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats, Ints
+from ..compiled.simd import LANES, WIDEST
+from ..compiled.team import ALONE
 from ..coordinates import round_up
 from ..kernels.fronts import END, Panels, Tree, solve_fronts
-from ..kernels.simd import LANES, WIDEST
-from ..kernels.team import ALONE
 
 _LEAF = 2 * WIDEST
 """Nodes. Cutting fewer would cost more in padding than it saves."""

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats, Numbers
+from ..compiled.compiling import bind
+from ..compiled.products import to_lanes
+from ..compiled.simd import LANES, aligned
+from ..compiled.team import ALONE, Team
 from ..coordinates import round_up
 from ..files.cache import cached, digest
-from ..kernels.compiling import bind
 from ..kernels.fronts import Panels
 from ..kernels.normal import Aim, Normal, gauss_newton, make_room, symmetric
-from ..kernels.products import to_lanes
-from ..kernels.simd import LANES, aligned
-from ..kernels.team import ALONE, Team
 from .prior import WavefrontPrior
 
 _PROBES = 4

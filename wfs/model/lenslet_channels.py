@@ -8,9 +8,9 @@ import numpy as np
 from ..arrays import Floats, Ints, Numbers
 from ..bench.lenslet_layout import Layout
 from ..bench.local_basis import LocalBasis
+from ..compiled.simd import LANES
 from ..coordinates import midpoints, round_up, square_points
 from ..files.cache import digest
-from ..kernels.simd import LANES
 from ..paper import optics
 from ..paper.channels import Channels
 

@@ -8,6 +8,7 @@ from scipy import fft
 from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.pupil import fingerprint
+from ..compiled.squeezed import in_bands, squeeze
 from ..coordinates import square_points
 from ..files.cache import cached, digest
 from ..paper.turbulence import phase_covariance
@@ -22,6 +23,10 @@ _UNDAMPED = 0.95
 What a shape lacks because making it would add finer ripples is not."""
 _LEAST_NORM = 1e-8
 """Of the largest: published modes can nearly cancel each other."""
+_ROUNDING = 0.015
+"""What squeezing may cost: as a share of a residual, and in radians RMS of a command at pitch = r0."""
+_FALL = -11 / 12
+"""The power of its number with which turbulence's RMS in a mode falls."""
 _AT_ONCE = 32
 """Modes in one Fourier transform."""
 
@@ -42,6 +47,8 @@ class LoopModes:
     """The same with the control matrix's whole damping, for a mirror that is not as its model says."""
     fitting_rad2: float
     """What they leave of turbulence whose r0 is the pupil's diameter."""
+    small: tuple[dict[str, Numbers], ...]
+    """The first three matrices, squeezed."""
 
     @classmethod
     def of(cls, bench: Bench, mirror: MirrorModel) -> "LoopModes":
@@ -55,7 +62,15 @@ class LoopModes:
         analysis, commands = radians * stored["analysis"], mirror.control @ stored["syntheses"] / radians
         matrices = analysis, analysis @ mirror.interaction, *commands
         from_published, from_command, bold, gentle = (np.ascontiguousarray(one, np.float32) for one in matrices)
-        return cls(from_published, from_command, bold, gentle, float(stored["fitting"]))
+        spreads = bench.lenslets_across ** (5 / 6) * np.arange(1, len(analysis) + 1) ** _FALL
+        # Modes that nearly cancel each other need more precision, since their errors do not.
+        amplification = np.linalg.norm(stored["analysis"] / (mirror.to_rms + 1e-30), axis=1).max()
+        small = (
+            squeeze(in_bands(from_published), np.ones(modes.count), _ROUNDING / amplification),
+            squeeze(in_bands(from_command), np.ones(len(bold)), tolerance=0),
+            squeeze(in_bands(bold), spreads, _ROUNDING / len(spreads) ** 0.5),
+        )
+        return cls(from_published, from_command, bold, gentle, float(stored["fitting"]), small)
 
     def __len__(self) -> int:
         return len(self.from_published)

@@ -16,13 +16,13 @@ from scipy import sparse, spatial
 from ..arrays import Floats, Ints, Singles
 from ..bench.lattice import look_up
 from ..bench.pupil import petal_shapes
+from ..compiled.compiling import bind
+from ..compiled.products import tall, to_lanes
+from ..compiled.simd import aligned
 from ..coordinates import square_points
 from ..files.cache import digest
-from ..kernels.compiling import bind
 from ..kernels.fronts import END
 from ..kernels.normal import Network
-from ..kernels.products import tall, to_lanes
-from ..kernels.simd import aligned
 from ..kernels.symptoms import QUADRATIC, Neighbourhoods, step_variance
 from ..paper.turbulence import phase_covariance
 from .bases import OUTER_SCALE_DIAMETERS, zernikes

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Bools, Floats, Numbers, Singles
-from ..kernels.compiling import bind
+from ..compiled.compiling import bind
+from ..compiled.simd import aligned
+from ..compiled.squeezed import in_bands, multiply, squeeze, squeezed
+from ..compiled.team import ALONE
 from ..kernels.normal import Aim, Normal
-from ..kernels.simd import aligned
-from ..kernels.squeezed import in_bands, multiply, squeeze, squeezed
-from ..kernels.team import ALONE
 from ..model.factor import apply_inverse, factor, solver, state_size
 from ..model.flux_levels import Level
 from ..model.prior import WavefrontPrior

@@ -13,7 +13,6 @@ from ..bench.detector import Pixels, Response, as_frame, cropped
 from ..bench.lenslet_layout import grid_shape
 from ..chores import frame_under_way
 from ..errors import InputError, UnusableFrame, WrongGrid
-from ..kernels.team import spare_cores
 from ..model.influences import Influences
 from ..model.lenslet_channels import EFFORTS
 from ..model.mirror_matrices import influences_of
@@ -57,7 +56,7 @@ class Estimator:
     def _set_up(self, sensor: Sensor, method: str, effort: str, threads: int | None = None) -> None:
         self._sensor, self.bench, self.method = sensor, sensor.bench, method
         self._modes, self._crop_px = ModeSet(self.bench), self.bench.sh.crop_px
-        self._task = Task(sensor, self._modes, method, effort, threads, self._spare_cores())
+        self._task = Task(sensor, self._modes, method, effort, threads)
         self._chores = self._task.chores
         self._shape = self._sensor.shape or grid_shape(self.bench)
         self._pipeline: Pipeline | None = None
@@ -69,9 +68,6 @@ class Estimator:
         self._frames_to_wait = self._pause = 0
         if self._sensor.response.complete and not self._sensor.reference and sensor.bench.source.kind == "point":
             self._pipeline = self._described(self._shape)
-
-    def _spare_cores(self) -> int:
-        return spare_cores()
 
     @property
     def mode_count(self) -> int:

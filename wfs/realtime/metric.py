@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Singles
+from ..compiled.simd import aligned
 from ..kernels.normal import Normal
-from ..kernels.simd import aligned
 from ..model.array_channel import interferes
 from ..model.factor import state_size
 from ..model.prior import WavefrontPrior

@@ -9,8 +9,8 @@ import numpy as np
 from ..arrays import Floats
 from ..bench.local_basis import even_modes
 from ..chores import Chores
+from ..compiled.team import Team
 from ..kernels.normal import Normal
-from ..kernels.team import Team
 from ..model.factor import factor
 from ..model.flux_levels import Level
 from ..model.prior import WavefrontPrior

@@ -6,13 +6,13 @@ import numpy as np
 
 from ..arrays import Floats, Numbers, Singles
 from ..bench.pupil import clear_of_shadow, outline, petal_shapes
+from ..compiled.compiling import bind
+from ..compiled.simd import aligned
+from ..compiled.squeezed import in_bands, multiply, squeeze, squeezed, unsqueeze
+from ..compiled.team import Team
 from ..errors import InputError, UnusableFrame
 from ..files.cache import cached, digest
-from ..kernels.compiling import bind
 from ..kernels.normal import Normal
-from ..kernels.simd import aligned
-from ..kernels.squeezed import in_bands, multiply, squeeze, squeezed, unsqueeze
-from ..kernels.team import Team
 from ..model.factor import apply_inverse
 from ..model.modes import ModeSet, least_squares
 from ..model.prior import WavefrontPrior

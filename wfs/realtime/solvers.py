@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Floats, Numbers
 from ..chores import Chores
+from ..compiled.foreman import Foreman
 from ..errors import UnusableFrame
-from ..kernels.team import spare_cores
 from ..model.influences import Influences
 from ..model.lenslet_channels import EFFORTS, FINE, LensletModel, fidelity_for
 from ..model.modes import ModeSet
@@ -20,7 +20,6 @@ from ..survey.sensor import Sensor
 from ..terms.spot_finder import FlatSpots, Spots
 from .centroid_fit import CentroidFit
 from .estimate import Fitted
-from .foreman import Foreman
 from .lec_fit import LecFit
 from .normals import Means
 from .readout import Readout
@@ -36,8 +35,7 @@ class Task:
     method: str
     effort: str
     threads: int | None = None
-    """None for as many as pay, out of `cores`."""
-    cores: int = field(default_factory=spare_cores)
+    """None for as many as pay."""
     chores: Chores = field(default_factory=Chores)
 
 
@@ -59,7 +57,7 @@ class Solvers:
         self.flat, centroids = FlatSpots(conditions, frame), task.method == "centroid"
         fidelity = FINE if centroids else fidelity_for(task.effort, layout, influences is not None)
         prior = WavefrontPrior(LensletModel(layout, fidelity, scene=unknown and not centroids), conditions.roughness)
-        self.foreman = Foreman(len(layout), task.threads, task.cores)
+        self.foreman = Foreman(len(layout), task.threads)
         self.team = team = self.foreman.team
         self.readout, means = Readout(prior, task.modes, team), Means(team, task.chores)
         self.fit: LecFit | CentroidFit

@@ -4,12 +4,12 @@ import numpy as np
 
 from ..arrays import Singles
 from ..bench.local_basis import even_modes
-from ..kernels.compiling import bind
+from ..compiled.compiling import bind
+from ..compiled.simd import aligned
+from ..compiled.team import Team
 from ..kernels.descent import forget, make_descent, plan_step, take_step
 from ..kernels.normal import Aim, Normal
-from ..kernels.simd import aligned
 from ..kernels.symptoms import start_from_tilts
-from ..kernels.team import Team
 from ..model.factor import solver, state_size
 from .metric import FrameMetric, Metric
 

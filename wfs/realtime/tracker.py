@@ -8,11 +8,11 @@ import numpy as np
 
 from ..arrays import Floats, Numbers, Singles
 from ..bench.local_basis import even_modes
+from ..compiled.compiling import bind
+from ..compiled.simd import aligned
+from ..compiled.team import Team
 from ..kernels.carrying import part_even
-from ..kernels.compiling import bind
 from ..kernels.normal import Normal
-from ..kernels.simd import aligned
-from ..kernels.team import Team
 from ..memory.mirror_phase import MirrorPhase
 from ..memory.wavefront_memory import Memory
 from ..model.factor import state_size

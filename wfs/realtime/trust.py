@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Bools, Floats, Singles
+from ..compiled.compiling import bind
+from ..compiled.simd import aligned
 from ..files.cache import digest
-from ..kernels.compiling import bind
-from ..kernels.simd import aligned
 from ..kernels.symptoms import QUADRATIC, symptoms
 from ..model.prior import WavefrontPrior
 from ..terms.point import Misfits

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import spatial
 
 from ..arrays import Floats, Ints, Singles
+from ..compiled.products import in_rows
+from ..compiled.simd import aligned
 from ..coordinates import round_up
-from ..kernels.products import in_rows
 from ..kernels.remainder import STENCIL, make_remainder, move_remainder, room_for
-from ..kernels.simd import aligned
 from ..model.array_channel import array_optics
 from ..model.flux_levels import Ladder
 from ..model.lenslet_channels import LensletModel

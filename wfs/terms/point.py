@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Singles
-from ..kernels.compiling import bind
+from ..compiled.compiling import bind
+from ..compiled.products import from_lanes, in_rows
+from ..compiled.simd import LANES
+from ..compiled.team import Team
 from ..kernels.imaging import make_imager
 from ..kernels.lenslets import point_metric
 from ..kernels.point import EVERY_PIXEL, Weighting, make_point_data
-from ..kernels.products import from_lanes, in_rows
-from ..kernels.simd import LANES
 from ..kernels.spots import take_windows
 from ..kernels.symptoms import follow_misfits
-from ..kernels.team import Team
 from ..model.flux_levels import Ladder, Level
 from ..model.prior import WavefrontPrior
 from ..paper.metrics import OUTLIER_SHARE, PointMetric

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import Floats, Singles
-from ..kernels.products import in_rows
+from ..compiled.products import in_rows
+from ..compiled.simd import aligned
 from ..kernels.remainder import STENCIL, Remainder, make_remainder, move_remainder, room_for
-from ..kernels.simd import aligned
 from ..model.flux_levels import MODEL_FLOOR
 from ..model.lenslet_channels import LensletModel
 from ..spots.windows import cut_out

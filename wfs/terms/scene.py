@@ -6,15 +6,15 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import Complexes, Floats, Singles
+from ..compiled.compiling import bind
+from ..compiled.products import from_lanes
+from ..compiled.simd import LANES, aligned
+from ..compiled.team import Team
 from ..errors import UnusableFrame
-from ..kernels.compiling import bind
 from ..kernels.cutouts import align, make_cutouts, transform
 from ..kernels.imaging import make_imager
 from ..kernels.lenslets import Scene, scene_metric
-from ..kernels.products import from_lanes
-from ..kernels.simd import LANES, aligned
 from ..kernels.spots import cut_windows
-from ..kernels.team import Team
 from ..model.prior import WavefrontPrior
 from ..model.unknown_scene import SceneTracker, half_plane, pixel_noise
 from ..paper.channels import Channels

@@ -9,10 +9,10 @@ from scipy import fft, ndimage
 
 from ..arrays import Complexes, Floats, Singles
 from ..bench.lenslet_layout import Layout
+from ..compiled.simd import aligned
 from ..coordinates import centred
 from ..kernels.pixels import MARGIN
 from ..kernels.shifts import Taper, balanced, make_taper
-from ..kernels.simd import aligned
 from ..model.flux_levels import Level
 from ..model.lenslet_channels import FINE, LensletModel
 from ..model.prior import WavefrontPrior

@@ -10,14 +10,14 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Singles
 from ..chores import Chores
+from ..compiled.compiling import bind
+from ..compiled.products import in_rows
+from ..compiled.simd import aligned
+from ..compiled.team import Team
 from ..errors import UnusableFrame
 from ..files.cache import cached, digest
-from ..kernels.compiling import bind
 from ..kernels.normal import Normal
-from ..kernels.products import in_rows
 from ..kernels.shifts import Gauge, Shifts, add_shift_metric, balance, balanced, measure_shifts
-from ..kernels.simd import aligned
-from ..kernels.team import Team
 from ..model.factor import apply_inverse
 from ..model.flux_levels import Ladder, Level
 from ..model.prior import WavefrontPrior

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..arrays import Floats
 from ..bench.detector import Pixels
+from ..compiled.compiling import bind
+from ..compiled.products import in_rows
+from ..compiled.simd import LANES, aligned
+from ..compiled.team import ALONE, Team
 from ..coordinates import round_up
 from ..errors import UnusableFrame
-from ..kernels.compiling import bind
-from ..kernels.products import in_rows
 from ..kernels.remainder import room_for
-from ..kernels.simd import LANES, aligned
 from ..kernels.spots import SQUARE, Boxes, Placing, find_spots, place_windows
-from ..kernels.team import ALONE, Team
 from ..model.lenslet_channels import LensletModel
 from ..survey.conditions import FAINT_FLUX, Conditions
 from ..survey.flat_frame import FlatFrame

@@ -4,11 +4,11 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Numbers, Singles
 from ..bench.detector import CameraSetup, Pixels, camera_response
+from ..compiled.compiling import bind
+from ..compiled.simd import LANES, aligned
 from ..errors import InputError, UnusableFrame
-from ..kernels.compiling import bind
 from ..kernels.pixels import MARGIN
 from ..kernels.point import Weighting, make_point_data
-from ..kernels.simd import LANES, aligned
 from ..kernels.whole_pupil import (
     Ties,
     add_whole_pupil_metric,

@@ -7,13 +7,13 @@ from scipy import ndimage, optimize, sparse
 import support
 from lecao.wfs import Estimator
 from lecao.wfs.bench.detector import Pixels
-from lecao.wfs.kernels import products, squeezed
-from lecao.wfs.kernels.compiling import kernel
-from lecao.wfs.kernels.products import in_rows, product
+from lecao.wfs.compiled import products, squeezed
+from lecao.wfs.compiled.compiling import kernel
+from lecao.wfs.compiled.products import in_rows, product
+from lecao.wfs.compiled.simd import LANES, aligned
+from lecao.wfs.compiled.team import ALONE
 from lecao.wfs.kernels.remainder import make_remainder, move_remainder, room_for
 from lecao.wfs.kernels.shifts import balanced, make_taper
-from lecao.wfs.kernels.simd import LANES, aligned
-from lecao.wfs.kernels.team import ALONE
 from lecao.wfs.model.array_channel import array_optics
 from lecao.wfs.model.camera_channel import camera_axes, camera_channel
 from lecao.wfs.model.dissection import Dissection

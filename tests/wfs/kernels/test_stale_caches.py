@@ -9,7 +9,8 @@ from support import ROOT
 
 PROGRAM = """
 import numpy as np
-from old.kernels import simd, symptoms
+from old.compiled import simd
+from old.kernels import symptoms
 state, near = simd.aligned(96), symptoms.Neighbourhoods(np.zeros((0, 1), np.uint32), 0, simd.aligned((0, 2, 3)), 16)
 symptoms.start_from_tilts(near, state, simd.aligned((2, 16)) + 0.5, 0.0)
 print(state.sum())
@@ -26,6 +27,8 @@ def test_kernels_compiled_from_other_sources_are_not_used(tmp_path):
 
     assert run() == 16 and list(kernels.rglob("*.nbi"))
     # Only a helper in another file changes, which numba alone would not notice.
-    helpers = (kernels / "simd.py").read_text(encoding="utf-8")
-    (kernels / "simd.py").write_text(helpers.replace("+ scale * load", "+ 2 * scale * load"), encoding="utf-8")
+    helpers = kernels.parent / "compiled/simd.py"
+    helpers.write_text(
+        helpers.read_text(encoding="utf-8").replace("+ scale * load", "+ 2 * scale * load"), encoding="utf-8"
+    )
     assert run() == 32

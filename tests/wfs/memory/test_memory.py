@@ -3,7 +3,7 @@ import pytest
 
 import support
 from lecao.wfs.bench.lenslet_layout import grid_shape
-from lecao.wfs.kernels.team import ALONE
+from lecao.wfs.compiled.team import ALONE
 from lecao.wfs.memory.flow import Flow
 from lecao.wfs.memory.mirror_phase import MirrorPhase
 from lecao.wfs.memory.timeline import Lateness, Timeline

@@ -3,8 +3,8 @@
 import statistics
 import time
 
-from ..kernels.simd import LANES
-from ..kernels.team import team_of, wake
+from .simd import LANES
+from .team import spare_cores, team_of, wake
 
 _GROUPS_PER_THREAD, _MOST_THREADS = 3, 8
 """With fewer groups of lanes each, or more threads, handing out the work costs what it saves."""
@@ -21,8 +21,8 @@ _WORTH_IT = 0.93
 class Foreman:
     """Given `threads`, it uses them. Otherwise it times a small team against one thread, now and then."""
 
-    def __init__(self, lenslets: int, threads: int | None, cores: int) -> None:
-        self.team = team_of(threads or min(-(-lenslets // LANES) // _GROUPS_PER_THREAD, _MOST_THREADS, cores))
+    def __init__(self, lenslets: int, threads: int | None) -> None:
+        self.team = team_of(threads or min(-(-lenslets // LANES) // _GROUPS_PER_THREAD, _MOST_THREADS, spare_cores()))
         self._in_doubt = not threads and self.team.members > 1 and lenslets < _SURELY_PAYING
         self._working, self._term, self._frame, self._started = 0, _FIRST_TERM, 0, 0.0
         self._times: list[float] = []

@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+ANY_VECTOR = numba.types.Array(numba.types.float64, 1, "A", readonly=True)
+"""For `bind`: float64 with any stride."""
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]+) import", re.MULTILINE)
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
