@@ -44,7 +44,7 @@ def squeeze(bands: Iterable[Floats], spreads: Floats, tolerance: float) -> dict[
     parts: dict[str, list[Numbers]] = {f"{kind}.{name}": [] for kind in _KINDS for name in Columns._fields[:3]}
     norms = []
     for band in bands:
-        norms.append(np.linalg.norm(band, axis=1) + 1e-30)
+        norms.append(np.linalg.norm(band.astype(float), axis=1) + 1e-100)
         unit = band / norms[-1][:, None]
         peaks = np.abs(unit).max(axis=0)
         kept = ~_affordable((unit**2).mean(axis=0) * spreads**2, tolerance**2 / 2)
@@ -78,13 +78,13 @@ def squeezed(arrays: dict[str, Numbers]) -> Squeezed:
     return Squeezed(coarse, fine, own["row_scales"], aligned((len(coarse.starts) - 1) * BAND))
 
 
-def unsqueeze(matrix: Squeezed, columns: int) -> Singles:
+def unsqueeze(matrix: Squeezed, columns: int) -> Floats:
     """[row, column], as `multiply` applies it."""
     dense = np.zeros((len(matrix.sums), columns), np.float32)
     for part in (matrix.coarse, matrix.fine):
         for band, own in enumerate(map(slice, part.starts[:-1], part.starts[1:])):
             dense[band * BAND : (band + 1) * BAND, part.numbers[own]] = part.entries[own].T * part.scales[own]
-    return dense[: len(matrix.row_scales)] * matrix.row_scales[:, None].astype(np.float32)
+    return dense[: len(matrix.row_scales)] * matrix.row_scales[:, None]
 
 
 @inlined

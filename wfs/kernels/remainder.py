@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Singles
+from ..arrays import Floats, Ints, Singles
 from ..compiled.compiling import helper, inlined, kernel
 from ..compiled.products import in_rows
 from ..compiled.simd import LANES, aligned, load, peek, splat, store
@@ -17,8 +17,10 @@ STENCIL = 2
 class Remainder(NamedTuple):
     """One tile of unexplained light for each lenslet. Pairs are [x or y, lenslet], padded to whole lanes."""
 
-    tiles: Singles
-    """[lenslet, y, x], for unit flux, with `reach` + `STENCIL` pixels around the window; and a blank one."""
+    tiles: Ints
+    """[lenslet, y, x] in 16 bits, with `reach` + `STENCIL` pixels around the window; and a blank one."""
+    scales: Singles
+    """[lenslet]: from those to unit flux."""
     side: int
     reach: int
     """The longest move, in pixels."""
@@ -29,7 +31,9 @@ class Remainder(NamedTuple):
 def make_remainder(tiles: Floats, reach: int, places: Floats) -> Remainder:
     """`tiles` include their borders."""
     side = tiles.shape[-1] - 2 * (reach + STENCIL)
-    return Remainder(aligned(np.pad(tiles, ((0, 1), (0, 0), (0, 0)))), side, reach, in_rows(places))
+    scales = np.abs(tiles).max(axis=(1, 2)).astype(float) / np.iinfo(np.int16).max + 1e-25
+    wholes = aligned(np.pad(np.round(tiles / scales[:, None, None]), ((0, 1), (0, 0), (0, 0))), np.int16)
+    return Remainder(wholes, in_rows(scales), side, reach, in_rows(places))
 
 
 def room_for(count: int, side: int) -> Singles:
@@ -57,7 +61,7 @@ def move_tile(
     count, height, stride = tiles.shape
     x, (a, b, c, d) = _cubic(remainder, spots, corners, lenslet)
     y, (e, f, g, h) = _cubic(remainder, spots, corners, spots.shape[1] + lenslet)
-    scale = max(peek(flux, lenslet), np.float32(0))
+    scale = max(peek(flux, lenslet), np.float32(0)) * peek(remainder.scales, lenslet)
     e, f, g, h = e * scale, f * scale, g * scale, h * scale
     source = (min(lenslet, count - 2) * height + y) * stride + x
     for column in range(0, width, LANES):

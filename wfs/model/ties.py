@@ -9,6 +9,8 @@ from ..arrays import Bools, Floats, Ints, Numbers
 from ..coordinates import midpoints, square_points
 from .lenslet_channels import LensletModel
 
+_WHOLE = 0.999
+
 
 class Sampling(NamedTuple):
     """Each entry adds one lenslet's modes, weighted by its row, to one sample."""
@@ -47,6 +49,21 @@ def sample_points(model: LensletModel, points: Floats, wanted: Bools) -> Samplin
     summing = sparse.csr_array((weights.ravel(), (entry, np.arange(len(entry)))))
     rows = (summing @ model.basis.at(offsets)).astype(np.float32)
     return Sampling(pairs // len(model.layout), pairs % len(model.layout), rows, len(points))
+
+
+def without_aliasing(sampling: Sampling, areas: Floats) -> Sampling:
+    """With the fine modes of whole lenslets as blind to a smooth shape on the samples as they are on the cell."""
+    rows, lenslets = sampling.rows.astype(float), sampling.lenslets
+    summing = sparse.csr_array((np.ones(len(rows)), (lenslets, np.arange(len(rows)))), (len(areas), len(rows)))
+    whole = areas > _WHOLE * areas.max()
+    for smooth, fine in ((slice(3), slice(3, 6)), (slice(6), slice(6, None))):
+        products = np.stack([summing @ (column[:, None] * rows) for column in rows[:, smooth].T], axis=1)
+        shares = (
+            np.linalg.pinv(products[..., smooth], 1e-3, hermitian=True) @ products[..., fine] * whole[:, None, None]
+        )
+        for column, share in zip(rows[:, smooth].T, shares.swapaxes(0, 1), strict=True):
+            rows[:, fine] -= column[:, None] * share[lenslets]
+    return sampling._replace(rows=rows.astype(np.float32))
 
 
 def cell_points(size: int, factor: int) -> Floats:

@@ -16,7 +16,7 @@ from ..kernels.normal import Normal
 from ..model.factor import apply_inverse
 from ..model.modes import ModeSet, least_squares
 from ..model.prior import WavefrontPrior
-from ..model.ties import Sampling, cell_points, sample_points
+from ..model.ties import Sampling, cell_points, sample_points, without_aliasing
 from ..model.zernike_orders import ZernikeSet
 
 MAX_MAP_SIZE = 1024
@@ -49,7 +49,8 @@ class Readout:
     def _grid(self) -> tuple[Floats, Floats, Floats]:
         lit, points, weights = self._modes.lit_grid()
         cells = cell_points(len(lit), 1) * self.model.layout.across
-        return sample_points(self.model, cells, lit).matrix(self.model.padded_count)[:, lit.ravel()], points, weights
+        sampling = without_aliasing(sample_points(self.model, cells, lit), self.model.layout.areas)
+        return sampling.matrix(self.model.padded_count)[:, lit.ravel()], points, weights
 
     def _fitting(self, shapes: Floats, damping: float = 0.0) -> Floats:
         """[shape, coefficient], in metres for a radian."""
@@ -69,7 +70,7 @@ class Readout:
         return squeeze(bands, np.repeat(spreads, self.model.padded_count), tolerance)
 
     def _matrix(self) -> Floats:
-        return unsqueeze(self._squeezed, self._size).astype(float)
+        return unsqueeze(self._squeezed, self._size)
 
     def _petals_m(self, state: Singles) -> Floats:
         pistons = state[self._size : self._size + self._petals].astype(float)

@@ -7,7 +7,6 @@ from scipy import ndimage
 
 from ..arrays import Floats, Singles
 from ..compiled.products import in_rows
-from ..compiled.simd import aligned
 from ..kernels.remainder import STENCIL, Remainder, make_remainder, move_remainder, room_for
 from ..model.flux_levels import MODEL_FLOOR
 from ..model.lenslet_channels import LensletModel
@@ -45,21 +44,17 @@ class WindowRemainder:
         sigma = _DETAIL_WIDTHS * model.layout.sampling_px
         lasting = ndimage.gaussian_filter(tiles, (0, sigma, sigma), mode="nearest") * flat.frame.lasting
         self._fading = _FADING / (1 + float(np.median(self.errors)) / _WRONG_CORE)
-        self.unfaded = make_remainder(tiles, reach, flat.centroids_px - centres_px.T + (model.window - 1) / 2)
-        kept = make_remainder(lasting, reach, self.unfaded.places).tiles
-        self._fades = [
-            self.unfaded._replace(tiles=aligned(kept + 0.5**fade * (self.unfaded.tiles - kept)))
-            if fade
-            else self.unfaded
-            for fade in range(_FADES + 1)
-        ]
+        fades = [lasting + 0.5**fade * (tiles - lasting) for fade in range(_FADES + 1)]
+        places = flat.centroids_px - centres_px.T + (model.window - 1) / 2
+        self._fades = [make_remainder(faded, reach, places) for faded in fades]
+        self.unfaded = self._fades[0]
         self._strengths: list[float] | None = None
         """[fade]: a typical lenslet's χ² for each photon."""
         if not flat.frame.measured.any():
             inside = slice(border[0], border[0] + model.window)
             window = np.flatnonzero(model.layout.shares), inside, inside
             light = (seen * per_flux(flat)[:, None, None])[window[0]].clip(0) + MODEL_FLOOR * model.peak_share
-            chi2 = [(fade.tiles[window] ** 2 / light).sum(axis=(1, 2)) for fade in self._fades]
+            chi2 = [(faded[window] ** 2 / light).sum(axis=(1, 2)) for faded in fades]
             self._strengths = np.median(chi2, axis=1).tolist()
 
     def _fade(self, turbulence: float) -> int:

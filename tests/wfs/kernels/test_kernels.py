@@ -57,12 +57,13 @@ def test_product_of_any_size_and_band(rows, inner, columns):
 
 def test_a_squeezed_matrix_spends_its_bytes_where_the_inputs_are_large():
     matrix, spreads = RANDOM.normal(size=(70, 90)), np.repeat([100, 1, 1e-4], 30)
+    matrix = (matrix * np.append(1e-26, np.ones(69))[:, None]).astype(np.float32)  # as of an actuator in a corner
     small = squeezed.squeezed(squeezed.squeeze(squeezed.in_bands(matrix), spreads, tolerance=0.01))
     assert set(small.fine.numbers) == set(range(30)) and set(small.coarse.numbers) == set(range(30, 60))
     values, result = aligned(spreads * RANDOM.normal(size=90)), np.empty(70)
     assert squeezed.multiply(ALONE, small, values, result)
     np.testing.assert_allclose(result, squeezed.unsqueeze(small, 90).astype(float) @ values, atol=1e-3)
-    assert np.std((result - matrix @ values) / np.linalg.norm(matrix, axis=1)) < 0.01
+    assert np.std((result - matrix @ values) / np.linalg.norm(matrix.astype(float), axis=1)) < 0.01
     assert not squeezed.multiply(ALONE, small, aligned(np.full(90, np.nan)), result)
 
 
