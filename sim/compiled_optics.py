@@ -95,12 +95,14 @@ class CompiledOptics:
         window = samples // factor
         canvas = aligned((shape[0] + 2 * window, round_up(shape[1] + 2 * window, LANES) + LANES))
         x, y = np.clip(corners + window, 0, np.array(shape[::-1]) + window).T
-        lanes = to_lanes(cells, np.uint32), to_lanes(amplitude), to_lanes(phase)
+        groups = round_up(len(cells), LANES) // LANES
         array = _Array(
             fold(transform),
             factor,
             wavenumber,
-            *(part.reshape(len(part), -1) for part in lanes),
+            to_lanes(cells, np.uint32).reshape(groups, -1),
+            to_lanes(amplitude).reshape(groups, -1),
+            to_lanes(phase).reshape(groups, -1),
             to_lanes(y * canvas.shape[1] + x, np.int64),
             canvas,
             aligned(2 * side**2 * LANES),

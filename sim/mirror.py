@@ -42,7 +42,7 @@ class _Bumps:
         for share, width in ((1 - faults.skirt, 1), (faults.skirt, _SKIRT_WIDTHS))[: 1 + bool(faults.skirt)]:
             profiles = np.exp(-0.5 * ((axis - places.T[..., None]) / (width * sigmas[:, None, None])) ** 2)
             profiles = in_rows(profiles * (profiles > _NEGLIGIBLE))
-            along_x, along_y = profiles.reshape(2, len(places), -1, LANES).any(axis=3).swapaxes(1, 2)
+            along_x, along_y = profiles.reshape(2, len(places), -1, LANES).max(axis=3).swapaxes(1, 2) > 0
             squares = sparse.csr_array((along_y[:, None] & along_x).reshape(-1, len(places)))
             profiles[0] *= share * layout.foreshortening
             self._parts.append((profiles, squares.indptr.astype(np.int64), squares.indices.astype(np.int64)))

@@ -4,6 +4,8 @@ import os
 import tempfile
 
 import support
+from lecao.hil import Controller
+from lecao.hil.services.closed_loop import close_loop
 from lecao.wfs import Estimator
 
 if __name__ == "__main__":
@@ -14,3 +16,5 @@ if __name__ == "__main__":
             estimator, exposure = Estimator(bench), support.simulator(bench).step()
             estimator.prepare(mirror=True)
             estimator.update(exposure.frame, exposure.camera)
+        bench = support.bench(4)
+        close_loop(support.simulator(bench, independent=False), Estimator(bench, threads=2), Controller(bench), 20)

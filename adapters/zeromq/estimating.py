@@ -15,7 +15,7 @@ def estimate_of(estimator: Estimator, frame: Message, mirror_m: Floats | None = 
     if not frame.valid:
         return invalid(estimator.mode_count, frame.text or "the camera marked the frame invalid")
     try:
-        return estimator.update(frame.data, frame.camera, mirror_m, hurry)
+        return estimator.update(frame.data, frame.camera, mirror_m, hurry=hurry)
     except InputError as problem:
         return invalid(estimator.mode_count, str(problem))
 

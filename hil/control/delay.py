@@ -89,8 +89,8 @@ class DelayFinder:
         """The last is the present delay."""
         self._responses = self._response(self._candidates[:, None], lags)
         self._norms = (self._responses**2).sum(axis=1)
-        shapes = (lags, count), (2, count), count, count, lags
-        self._probing = _Probing(*map(np.zeros, shapes), self._responses[-1], np.zeros(modes))  # type: ignore[call-arg]
+        probes, recent, (roughness2, bend) = np.zeros((lags, count)), np.zeros((2, count)), np.zeros((2, count))
+        self._probing = _Probing(probes, recent, roughness2, bend, np.zeros(lags), self._responses[-1], np.zeros(modes))
         self._random, self._signs = np.random.default_rng(0), list[Floats]()
         self._probe = bind(_probe, self._probing, later=(self._norms, self._norms, 0.0, 0.0))
         self._sent, self._seen, self._unbroken, self._bold = 0.0, 0, 0, _BOLD_FRAMES

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Floats
 from ..bench.detector import LEAST_NOISE_E
 from ..bench.lenslet_layout import Layout
+from ..compiled.team import ALONE
 from ..kernels.normal import Normal
 from ..model.factor import apply_inverse, factor
 from ..model.lenslet_channels import EFFORTS, LensletModel
@@ -46,7 +47,7 @@ def sensed_shares(layout: Layout, roughness: float, flux: float, noise_e: float)
     layout = _inner(layout)
     prior, normal = _posterior(layout, roughness, flux, noise_e)
     count = int(np.clip(8 * layout.shares.sum(), 20, 700))
-    readout = Readout(prior, ModeSet(layout.bench.changed({"modes": {"count": count}})))
+    readout = Readout(prior, ModeSet(layout.bench.changed({"modes": {"count": count}})), ALONE)
     unseen = factor(prior, "unseen", lambda: np.zeros((len(layout), *prior.local[1].shape)))
     return (1 - (readout.sigma_m(normal) / readout.sigma_m(unseen)) ** 2).clip(0, 1)
 

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import intrinsic
 
 ANY_VECTOR = numba.types.Array(numba.types.float64, 1, "A", readonly=True)
 """For `bind`: float64 with any stride."""
@@ -83,6 +84,11 @@ def helper(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """A small helper that kernels absorb."""
     return cast(_Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def primitive(typer: Callable[..., Any]) -> Any:
+    """A function for kernels that is written in LLVM's own terms: numba's `intrinsic`, which sees constants as such."""
+    return intrinsic(prefer_literal=True)(typer)
 
 
 def bind(compiled: Callable[..., Any], *arguments: Any, later: tuple[Any, ...] = ()) -> Callable[..., Any]:

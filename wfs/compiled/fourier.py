@@ -3,7 +3,7 @@
 Complex arrays are [row][column][real, imaginary][lane].
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from ..arrays import Complexes, Ints, Singles
 from .compiling import helper, inlined
 from .simd import LANES, Tile, aligned, broadcast_tile, load, peek, store_tile, zeros
 
-WEIGHTED, PLAIN, WITH_POWER, POWER_ALONE = np.arange(-1, 3)
-"""What a pass has `real` for: factors on its inputs; nothing; or its outputs' squared moduli, beside or for them."""
+WEIGHTED, PLAIN, WITH_POWER, POWER_ALONE = cast(list[int], list(np.arange(-1, 3)))
+"""What a pass has `real` for: factors on its inputs; nothing; or its outputs' squared moduli, beside or for them.
+
+Python's own numbers would each make numba compile another copy."""
 _MOST_OUTPUTS = 4 if LANES == 16 else 3
 """Pairs of them that are summed at once, in four registers each. Sixteen lanes come with twice the registers."""
 

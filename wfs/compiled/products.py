@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Complexes, Floats, Ints, Singles
+from ..arrays import Complexes, Floats, Ints, Numbers, Singles
 from ..coordinates import round_up
 from .compiling import helper, inlined
 from .simd import LANES, aligned, broadcast, broadcast_tile, load, load_tile, peek, store_tile, transposed, zeros
@@ -105,9 +105,9 @@ def combine(matrix: Singles, source: Singles, target: Singles) -> None:
         store_tile(target, block * TALL * LANES, LANES, sums)
 
 
-def to_lanes(values: Floats, dtype: type = np.float32) -> Singles:
+def to_lanes(values: Numbers, dtype: type = np.float32) -> Numbers:
     """[channel, ...] as [group, ..., lane], padded with zeros."""
-    padded = np.zeros((round_up(len(values), LANES), *values.shape[1:]), dtype)
+    padded: Numbers = np.zeros((round_up(len(values), LANES), *values.shape[1:]), dtype)
     padded[: len(values)] = values
     return aligned(np.moveaxis(padded.reshape(len(padded) // LANES, LANES, *values.shape[1:]), 1, -1), dtype)
 
@@ -117,6 +117,6 @@ def from_lanes(values: Singles, count: int) -> Singles:
     return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])[:count]
 
 
-def in_rows(values: Floats) -> Singles:
+def in_rows(values: Numbers) -> Singles:
     """[..., channel], padded with zeros to whole groups of lanes."""
     return aligned(np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % LANES)]))

@@ -16,7 +16,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ..arrays import Numbers, Singles
-from .compiling import inlined
+from .compiling import inlined, primitive
 
 
 def _has_wide_registers() -> bool:
@@ -30,12 +30,13 @@ def _has_wide_registers() -> bool:
 WIDEST = 16
 """What sizes are rounded to where they change a result, which so is the same on every processor."""
 LANES = WIDEST if _has_wide_registers() else 8
-Vector = Tile = Any
+Vector = Any
+Tile = Any
 _IR = ir.VectorType(ir.FloatType(), LANES)
 _FUSE = ("contract",)
 
 
-def aligned(values: Numbers | tuple[int, ...] | int, dtype: Any = np.float32) -> Singles:
+def aligned(values: Numbers | tuple[int, ...] | int, dtype: Any = np.float32) -> Numbers:
     """A copy of an array, or zeros of a shape, that starts on a cache line."""
     source = values if isinstance(values, np.ndarray) else np.broadcast_to(np.float32(0), values)
     room = np.empty(source.size + 64, dtype)
@@ -168,7 +169,7 @@ def _offsets(builder: Any, at: Any, step: Any, count: int) -> list[Any]:
     return [builder.add(at, builder.mul(step, step.type(part))) for part in range(count)]
 
 
-@intrinsic
+@primitive
 def peek(typing: Any, array: Any, at: Any) -> Any:
     """One element, without numba's care for negative indices."""
     return array.dtype(array, types.intp), lambda context, builder, _, values: _Memory(
@@ -192,7 +193,9 @@ def _tile_reader(method: str) -> Any:
     def typer(typing: Any, like: Any, array: Any, at: Any, step: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             read = getattr(_Memory(context, builder, array, values[1]), method)
-            return cgutils.pack_array(builder, [read(one) for one in _offsets(builder, *values[2:], like.count)])
+            return cgutils.pack_array(
+                builder, [read(one) for one in _offsets(builder, values[2], values[3], like.count)]
+            )
 
         return like(like, array, types.intp, types.intp), lower
 
@@ -205,7 +208,7 @@ load_tile, broadcast_tile = _tile_reader("vector"), _tile_reader("spread")
 """(like, array, at, step): the same for each vector of a tile, `step` apart."""
 
 
-@intrinsic
+@primitive
 def gather(typing: Any, array: Any, starts: Any, at: Any) -> Any:
     """A square tile, whose vectors are `at` beyond each of `starts`."""
 
@@ -217,7 +220,7 @@ def gather(typing: Any, array: Any, starts: Any, at: Any) -> Any:
     return _Vectors(LANES)(array, starts, types.intp), lower
 
 
-@intrinsic
+@primitive
 def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
     """Into float32."""
 
@@ -228,7 +231,7 @@ def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
     return types.void(array, types.intp, _VECTOR), lower
 
 
-@intrinsic
+@primitive
 def store_tile(typing: Any, array: Any, at: Any, step: Any, tile: Any) -> Any:
     """Its vectors `step` apart."""
 
@@ -240,14 +243,14 @@ def store_tile(typing: Any, array: Any, at: Any, step: Any, tile: Any) -> Any:
     return types.void(array, types.intp, types.intp, tile), lower
 
 
-@intrinsic(prefer_literal=True)
+@primitive
 def zeros(typing: Any, count: Any) -> Any:
     """A tile of so many vectors, which must be a constant."""
     kind = _Vectors(count.literal_value)
     return kind(count), lambda context, builder, signature, values: context.get_value_type(kind)(None)
 
 
-@intrinsic
+@primitive
 def lane_numbers(typing: Any) -> Any:
     """0, 1, 2, ..."""
     numbers = _IR([float(lane) for lane in range(LANES)])

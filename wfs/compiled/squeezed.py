@@ -1,7 +1,7 @@
 """A large matrix in as few bytes as its use allows, since memory limits its product with a vector."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .team import Team, job, share
 BAND = 64
 """Rows that share a list of columns."""
 _VECTORS = BAND // LANES
-_KINDS = {"coarse": np.int8, "fine": np.int16}
+_KINDS: dict[str, Any] = {"coarse": np.int8, "fine": np.int16}
 
 
 class Columns(NamedTuple):

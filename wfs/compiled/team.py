@@ -16,11 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
+from numba import typeof
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from ..arrays import Ints
-from .compiling import bind, helper, kernel
+from .compiling import bind, helper, kernel, primitive
 from .simd import aligned
 
 MOST_THREADS = 64
@@ -51,7 +52,7 @@ def _word(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
 
 
-@intrinsic
+@primitive
 def _read(typing: Any, board: Any, at: Any) -> Any:
     def lower(context: Any, builder: Any, *call: Any) -> Any:
         return builder.load_atomic(_word(context, builder, *call), "acquire", 8)
@@ -59,7 +60,7 @@ def _read(typing: Any, board: Any, at: Any) -> Any:
     return types.int64(board, types.intp), lower
 
 
-@intrinsic
+@primitive
 def _write(typing: Any, board: Any, at: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store_atomic(values[2], _word(context, builder, signature, values), "release", 8)
@@ -67,7 +68,7 @@ def _write(typing: Any, board: Any, at: Any, value: Any) -> Any:
     return types.void(board, types.intp, types.int64), lower
 
 
-@intrinsic
+@primitive
 def _replaced(typing: Any, board: Any, at: Any, old: Any, new: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         outcome = builder.cmpxchg(_word(context, builder, signature, values), *values[2:], "acq_rel", "acquire")
@@ -76,7 +77,7 @@ def _replaced(typing: Any, board: Any, at: Any, old: Any, new: Any) -> Any:
     return types.boolean(board, types.intp, types.int64, types.int64), lower
 
 
-@intrinsic
+@primitive
 def _pause(typing: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         if platform.machine().lower() in ("x86_64", "amd64"):
@@ -86,7 +87,7 @@ def _pause(typing: Any) -> Any:
     return types.void(), lower
 
 
-@intrinsic
+@primitive
 def _do(typing: Any, function: Any, arguments: Any, item: Any, member: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.call(builder.inttoptr(values[0], _JOB.as_pointer()), values[1:])
@@ -115,7 +116,7 @@ def job(function: Callable[..., None]) -> Any:
             addresses = (builder.ptrtoint(one, _WORD) for one in (entry, cgutils.alloca_once_value(builder, values[0])))
             return context.make_tuple(builder, signature.return_type, list(addresses))
 
-        return types.UniTuple(types.int64, 2)(arguments), lower
+        return typeof((0, 0))(arguments), lower
 
     return intrinsic(typer)
 

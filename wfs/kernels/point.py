@@ -58,13 +58,13 @@ def make_point_data(groups: int, floats: int) -> PointData:
 
 
 @inlined
-def _per_channel(sums: Vector, whole: bool) -> Vector:
+def _per_channel(sums: Vector, whole: np.bool_) -> Vector:
     """A channel that sees the `whole` pupil has all the lanes."""
     return splat(lane_sum(sums)) if whole else sums
 
 
 @inlined
-def condition(exposure: PointData, group: int, whole: bool, shares: Vector, weighting: Weighting) -> None:
+def condition(exposure: PointData, group: int, whole: np.bool_, shares: Vector, weighting: Weighting) -> None:
     """Take off the remainder, take roots, and weigh each channel to count as its share of the photons."""
     read, least = splat(weighting.read_variance), splat(weighting.floor)
     doubt = splat(REMAINDER_ERROR**2 * min(weighting.most_weight, 1))
@@ -87,7 +87,7 @@ def condition(exposure: PointData, group: int, whole: bool, shares: Vector, weig
 
 
 @helper
-def compare(exposure: PointData, group: int, whole: bool, image: Singles) -> float:
+def compare(exposure: PointData, group: int, whole: np.bool_, image: Singles) -> float:
     """The metric for one group. Its gradient replaces the `image`."""
     data, usable, floors = exposure.data[group], exposure.usable[group], exposure.floors[group]
     outlier, with_remainder, masked = splat(exposure.outlier[0] / 2), exposure.varying[0], exposure.varying[1]

@@ -91,7 +91,7 @@ class Placing(NamedTuple):
 @inlined
 def _start(corners: Singles, lenslet: int, stride: int) -> int:
     x, y = peek(corners, lenslet), peek(corners, corners.shape[1] + lenslet)
-    return (np.int64(y) + MARGIN) * stride + np.int64(x) + MARGIN
+    return (int(y) + MARGIN) * stride + int(x) + MARGIN
 
 
 @job
@@ -137,7 +137,7 @@ def _find_group(group: int, member: int, plane: Singles, boxes: Boxes, share_of_
         store(boxes.places, axis * second + first, corner + inside)
         store(room, 3 * SQUARE + axis * LANES, clamped(whole_below(inside + (1 - core / 2)), 0, side - core))
     for lane in range(LANES):
-        x, y = np.int64(peek(room, 3 * SQUARE + lane)), np.int64(peek(room, 3 * SQUARE + LANES + lane))
+        x, y = int(peek(room, 3 * SQUARE + lane)), int(peek(room, 3 * SQUARE + LANES + lane))
         start, flux = _start(boxes.corners, first + lane, stride) + y * stride + x, splat(0)
         for column in range(0, core if peek(boxes.shares, first + lane) else 0, LANES):
             total = splat(0)

@@ -1,6 +1,6 @@
 """What neighbours' tilts say of a lenslet's curvature, and what a wrong model leaves in a fitted wavefront."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Neighbourhoods(NamedTuple):
 
 
 @inlined
-def _guess(near: Neighbourhoods, hood: int, state: Singles) -> tuple[int, float, float, float]:
+def _guess(near: Neighbourhoods, hood: int, state: Singles) -> tuple[int, Any, Any, Any]:
     """The middle lenslet, and its three quadratic modes."""
     start, kriging, stride = hood * near.members.shape[1], near.kriging, near.stride
     middle = peek(near.members, start)
@@ -56,7 +56,7 @@ def start_from_tilts(near: Neighbourhoods, state: Singles, tilts: Singles, curve
 
 
 @kernel
-def symptoms(near: Neighbourhoods, common: Singles, point: Singles) -> tuple[float, float, float, float, float]:
+def symptoms(near: Neighbourhoods, common: Singles, point: Singles) -> tuple[float, float, Any, Any, Any]:
     """The χ² under the prior; the squared common curvature; and three sums over the curvatures.
 
     `point` is a state and the prior's gradient there. `common` [quadratic mode, coefficient] gives what all lenslets

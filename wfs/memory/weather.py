@@ -32,11 +32,14 @@ class Weather:
         self._pairs, self._usual_steps = prior.neighbours
         others = look_up(layout.indices, layout.indices[:, None] + layout.lattice.steps)
         inner = layout.whole & ((others >= 0) & (layout.shares[others] > 0)).all(axis=1)
+        measured, fitted, changes = aligned((3, BLOCK, 2, prior.model.padded_count))
         self._block = Block(
             self._pairs.astype(np.uint32),
             np.column_stack([np.flatnonzero(inner), others[inner]]).astype(np.uint32),
             aligned(np.linalg.pinv(layout.lattice.steps @ layout.lattice.vectors)),
-            *aligned((3, BLOCK, 2, prior.model.padded_count)),
+            measured,
+            fitted,
+            changes,
             aligned((2, 2, int(inner.sum()))),
             aligned((BLOCK, 2 * max(self._pairs.shape[1], 2 * int(inner.sum())))),
         )

@@ -71,7 +71,7 @@ class Dissection:
         is_near = self._places[nodes, axis] <= cut
         near = nodes[is_near][np.argsort(-self._reaches[nodes[is_near], axis], kind="stable")]
         # A panel costs as much when it is not full.
-        count = round_up(np.count_nonzero(self._reaches[near, axis] > cut), WIDEST)
+        count = round_up(int(np.count_nonzero(self._reaches[near, axis] > cut)), WIDEST)
         children = [self._cut(np.sort(part)) for part in (near[count:], nodes[~is_near]) if len(part)]
         return _Front(np.sort(near[:count]), children, len(nodes))
 
@@ -98,7 +98,8 @@ class Dissection:
 
     def factor(self, system: sparse.csr_array) -> Panels:
         """Of a positive definite system."""
-        ordered, updates = self._ordered(system), {}
+        ordered = self._ordered(system)
+        updates: dict[int, Floats] = {}
         parts: list[Panels] = []
         for front, (own, (start, own_end, end)) in enumerate(zip(self._owns, self.tree.fronts[:, :3], strict=True)):
             count, matrix = own_end - start, np.zeros((end - start, end - start))

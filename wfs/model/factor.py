@@ -4,6 +4,7 @@ Each lenslet's own remainder is eliminated first, which leaves a sparse system S
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +31,9 @@ def factor(prior: WavefrontPrior, key: object, curvature: Callable[[], Floats]) 
 
 
 def _assembled(prior: WavefrontPrior, arrays: dict[str, Numbers]) -> Normal:
-    own = {name: aligned(array, array.dtype) if array.ndim else array.item() for name, array in arrays.items()}
+    own: dict[str, Any] = {
+        name: aligned(array, array.dtype) if array.ndim else array.item() for name, array in arrays.items()
+    }
     panels = Panels(*(own.pop(name) for name in Panels._fields))
     return Normal(network=prior.network, panels=panels, **own)
 
@@ -102,7 +105,7 @@ def _free_modes(
     def pulls(of: Floats) -> Floats:
         return (softened @ of.transpose(1, 2, 0)).transpose(2, 0, 1)
 
-    rights = np.array([np.bincount(nodes.ravel(), one.ravel()) for one in pulls(shapes) @ kriging])
+    rights: Floats = np.array([np.bincount(nodes.ravel(), one.ravel()) for one in pulls(shapes) @ kriging])
     made = prior.dissection.solve(normal.panels, rights)
     # Little is left of a smooth mode, so single precision alone would not find it.
     made += prior.dissection.solve(normal.panels, rights - made @ system)

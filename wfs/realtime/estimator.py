@@ -118,6 +118,7 @@ class Estimator:
         frame: npt.ArrayLike,
         camera: npt.ArrayLike | None = None,
         mirror_m: npt.ArrayLike | None = None,
+        *,
         hurry: bool = False,
     ) -> Estimate:
         """Estimate the wavefront of one raw frame, and of the camera's frame taken with it.
@@ -265,9 +266,9 @@ class Estimator:
             self._frames_to_wait -= 1
             return estimate
         try:
-            pipeline = self._candidate(shot)
-            if pipeline is None:
+            if (candidate := self._candidate(shot)) is None:
                 return estimate
+            pipeline = candidate
             pipeline.solvers.forget()
             second, doubtful = pipeline.run(shot)
         except WrongGrid as problem:

@@ -94,7 +94,7 @@ class FrameMetric:
             if shifts.level == self._weighing.shift_level:
                 return
         if wanted != self._weighed_for:
-            self._weighed_for, self._would_lean = wanted, self._shares(*wanted)[1].any()
+            self._weighed_for, self._would_lean = wanted, bool(self._shares(*wanted)[1].any())
         if self._would_lean:
             shifts.load(spots.finder, spots.flux)
         asked = Weighing(*wanted[:2], shifts.level if self._would_lean else None, unheard=trust.unheard)

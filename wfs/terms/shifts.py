@@ -79,11 +79,9 @@ class ShiftTerm:
     def nearest(self, flux: float) -> Level:
         """The level for a flux; in a hurry, the nearest that is tuned already."""
         level = self._ladder.nearest(flux)
-        if (
-            level in self._gauges
-            or not self._gauges
-            or self._chores.fill(self._gauges, level, lambda: self._tuned(level))
-        ):
+        if level in self._gauges or not self._gauges:
+            return level
+        if self._chores.fill(self._gauges, level, lambda: self._tuned(level)) is not None:
             return level
         return min(list(self._gauges), key=lambda other: abs(math.log(other.flux / level.flux)))
 

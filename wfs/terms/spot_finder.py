@@ -151,6 +151,7 @@ class Windows:
         self, model: LensletModel, flat: SpotFinder, flat_centroids_px: Floats, dead_zone: float, team: Team
     ) -> None:
         layout, side = model.layout, model.window
+        corners, window_tilts, spot_tilts, tilt_changes = aligned((4, 2, model.padded_count))
         self.placing = Placing(
             side,
             model.binning,
@@ -159,7 +160,10 @@ class Windows:
             in_rows(layout.axes_px.T),
             in_rows(flat_centroids_px.T),
             aligned(model.tilt_per_px),
-            *(aligned((2, model.padded_count)) for _ in range(4)),
+            corners,
+            window_tilts,
+            spot_tilts,
+            tilt_changes,
             aligned((team.members, LANES), np.int64),
             aligned((team.members, round_up(side, LANES) * LANES)),
             room_for(team.members * LANES, side).reshape(team.members, LANES, side, -1),
