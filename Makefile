@@ -27,7 +27,7 @@ docs: .venv/.tests
 	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build
 
 bench: .venv/.tests
-	cd benchmarks && for name in speed accuracy flawed loops free_running latency restoration real_frames scaling; do \
+	cd benchmarks && for name in speed accuracy flawed loops free_running stalls latency restoration real_frames scaling; do \
 		../$(BIN)/python $$name.py || exit 1; done
 
 bench-peers: .venv/.runs

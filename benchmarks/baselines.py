@@ -12,15 +12,15 @@ from lecao.wfs.paper.turbulence import phase_covariance
 MODES = 300
 
 
-def pyrtc_slopes(lenslets, side, threshold=105.0):
+def pyrtc_slopes(lenslets, side, threshold=105.0, pitch=None, corner=(0, 0)):
     slopes, flat = np.zeros((2, 2 * lenslets, lenslets), np.float32)
     ramp = np.tile(np.arange(side, dtype=np.float32) - (side - 1) / 2, (side, 1))
-    constants = np.float32(threshold), np.float32(side), ramp, 0, 0, side
+    constants = np.float32(threshold), np.float32(pitch or side), ramp, *corner, side
     return lambda frame: slopes_process.compute_slopes_shwfs_optim_numba(frame, slopes, flat, *constants).ravel()
 
 
-def with_product(slopes, lenslets):
-    matrix = np.random.default_rng(0).normal(size=(MODES, 2 * lenslets**2)).astype(np.float32)
+def with_product(slopes, lenslets, modes=MODES):
+    matrix = np.random.default_rng(0).normal(size=(modes, 2 * lenslets**2)).astype(np.float32)
     return lambda frame: matrix @ slopes(frame)
 
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from lecao.hil.demo import DEMO_BENCH
 from lecao.wfs import Bench
+from lecao.wfs.compiled.simd import LANES
+from lecao.wfs.compiled.team import usable_cores
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
@@ -38,11 +40,22 @@ def interleaved(functions, inputs, rounds):
     return {name: float(np.median(values[len(inputs) :])) for name, values in times.items()}
 
 
+def in_step(functions, inputs, burst, skipped):
+    """The same for functions with a memory, which see each input once and in order. The first are `skipped`."""
+    times = {name: [] for name in functions}
+    for first in range(0, len(inputs), burst):
+        for item in inputs[first : first + burst]:
+            item.max()  # so that none pays for bringing it from main memory
+        for name, function in functions.items():
+            times[name] += [seconds(function, item)[0] for item in inputs[first : first + burst]]
+    return {name: float(np.median(values[skipped:])) for name, values in times.items()}
+
+
 def machine():
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     name = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.processor())
-    return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    return f"{name}, {usable_cores()} cores, {LANES} lanes, Python {platform.python_version()}"
 
 
 def publish(name, rows):

@@ -1,6 +1,6 @@
-"""From frame sent to modes received through ZeroMQ at 1 kHz, and the free-running simulator's deadlines.
+"""From frame sent to command received at 1 kHz, the service's memory, and the free-running simulator's deadlines.
 
-Usage: latency.py [SECONDS]
+Usage: latency.py [SECONDS [MINUTES FOR THE MEMORY]]
 """
 
 import json
@@ -11,160 +11,139 @@ import time
 import numpy as np
 import psutil
 import zmq
-from common import bench_of, interleaved, publish
-from speed import exposures
+from common import bench_of, publish, seconds
 from threadpoolctl import threadpool_limits
 
 from lecao.adapters import Client, Kind, Message
-from lecao.adapters.zeromq.network import Endpoints
-from lecao.adapters.zeromq.protocol import encode
-from lecao.adapters.zeromq.runtime import percentiles_us
+from lecao.adapters.zeromq.protocol import decode, encode
+from lecao.adapters.zeromq.runtime import Pacer, percentiles_us
 from lecao.hil.services.processes import Crew, endpoint_arguments, lecao_command
-from lecao.wfs import Estimator
+from lecao.sim import Simulator
 
-RATE_HZ = 1000
-# It answers with as many bytes as 300 modes take, and does nothing else.
+RATE_HZ, ACTUATORS, WARMING_S = 1000, 21, 3
+BENCH = bench_of(10, **{"dm.actuators": ACTUATORS})
+# It answers with a command of zeros, and does nothing else.
 BARE_RELAY = """
 import sys, zmq
-context = zmq.Context()
-frames, modes = context.socket(zmq.SUB), context.socket(zmq.PUB)
-frames.conflate = 1; frames.subscribe(b""); frames.connect(sys.argv[1]); modes.bind(sys.argv[2])
+context, answer = zmq.Context(), bytes.fromhex(sys.argv[3])
+frames, commands = context.socket(zmq.SUB), context.socket(zmq.PUB)
+frames.conflate = 1; frames.subscribe(b""); frames.connect(sys.argv[1]); commands.bind(sys.argv[2])
 while True:
-    modes.send(frames.recv()[:1264])
+    commands.send(answer[:16] + frames.recv()[16:24] + answer[24:])
 """
+ENDS = {
+    "serve": ("frames", "modes", "commands", "control", "sensor"),
+    "control": ("frames", "modes", "commands", "control"),
+    "loop": ("frames", "modes", "commands", "control", "sensor"),
+}
 
 
-def round_trips(ends, frames, duration_s, warmed=lambda: None):
-    """Seconds for each frame that was answered, and how many were not."""
+def play_bench(ends, duration_s, each_second=lambda: None):
+    """Be camera and mirror. Returns the seconds to each answer and of its `update`, and the frames that got none.
+
+    The next frame is rendered only when the answer has come, so that it does not take a core from the loop.
+    """
+    simulator, times, missed = Simulator(BENCH), [], 0
     with zmq.Context() as context, context.socket(zmq.PUB) as out, context.socket(zmq.SUB) as back:
+        out.linger = 0
         out.bind(ends.frames)
         back.subscribe(b"")
-        back.connect(ends.modes)
-        messages, number = [bytearray(encode(Message(Kind.FRAME, frame))) for frame in frames], 0
+        back.connect(ends.commands)
+        frame, number = simulator.step().frame, 0
 
-        def send():
+        def exchange(patience_ms):
             nonlocal number
             number += 1
-            message = messages[number % len(messages)]
-            message[16:24] = number.to_bytes(8, "little")
-            sent_at = time.perf_counter()
-            out.send(message)
-            return sent_at
+            raw, sent_at = encode(Message(Kind.FRAME, frame, 1, number, time.time_ns())), time.perf_counter()
+            out.send(raw)
+            while back.poll(patience_ms):
+                raw, elapsed = back.recv(), time.perf_counter() - sent_at
+                if (answer := decode(raw)).frame == number:
+                    return answer, elapsed
+            return None, np.inf
 
-        for _ in range(200):
-            while send() and not back.poll(100):
-                pass
-            back.recv()
-        warmed()
-        sent, times, start = {}, [], time.perf_counter()
-        for tick in range(int(duration_s * RATE_HZ)):
-            time.sleep(max(0, start + tick / RATE_HZ - time.perf_counter()))
-            sent_at = send()
-            sent[number] = sent_at
-            while number in sent and back.poll(1):
-                answered = int.from_bytes(back.recv()[16:24], "little")
-                if answered in sent:
-                    times.append(time.perf_counter() - sent.pop(answered))
-        out.linger = 0
-        return times, len(sent)
+        while not exchange(200)[0]:
+            pass
+        pacer = Pacer(RATE_HZ)
+        for tick in range(-WARMING_S * RATE_HZ, int(duration_s * RATE_HZ)):
+            pacer.wait()
+            answer, elapsed = exchange(3)
+            if tick >= 0:
+                missed += elapsed > 1 / RATE_HZ
+                times += [(elapsed, answer.compute_s)] if answer else []
+                if tick % RATE_HZ == 0:
+                    each_second()
+            frame = simulator.step(answer.data if answer else None).frame
+    return np.array(times).T, missed
 
 
-def latency(transport, flags, frames, update_s, duration_s):
+def start(crew, commands, flags):
+    BENCH.save(path := str(crew.folder / "bench.toml"))
+    ends = crew.endpoints
+    if not commands:
+        answer = encode(Message(Kind.COMMAND, np.zeros(ACTUATORS**2))).hex()
+        return [crew.start("relay", [sys.executable, "-c", BARE_RELAY, ends.frames, ends.commands, answer])]
+    return [
+        crew.start(name, lecao_command(name, path, *flags, *endpoint_arguments(ends, *ENDS[name]))) for name in commands
+    ]
+
+
+def latency(duration_s):
+    rows = []
+    for commands, flags in (
+        ((), ()),
+        (("loop",), ()),
+        (("loop",), ("--busy-poll", "--cpu", "1")),
+        (("serve", "control"), ()),
+    ):
+        with Crew() as crew:
+            start(crew, commands, flags)
+            (times, updates), missed = play_bench(crew.endpoints, duration_s)
+        row = {"what": " ".join([" and ".join(commands) or "a bare relay", *flags]), **percentiles_us(times)}
+        row["later than the next frame, %"] = 100 * missed / (duration_s * RATE_HZ)
+        if commands:
+            update, bare = float(np.median(updates)) * 1e6, rows[0]["p50"]
+            row |= {"update": update, "p50 / (1.25 × update + relay)": row["p50"] / (1.25 * update + bare)}
+        rows.append(row)
+    publish("latency", rows)
+
+
+def memory(minutes):
     with Crew() as crew:
-        ends = crew.endpoints if transport == "ipc" else Endpoints.free_ports()
-        relay = crew.start("relay", [sys.executable, "-c", BARE_RELAY, ends.frames, ends.modes])
-        bare = float(np.median(round_trips(ends, frames, min(duration_s, 10))[0]))
-        relay.stop()
-        bench_of(10).save(crew.folder / "bench.toml")
-        server = crew.start(
-            "sensor",
-            lecao_command(
-                "serve", str(crew.folder / "bench.toml"), *flags, *endpoint_arguments(ends, "frames", "modes", "sensor")
-            ),
-        )
-        with Client(sensor=ends.sensor) as client:
-            usage = []
-
-            def note():
-                usage.append(
-                    (
-                        client.sensor_status()["garbage_collections"],
-                        psutil.Process(server.process.pid).memory_info().rss,
-                    )
-                )
-
-            times, drops = round_trips(ends, frames, duration_s, note)
-            note()
-            paced_us = client.sensor_status()["estimate_us"]["p50"]
-    collections, growth = np.diff(usage, axis=0)[0].tolist()
-    row = {
-        "transport": transport,
-        "options": " ".join(flags),
-        **percentiles_us(times),
-        "drops": drops,
-        "bare relay": bare * 1e6,
-    }
-    return row | {
-        "update": update_s * 1e6,
-        "median / sum": float(np.median(times)) / (bare + update_s),
-        "update in the service": paced_us,
-        "median / sum with that": float(np.median(times)) / (bare + paced_us / 1e6),
-        "collections": collections,
-        "growth, MiB": growth / 2**20,
-    }
+        service, sizes = psutil.Process(start(crew, ["loop"], ())[0].process.pid), []
+        play_bench(crew.endpoints, 60 * minutes + 1, lambda: sizes.append(service.memory_info().rss / 2**20))
+        with Client(crew.endpoints.control) as client:
+            state = client.status()["state"]
+    publish(
+        "memory", [{f"MiB at {at / 60:g} min": f"{sizes[at]:.1f}" for at in range(0, len(sizes), 60)} | {"loop": state}]
+    )
 
 
 def free_running():
-    """With the sensor and the controller on the same two cores."""
+    """The simulator has one core, and the loop the other."""
     rows = []
-    for across, rate_hz in ((6, 500), (8, 500)):
-        bench = bench_of(across, **{"sh.pixel_m": 25e-6, "dm.actuators": across + 1, "modes.count": across**2})
+    for closed in (False, True):
         with Crew() as crew:
-            ends, path = crew.endpoints, str(crew.folder / "bench.toml")
-            bench.save(path)
-            crew.start(
-                "sensor",
-                lecao_command(
-                    "serve", path, "--effort", "fast", *endpoint_arguments(ends, "frames", "modes", "sensor")
-                ),
-            )
-            crew.start(
-                "controller", lecao_command("control", path, *endpoint_arguments(ends, "modes", "commands", "control"))
-            )
-            with Client(sensor=ends.sensor, timeout_s=120) as client:
-                client.sensor_status()
-            quick = [
-                "--set",
-                "rendering.samples_per_lenslet=8",
-                "--set",
-                "rendering.spill=false",
-                "--rate-hz",
-                str(rate_hz),
-                "--count",
-                str(20 * rate_hz),
-            ]
-            command = lecao_command(
-                "simulate", path, *quick, *endpoint_arguments(ends, "frames", "commands", "truth"), "--json"
-            )
+            ends = crew.endpoints
+            BENCH.save(path := str(crew.folder / "bench.toml"))
+            if closed:
+                start(crew, ["loop"], ("--cpu", "1"))
+                with Client(sensor=ends.sensor, timeout_s=300) as client:
+                    client.sensor_status()
+            timing = "--rate-hz", str(RATE_HZ), "--count", str(20 * RATE_HZ), "--cpu", "0", "--json"
+            command = lecao_command("simulate", path, *timing, *endpoint_arguments(ends, "frames", "commands", "truth"))
             result = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
         rows.append(
-            {
-                "lenslets across": across,
-                "Hz": rate_hz,
-                **{key: result[key] for key in ("frames", "missed_deadlines", "residual_rad2")},
-            }
+            {"loop": closed, "Hz": RATE_HZ}
+            | {key: result[key] for key in ("frames", "missed_deadlines", "residual_rad2")}
         )
+    simulator, commands = Simulator(BENCH), 1e-8 * np.random.default_rng(0).normal(size=(2000, ACTUATORS**2))
+    rows[0]["µs a frame"] = 1e6 * float(np.median([seconds(simulator.step, command)[0] for command in commands]))
     publish("free-running", rows)
 
 
 if __name__ == "__main__":
-    duration = float(sys.argv[1]) if len(sys.argv) > 1 else 60
     with threadpool_limits(1):
-        images = [one.frame for one in exposures(bench_of(10), 24)]
-        update = interleaved({"update": Estimator(bench_of(10)).update}, images, 40)["update"]
-    publish(
-        "latency",
-        [latency(transport, [], images, update, duration) for transport in ("ipc", "tcp")]
-        + [latency("ipc", ["--busy-poll", "--cpu", "1"], images, update, duration / 3)],
-    )
-    free_running()
+        latency(float(sys.argv[1]) if len(sys.argv) > 1 else 30)
+        free_running()
+        memory(float(sys.argv[2]) if len(sys.argv) > 2 else 10)

@@ -30,6 +30,7 @@ from .shared import (
     MethodOption,
     OutFolder,
     Scheduler,
+    Threads,
     Workers,
     load_bench,
     picture_file,
@@ -76,6 +77,7 @@ def estimate(
     zernikes: Annotated[Order, typer.Option(help="Their order: Noll's, OSA/ANSI or Fringe.")] = Order.noll,
     unit: Annotated[Unit, typer.Option(help="Of the Zernikes.")] = Unit.nm,
     calibration: Calibration = None,
+    threads: Threads = None,
     json_output: Json = False,
 ) -> None:
     """Estimate the wavefront of stored frames."""
@@ -93,6 +95,7 @@ def estimate(
             out=out,
             opd_size=opd_size,
             each=show,
+            threads=threads,
         )
         if plot:
             from ..report.drawing import save

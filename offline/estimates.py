@@ -1,6 +1,7 @@
 """Estimating stored frames."""
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import cache
 from itertools import repeat
@@ -14,10 +15,11 @@ from ..adapters.recordings.results import Notation, ResultWriter
 from ..adapters.recordings.telemetry import Recording, is_recording
 from ..hil.services.cameras import Images
 from ..report.progress import Progress
-from ..wfs import Bench, Estimate, Estimator, InputError
+from ..wfs import Bench, Estimate, Estimator, InputError, ModeSet
 from ..wfs.arrays import Bools, Floats, Numbers
 from ..wfs.files.storage import StrPath
 from ..wfs.realtime.estimate import invalid
+from .batch import BatchEstimator
 from .result import Result
 from .sources import BenchSource, FrameSource, agreeing, as_bench, as_source, paired_frames, title_of
 
@@ -106,11 +108,32 @@ class Estimates(Result):
         return lines + [f"Note: {message}" for message in self.summary["messages"][:_LISTED_TERMS]]
 
 
+def _is_recording(source: str | Numbers) -> bool:
+    return isinstance(source, str) and is_recording(source)
+
+
 def _as_sensed(source: str | Numbers, bench: Bench) -> Iterator[tuple[Floats | None, bool]]:
     """For each frame: the mirror's shape as a recorded sensor knew it, and whether that sensor skipped the frame."""
-    if isinstance(source, str) and is_recording(source):
-        return (one[1:] for one in replayed(Recording(source), bench))
+    if _is_recording(source):
+        return (one[1:] for one in replayed(Recording(str(source)), bench))
     return repeat((None, False))
+
+
+def _noted(pairs: Iterable[Images], notes: deque[Images]) -> Iterator[Images]:
+    for pair in pairs:
+        notes.append(pair)
+        yield pair
+
+
+def _in_turn(
+    settings: tuple[Bench, str, str, int | None], pairs: Iterable[Images], source: str | Numbers
+) -> Iterator[Estimate | InputError]:
+    estimator, spare = Estimator(*settings), cache(lambda: Estimator(*settings))
+    for pair, (mirror_m, skipped) in zip(pairs, _as_sensed(source, settings[0]), strict=False):
+        try:
+            yield (spare() if skipped else estimator).update(*pair, mirror_m)
+        except InputError as problem:
+            yield problem
 
 
 def estimate(
@@ -126,12 +149,14 @@ def estimate(
     opd_size: int = 64,
     each: Callable[[Estimate], None] | None = None,
     quiet: bool = False,
+    threads: int | None = None,
 ) -> Estimates:
     """Estimate the wavefront of each frame, as `lecao estimate` does.
 
     `zernikes` and `unit` are the notation of what is printed, drawn and saved. `out` is written as the frames come.
     If `each` is given, it gets every estimate and none is kept, so that any number of frames fits in memory.
     A frame of the wrong shape is an error if it is the first, and an invalid estimate later.
+    `threads` fit independent frames side by side, or else share each frame; they do not change the results.
     """
     source, images = as_source(frames, "frames"), None if camera is None else as_source(camera, "camera")
     if out and any(isinstance(one, str) and Path(one).resolve() == Path(out).resolve() for one in (source, images)):
@@ -142,16 +167,20 @@ def estimate(
     result = Estimates(described, method, effort, notation, Path(title_of(source)).name)
     with ExitStack() as held:
         writer = held.enter_context(ResultWriter(Path(out), opd_size, notation)) if out else None
-        estimator, spare = Estimator(described, method, effort), cache(lambda: Estimator(described, method, effort))
+        under_way: deque[Images] = deque()
+        fitted = _noted(pairs, under_way)
+        alone = images is None and described.source.kind == "point" and not _is_recording(source)
+        if alone and (method, effort) == ("lec", "converged"):
+            outcomes = BatchEstimator(described, threads).update_each(frame for frame, _ in fitted)
+        else:
+            outcomes = _in_turn((described, method, effort, threads), fitted, source)
         task = held.enter_context(Progress(quiet).task("Estimating", count, announce=False))
-        for index, (pair, (mirror_m, skipped)) in enumerate(zip(pairs, _as_sensed(source, described), strict=False)):
-            try:
-                found = (spare() if skipped else estimator).update(*pair, mirror_m)
-            except InputError as problem:
+        for index, found in enumerate(outcomes):
+            if isinstance(found, InputError):
                 if index == 0:
-                    raise InputError(f"{title_of(source)}: {problem}") from problem
-                found = invalid(estimator.mode_count, str(problem))
-            result._add(found, pair, keep=each is None)
+                    raise InputError(f"{title_of(source)}: {found}") from found
+                found = invalid(ModeSet(described).count, str(found))
+            result._add(found, under_way.popleft(), keep=each is None)
             if writer:
                 writer.add(found)
             if each:

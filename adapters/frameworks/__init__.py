@@ -1,4 +1,4 @@
 """lecao inside other adaptive-optics software.
 
-May import: `adapters`, `wfs`, `wfs.files`.
+May import: `adapters`, `adapters.zeromq`, `wfs`, `wfs.files`.
 """

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...wfs import Bench, Estimator, InputError
 from ..extras import require
-from ..pace import Pace, threads_beside_others
+from ..zeromq.pace import Pace, threads_beside_others
 
 _MICROMETRES = 1e6
 _CHECK_S = 0.5

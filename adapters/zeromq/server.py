@@ -13,10 +13,10 @@ from ...wfs.arrays import Floats
 from ...wfs.chores import frame_under_way
 from ...wfs.model.mirror_matrices import MirrorModel
 from ...wfs.realtime.budget import ErrorBudget
-from ..pace import Pace, threads_beside_others
 from .estimating import SlowCamera, estimate_of
 from .following import Follower
 from .network import Endpoints, Network, Publisher, Subscriber
+from .pace import Pace, threads_beside_others
 from .protocol import Kind, Message, Order
 from .requests import Request, Responder, ask
 from .runtime import Timings, in_background

@@ -14,6 +14,7 @@ from ...report.pictures import draw_mirror
 from ...report.progress import Progress
 from ...wfs import Bench, ModeSet
 from ...wfs.actuators.analysis import MirrorFit, analyse, seen_modes
+from ...wfs.arrays import Floats
 from ...wfs.bench.limits import Limits
 from ...wfs.errors import NoResponse
 from ...wfs.model.loop_modes import LoopModes
@@ -24,6 +25,8 @@ _BAND_EDGES = (0, 5, 20)
 _TRIED_SHARE = 0.6
 """Of the modes that the sensor sees: it reads the finest of them too small to judge a mirror by."""
 _TRIALS, _TRIAL_REPEATS = 3, 3
+_MOST_NOISE, _MOST_REPEATS = 0.25, 16
+"""Of a trial shape; and how often it may be repeated to bring the noise down to that."""
 _TRIAL_BOLDNESS = 3
 """Times the amplitude of a pattern, for shapes that are smooth."""
 _MOST_MISS = 0.5
@@ -42,11 +45,14 @@ def _misses(bench: Bench, fit: MirrorFit, probe: Probe, amplitude_m: float, fram
     misses = []
     for band in commands:
         shapes = [probe.within_limits(one / np.abs(one).max(), _TRIAL_BOLDNESS * amplitude_m) for one in band]
-        seen = [np.mean([probe.response(shape, frames) for _ in range(_TRIAL_REPEATS)], axis=0) for shape in shapes]
-        expected = np.array(shapes) @ loop.from_command[:tried].T
-        misses.append(
-            float(np.linalg.norm(np.array(seen) @ loop.from_published[:tried].T - expected) / np.linalg.norm(expected))
-        )
+        analysis, expected = loop.from_published[:tried].T, np.array(shapes) @ loop.from_command[:tried].T
+        seen: list[Floats] = []
+        asked, noise = float((expected**2).sum()), np.inf
+        # Tight limits allow only faint shapes, and the sensor's noise is no miss of the calibration's.
+        while len(seen) < _MOST_REPEATS and noise > _MOST_NOISE**2 * asked:
+            seen.append(np.array([probe.response(shape, frames) for shape in shapes]) @ analysis)
+            noise = float(np.var(seen, axis=0, ddof=1).sum() / len(seen)) if len(seen) >= _TRIAL_REPEATS else np.inf
+        misses.append(float(max(0.0, ((np.mean(seen, axis=0) - expected) ** 2).sum() - noise) / asked) ** 0.5)
     return misses
 
 

@@ -8,7 +8,7 @@ from .team import spare_cores, team_of, wake
 
 _GROUPS_PER_THREAD, _MOST_THREADS = 3, 8
 """With fewer groups of lanes each, or more threads, handing out the work costs what it saves."""
-_SURELY_PAYING = 320
+SURELY_PAYING = 320
 """Lenslets. With fewer it depends on how close the cores are, what else they do, and how often frames come."""
 _COMPARED, _WARMING = 9, 5
 """Frames of each kind whose medians are compared, and those before them in which the caches fill."""
@@ -23,7 +23,7 @@ class Foreman:
 
     def __init__(self, lenslets: int, threads: int | None) -> None:
         self.team = team_of(threads or min(-(-lenslets // LANES) // _GROUPS_PER_THREAD, _MOST_THREADS, spare_cores()))
-        self._in_doubt = not threads and self.team.members > 1 and lenslets < _SURELY_PAYING
+        self._in_doubt = not threads and self.team.members > 1 and lenslets < SURELY_PAYING
         self._working, self._term, self._frame, self._started = 0, _FIRST_TERM, 0, 0.0
         self._times: list[float] = []
         self._employ(1 if self._in_doubt else self.team.members)

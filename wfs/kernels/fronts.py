@@ -1,4 +1,4 @@
-"""Solving a sparse system with a multifrontal factorisation (see `model/dissection.py`).
+"""Solving a sparse system with a multifrontal factorisation (see `dissection.py`).
 
 A front holds the unknowns that it eliminates, then the later ones that those touch, each part padded to whole vectors,
 and then one spare vector that whole runs may spill into.

@@ -44,6 +44,8 @@ class Fidelity:
     """The χ² under the prior, for each mode that the data determine, when the model is right."""
     caution: float = 1.0
     """A factor on the model's errors, which mislead a fit of few steps more."""
+    settled: float = 2e-3
+    """A thorough fit ends when half the χ² would fall by less than this for each lenslet."""
     binned_width_px: float = 1.95
     """Pixels are binned as long as a spot keeps so many across. With two, the image is still fully sampled."""
 
@@ -74,7 +76,7 @@ EFFORTS = {
         usual_strain=1.2,
         caution=1.5,
     ),
-    "converged": replace(FINE, degree=9, nodes=3, samples=11, pixel_reach=1, most_photons=7000),
+    "converged": replace(FINE, degree=9, nodes=3, samples=11, pixel_reach=1, most_photons=7000, settled=0.04),
 }
 _FOR_FEW_LENSLETS = {
     "fast": EFFORTS["fast"],
@@ -100,7 +102,10 @@ def fidelity_for(effort: str, layout: Layout, tracking: bool = False) -> Fidelit
     """A few large lenslets leave time for more modes in each."""
     if tracking:
         return TRACKING[effort]
-    return _FOR_FEW_LENSLETS[effort] if layout.across <= _FEW_LENSLETS else EFFORTS[effort]
+    if layout.across <= _FEW_LENSLETS:
+        return _FOR_FEW_LENSLETS[effort]
+    # An unknown blur hides the finest modes, which would then only excuse a frame that is no image of the source.
+    return FINE if effort == "converged" and layout.bench.source.kind == "unknown" else EFFORTS[effort]
 
 
 class LensletModel:

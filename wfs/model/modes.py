@@ -48,6 +48,14 @@ class ModeSet:
             return gaussian_bumps(layout.positions[:count], layout.metric(bench.dm.coupling), points)
         return sample_images(self.images[:count], points)
 
+    @property
+    def places(self) -> Floats | None:
+        """[smooth mode, x or y] in pitches of their own, if each mode has a place, as an actuator does."""
+        if self._bench.modes.basis != "dm":
+            return None
+        layout = known_layout(self._bench)
+        return layout.positions[: self.smooth_count] / layout.pitch
+
     def at(self, points: Floats) -> Floats:
         """[mode, point] at points [point, 2] in pupil diameters."""
         return np.concatenate([self.smooth(points), petal_shapes(self._bench.modes.petals, points)])
@@ -70,9 +78,26 @@ class ModeSet:
 def least_squares(shapes: Floats, weights: Floats, damping: float = 0.0) -> Floats:
     """[shape, point]: takes a wavefront to the amounts of `shapes` that fit it best, ignoring its piston."""
     shapes = shapes - (shapes @ weights)[:, None]
-    gram = (shapes * weights) @ shapes.T
+    return linalg.cho_solve(linalg.cho_factor(_damped_gram(shapes, weights, damping)), shapes * weights)
+
+
+def _damped_gram(shapes: Floats, weights: Floats, damping: float) -> Floats:
+    rooted = shapes * np.sqrt(weights)
+    gram: Floats = rooted @ rooted.T
     gram[np.diag_indices_from(gram)] += 1e-8 * gram.diagonal() + (damping + 1e-14) * gram.diagonal().max()
-    return linalg.cho_solve(linalg.cho_factor(gram), shapes * weights)
+    return gram
+
+
+def local_least_squares(shapes: Floats, weights: Floats, damping: float) -> tuple[Floats, Floats]:
+    """The same as rows[:-1] less the outer product of `pistons` [shape] and rows[-1]. Returns rows and pistons.
+
+    The last row finds the piston. The others fit it too, and so reach little farther than their shapes do.
+    """
+    means = shapes @ weights
+    gram = _damped_gram(shapes - means[:, None], weights, damping) + np.outer(means, means)
+    rows = linalg.cho_solve(linalg.cho_factor(gram), shapes * weights)
+    pistons = rows.sum(axis=1)
+    return np.vstack([rows, (weights - means @ rows) / (1 - means @ pistons)]), pistons
 
 
 def _own_modes(bench: Bench) -> Floats:

@@ -21,12 +21,12 @@ from ..compiled.products import tall, to_lanes
 from ..compiled.simd import aligned
 from ..coordinates import square_points
 from ..files.cache import digest
+from ..kernels.dissection import Dissection
 from ..kernels.fronts import END
 from ..kernels.normal import Network
 from ..kernels.symptoms import QUADRATIC, Neighbourhoods, step_variance
 from ..paper.turbulence import phase_covariance
 from .bases import OUTER_SCALE_DIAMETERS, zernikes
-from .dissection import Dissection
 from .lenslet_channels import LensletModel
 
 _NEIGHBOURS = 12

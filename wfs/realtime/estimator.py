@@ -33,6 +33,8 @@ _LONGEST_PAUSE = 1024
 """Frames between surveys that do not help."""
 _LESS_MISFIT, _MORE_TRUST = 0.7, 1.5
 """New conditions must do this much better, or noise would have them swap back and forth."""
+_MOVED_PITCHES, _MOVING = 0.2, "the pupil has moved, and the sensor is being set up for its new place"
+"""Modes about the old place would drive a mirror wrongly meanwhile."""
 _SAME_NOISE = 0.7, 1.4
 """Ratios within which the factorisations still serve."""
 
@@ -62,7 +64,7 @@ class Estimator:
         self._pipeline: Pipeline | None = None
         self._spare: Pipeline | None = None
         """For frames of the other kind: with the mirror's shape, or without."""
-        self._following = self._proven = False
+        self._following = self._proven = self._moving = self._prepared = False
         self._surveyed: Shot | None = None
         """The frame whose survey is under way."""
         self._frames_to_wait = self._pause = 0
@@ -86,6 +88,7 @@ class Estimator:
         With `mirror`, also for frames that come with the mirror's shape.
         """
         self._chores.background.staff()
+        self._prepared = True
         for following in (True, False)[not mirror :]:
             self._follow(following)
             self._rehearse()
@@ -136,7 +139,10 @@ class Estimator:
         camera_image = None if camera is None else self._camera_image(camera)
         shot = Shot(image, camera_image, None if mirror_m is None else self._surface(mirror_m))
         if not (hurry and self._proven):
-            return self._estimate(shot)
+            before, estimate = self._pipeline, self._estimate(shot)
+            if self._pipeline is not before and self._pipeline and (hurry or self._prepared):
+                self._pipeline.prepare(every_flux=False)
+            return estimate
         self._chores.hurrying_thread = threading.get_ident()
         try:
             with frame_under_way:
@@ -267,7 +273,7 @@ class Estimator:
             return estimate
         try:
             if (candidate := self._candidate(shot)) is None:
-                return estimate
+                return invalid(self._modes.count, _MOVING) if self._moving else estimate
             pipeline = candidate
             pipeline.solvers.forget()
             second, doubtful = pipeline.run(shot)
@@ -290,10 +296,19 @@ class Estimator:
     def _candidate(self, shot: Shot) -> Pipeline | None:
         """For the conditions that a frame shows. In a hurry None, until those of the first frame to ask are ready."""
         hurried, following = self._chores.hurried, self._following
+        if self._surveyed is None:
+            self._moving = False
         seen, self._surveyed = self._surveyed or (shot.copy() if hurried else shot), None
-        pipeline = self._chores.result(
-            "survey", lambda: self._pipeline_for(self._survey(seen.frame), following, seen if hurried else None)
-        )
+        assert self._pipeline
+        before = self._pipeline.conditions.layout
+
+        def prepare() -> Pipeline:
+            conditions = self._survey(seen.frame)
+            moved_px = np.linalg.norm(conditions.layout.centre_px - before.centre_px)
+            self._moving = hurried and bool(moved_px > _MOVED_PITCHES * before.lattice.pitch_px)
+            return self._pipeline_for(conditions, following, seen if hurried else None)
+
+        pipeline = self._chores.result("survey", prepare)
         self._surveyed = None if pipeline else seen
         return pipeline
 

@@ -66,13 +66,17 @@ class Pipeline:
         estimate = Estimate(True, modes_m, "", warning or spots.doubt, fitted.misfit, posterior, fitted.trust)
         return estimate, bool(spots.doubt) or fitted.surprised
 
-    def rehearse(self, shot: Shot | None = None) -> None:
-        """Run every kernel, and factor for a loss of trust: at any flux, or at that of a real frame."""
+    def prepare(self, every_flux: bool) -> None:
+        """Do what frames in a hurry cannot wait for. That includes factoring for a loss of trust, at the last flux."""
         self.pixels.prepare()
         self.solvers.foreman.prepare()
+        self.solvers.fit.prepare(every_flux)
+
+    def rehearse(self, shot: Shot | None = None) -> None:
+        """Run every kernel, on a real frame or else on a drawn one, and prepare."""
         for _ in range(3):
             self.run(shot or self._drawn())
-        self.solvers.fit.prepare(every_flux=shot is None)
+        self.prepare(every_flux=shot is None)
         self.solvers.reset()
         self.last = None
 

@@ -4,43 +4,33 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Numbers, Singles
+from ..arrays import Floats, Singles
 from ..bench.pupil import clear_of_shadow, outline, petal_shapes
-from ..compiled.compiling import bind
-from ..compiled.simd import aligned
-from ..compiled.squeezed import in_bands, multiply, squeeze, squeezed, unsqueeze
 from ..compiled.team import Team
 from ..errors import InputError, UnusableFrame
-from ..files.cache import cached, digest
 from ..kernels.normal import Normal
 from ..model.factor import apply_inverse
 from ..model.modes import ModeSet, least_squares
 from ..model.prior import WavefrontPrior
+from ..model.projection import Projection
 from ..model.ties import Sampling, cell_points, sample_points, without_aliasing
 from ..model.zernike_orders import ZernikeSet
 
 MAX_MAP_SIZE = 1024
-_TOLERANCE = 0.5
-"""Rounding may cost the published modes as much as an error in each of a lenslet's: this, in radians at pitch = r0,
-over the root of the photons that the lenslet can be worth. It adds at most 1% to the variance of their errors."""
-_TILT_RAD, _PISTON_RAD = 3.0, 30.0
-"""What they may be for that to hold: far more than turbulence makes them."""
 
 
 class Readout:
     """A state is the kernels' vector: the lenslets' coefficients, then the free modes' amounts, in radians."""
 
     def __init__(self, prior: WavefrontPrior, modes: ModeSet, team: Team) -> None:
-        self.model, self._prior, self._modes = prior.model, prior, modes
+        self.model, self._modes = prior.model, modes
         bench, self.mode_count = self.model.layout.bench, modes.count
         self._pupil, self._petals = bench.pupil, bench.modes.petals
         self._metres = bench.sh.spot_wavelength_m / (2 * np.pi)
         self._petal_coefficients = self.model.flatten(prior.free_modes[0][: self._petals])
         self._size = self._petal_coefficients.shape[1]
-        key = digest("projection", self.model.key, bench.modes, bench.dm, modes.images)
-        self._squeezed = squeezed(cached(key, self._squeezed_projection))
-        self._project = bind(multiply, team, self._squeezed, later=(aligned(1), np.empty(1)))
-        self._petal_leak = self._matrix() @ self._petal_coefficients.T if self._petals else np.empty(0)
+        self.projection = Projection(prior, modes, lambda: self._grid, team)
+        self._petal_leak = self.projection.matrix() @ self._petal_coefficients.T if self._petals else np.empty(0)
         self._maps: dict[int, tuple[Sampling, Floats, Floats]] = {}
         self._zernikes: dict[ZernikeSet, Floats] = {}
         self._sigmas: dict[tuple[int, ZernikeSet | None], tuple[Normal, Floats]] = {}
@@ -52,25 +42,10 @@ class Readout:
         sampling = without_aliasing(sample_points(self.model, cells, lit), self.model.layout.areas)
         return sampling.matrix(self.model.padded_count)[:, lit.ravel()], points, weights
 
-    def _fitting(self, shapes: Floats, damping: float = 0.0) -> Floats:
+    def _fitting(self, shapes: Floats) -> Floats:
         """[shape, coefficient], in metres for a radian."""
         sampling, _, weights = self._grid
-        return self._metres * (sampling @ least_squares(shapes, weights, damping).T).T
-
-    def _squeezed_projection(self) -> dict[str, Numbers]:
-        sampling, points, weights = self._grid
-        shapes = self._modes.smooth(points)
-        fitting = self._metres * least_squares(shapes, weights, self._modes.damping)
-        spreads = np.sqrt(np.diag(self._prior.local[2]) / self._prior.roughness ** (5 / 3))
-        spreads[:3] = _PISTON_RAD, _TILT_RAD, _TILT_RAD
-        # Modes that nearly cancel each other need more precision, since their errors do not.
-        amplification = np.sqrt((fitting**2 @ (1 / weights)) * (shapes**2 @ weights)).max() / self._metres
-        bands = ((sampling @ band.T).T for band in in_bands(fitting))
-        tolerance = _TOLERANCE / self.model.fidelity.most_photons**0.5 / max(amplification, 1)
-        return squeeze(bands, np.repeat(spreads, self.model.padded_count), tolerance)
-
-    def _matrix(self) -> Floats:
-        return unsqueeze(self._squeezed, self._size)
+        return self._metres * (sampling @ least_squares(shapes, weights).T).T
 
     def _petals_m(self, state: Singles) -> Floats:
         pistons = state[self._size : self._size + self._petals].astype(float)
@@ -79,13 +54,13 @@ class Readout:
     def coefficients_m(self, state: Singles) -> Floats:
         """[mode]: the published modes, then the petals."""
         modes = np.empty(self.mode_count)
-        if not self._project(state, modes):
+        if not self.projection.apply(state, modes):
             raise UnusableFrame("the fit diverged")
         return self._with_petals(modes, state) if self._petals else modes
 
     def of_states(self, states: Singles) -> Floats:
         """[row, mode] for many. Unlike `coefficients_m`, this may run beside a fit."""
-        rows = np.pad(states[:, : self._size] @ self._matrix().T, ((0, 0), (0, self._petals)))
+        rows = np.pad(states[:, : self._size] @ self.projection.matrix().T, ((0, 0), (0, self._petals)))
         return np.array(list(map(self._with_petals, rows, states))) if self._petals else rows
 
     def _with_petals(self, modes: Floats, state: Singles) -> Floats:
@@ -139,11 +114,11 @@ class Readout:
 
     def variance_of(self, normal: Normal, combinations: Floats) -> float:
         """The posterior variances of some combinations [combination, mode] of the smooth published modes, summed."""
-        rows = combinations[:, : self._modes.smooth_count] @ self._matrix()
+        rows = combinations[:, : self._modes.smooth_count] @ self.projection.matrix()
         return float((rows * apply_inverse(normal, rows)[:, : self._size]).sum())
 
     def _variances(self, normal: Normal, terms: ZernikeSet | None) -> Floats:
-        rows = self._zernike_matrix(terms) if terms else self._matrix()
+        rows = self._zernike_matrix(terms) if terms else self.projection.matrix()
         solved = apply_inverse(normal, rows / self._metres) * self._metres
         variances = np.einsum("ms,ms->m", rows, solved[:, : self._size])
         if terms or not self._petals:

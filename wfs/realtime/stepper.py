@@ -11,11 +11,8 @@ from ..kernels.descent import forget, make_descent, plan_step, take_step
 from ..kernels.normal import Aim, Normal
 from ..kernels.symptoms import start_from_tilts
 from ..model.factor import solver, state_size
+from ..model.lenslet_channels import FINE
 from .metric import FrameMetric, Metric
-
-_SETTLED, _FINELY_SETTLED = 0.04, 2e-3
-"""A thorough fit ends when half the χ² would fall by less than this for each lenslet; or, with a camera, than that,
-since what only the camera sees lies in very few modes."""
 
 
 class Stepper:
@@ -80,9 +77,12 @@ class Stepper:
         self._solve(self._from_state, normal)
 
     def refine(self, evaluate: Metric, normal: Normal, steps: int, finely: bool = False) -> None:
-        """Descend from a state whose prior gradient is known, until the metric settles or `steps` are taken."""
+        """Descend from a state whose prior gradient is known, until the metric settles or `steps` are taken.
+
+        What only a camera sees lies in so few modes that it must settle `finely`.
+        """
         forget(self._descent)
-        tolerance = (_FINELY_SETTLED if finely else _SETTLED) * self._lenslets
+        tolerance = (FINE if finely else self._model.fidelity).settled * self._lenslets
         for _ in range(steps):
             if self._plan(evaluate(self._at(), self._gradient)):
                 self._solve(self._from_plan, normal)

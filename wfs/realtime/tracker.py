@@ -1,5 +1,6 @@
 """The fit in a loop: it knows the mirror's shape and remembers the past, so one step a frame is enough."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import lru_cache
 from typing import NamedTuple
@@ -42,6 +43,25 @@ _LEAST_HASTE, _BEYOND_DOUBT = 1.2, 2.0
 """Up to twice the clear defocus, a lenslet at the rim still changes sides now and then, and must find its way back."""
 _EVEN_WEIGHT, _GUESSING = 0.2, 0.7
 """What the pixels count for on the even modes, and the doubt beyond which they do."""
+_CREPT, _LEAST_CREEP_RAD2 = 1.3, 0.002
+"""A misfit that has grown by this factor and this much is no longer noise."""
+
+
+class _Drift:
+    """Even modes that nobody hears can feed the odd ones' errors, and creep away over hundreds of frames."""
+
+    def __init__(self) -> None:
+        self._rung, self._frames, self._misfit, self._least = -1, 0, 0.0, math.inf
+
+    def creeps(self, misfit: float, rung: int) -> bool:
+        """Whether the running misfit has left the least that it had on this rung."""
+        if rung != self._rung:
+            self._rung, self._frames, self._least = rung, 0, math.inf
+        self._frames += 1
+        self._misfit += max(MISFIT_RATE, 1 / self._frames) * (misfit - self._misfit)
+        if self._frames * MISFIT_RATE > 1:
+            self._least = min(self._least, self._misfit)
+        return self._misfit > _CREPT * self._least + _LEAST_CREEP_RAD2
 
 
 class Turbulence(NamedTuple):
@@ -125,7 +145,7 @@ class PixelTracker(Tracker):
         model.unflatten(self._even)[:, even_modes(model.basis.degree)] = 1
         self._of_shifts, self._odd, self._heard = aligned((3, len(self._gradient)))
         self._part_even = bind(part_even, self._even, self._gradient, later=(self._odd, 0.0, self._odd, self._odd))
-        self._nothing, self._pardoned_at = aligned(self._odd), -_PROBATION
+        self._nothing, self._pardoned_at, self._drift = aligned(self._odd), -_PROBATION, _Drift()
         self._signs = lru_cache(maxsize=1)(self._signs_at)
 
     def _fit(self, spots: Spots, camera_frame: Numbers | None, known: Singles, remembered: bool) -> Fitted:
@@ -190,6 +210,9 @@ class PixelTracker(Tracker):
         if haste:
             # A loop hides the wrong side of focus from the judge, so a model that has failed once is not asked again.
             heard = 0.0 if doubt and metric.trust.has_failed else _EVEN_WEIGHT if doubt > _GUESSING else 1.0
+            if not heard and not metric.linear and self._drift.creeps(misfit, metric.trust.rung):
+                metric.trust.step_down()
+                return None
             if metric.leaning:
                 # The shifts know their signs.
                 self._of_shifts.fill(0)

@@ -179,9 +179,17 @@ class Trust:
         """Judge a fit. True if it was trusted too far, and must be done again."""
         if self._frozen or not (self._found_spoilt(evidence.lenslets) or self._found_strained(evidence)):
             return False
+        self._note_failure()
+        return True
+
+    def step_down(self) -> None:
+        """For a fault that no single fit shows."""
+        self.rung = min(self.rung + 1, LAST_RUNG)
+        self._note_failure()
+
+    def _note_failure(self) -> None:
         self._patience = min(self._patience * (4 if self._on_trial else 1), _LONGEST_PATIENCE)
         self._calm_frames, self._on_trial = 0, False
-        return True
 
     def standing_out(self, misfits: Misfits) -> Bools | None:
         """[lenslet]: those whose running misfits are far above the others'; None if there are none."""

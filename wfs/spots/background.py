@@ -35,6 +35,9 @@ def smooth_sky(image: Floats, pitch_px: float, noise: float) -> Floats:
     tiles = [[np.quantile(smooth[y[0] : y[-1] + 1, x[0] : x[-1] + 1], _GROUND) for x in splits[1]] for y in splits[0]]
     # The quantile lies 0.84 sigma below the mean of the smoothed noise.
     levels = ndimage.median_filter(np.array(tiles), 3, mode="nearest") + 0.84 * noise / 3
+    # Tukey's rule for the ends: a strip of overscan must not drag down the sky over the spots beside it.
+    for lines in (view for view in (levels, levels[::-1], levels.T, levels.T[::-1]) if len(view) > 3):
+        lines[0] = np.median([lines[0], lines[1], 3 * lines[1] - 2 * lines[2]], axis=0)
     return ndimage.zoom(levels, np.divide(image.shape, levels.shape), order=1, mode="nearest", grid_mode=True)
 
 
@@ -63,11 +66,17 @@ def _peak(image: Floats, pitch_px: float) -> float:
 
 
 def clear_image(
-    bench: Bench, response: Response, frame: Numbers, kept_share: float = _WINGS, like: Floats | None = None
+    bench: Bench,
+    response: Response,
+    frame: Numbers,
+    kept_share: float = _WINGS,
+    like: Floats | None = None,
+    count: int = 1,
 ) -> tuple[Pixels, bool]:
     """The frame in electrons, with what is unknown of the detector guessed, and whether a background was removed.
 
-    A background below `kept_share` of the spots' peak stays. So does the halo that the reference `like` has too.
+    A background below `kept_share` of the spots' peak stays. So does the halo that the reference `like` has too,
+    which is the mean of `count` frames.
     """
     sh, shape = bench.sh, (frame.shape[0], frame.shape[1])
     sampling_px = sh.spot_wavelength_m * sh.distance_m / (sh.pitch_m * sh.pixel_m)
@@ -79,7 +88,7 @@ def clear_image(
     sky = smooth_sky(image, sh.pitch_px, noise)
     peak = _peak(image - sky, sh.pitch_px)
     if like is not None:
-        halo = smooth_sky(like, sh.pitch_px, noise)
+        halo = smooth_sky(like, sh.pitch_px, noise / count**0.5)
         sky -= halo * (np.sum(image - sky, dtype=float) / np.sum(like - halo, dtype=float)).clip(0)
     elif sh.stray_light:
         sky -= np.clip(sh.stray_light * ndimage.uniform_filter(image, round(2 * sh.pitch_px)), 0, sky.clip(0))

@@ -118,7 +118,7 @@ def _cleared(bench: Bench, reference: Reference | None, response: Response, fram
         return clear_image(bench, response, frame)[0]
     if reference.cleared:
         return clear_image(bench, response, frame, kept_share=0)[0]
-    return clear_image(bench, response, frame, like=reference.image)[0]
+    return clear_image(bench, response, frame, like=reference.image, count=reference.count)[0]
 
 
 def _shows_extended_scene(layout: Layout, pixels: Pixels) -> bool:

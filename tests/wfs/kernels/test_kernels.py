@@ -12,11 +12,11 @@ from lecao.wfs.compiled.compiling import kernel
 from lecao.wfs.compiled.products import in_rows, product
 from lecao.wfs.compiled.simd import LANES, aligned
 from lecao.wfs.compiled.team import ALONE
+from lecao.wfs.kernels.dissection import Dissection
 from lecao.wfs.kernels.remainder import make_remainder, move_remainder, room_for
 from lecao.wfs.kernels.shifts import balanced, make_taper
 from lecao.wfs.model.array_channel import array_optics
 from lecao.wfs.model.camera_channel import camera_axes, camera_channel
-from lecao.wfs.model.dissection import Dissection
 from lecao.wfs.model.factor import apply_inverse
 from lecao.wfs.model.ties import cell_points, sample_points
 from lecao.wfs.paper.metrics import PointMetric
@@ -146,6 +146,10 @@ def test_the_compiled_fit_is_the_general_problem(changes, scenario):
     fit.stepper.refine(fit.metric.pixels.evaluate, fit.metric.factored(), 300)
     difference = (general - model.unflatten(fit.stepper.state))[model.layout.shares > 0.5]
     difference[:, 0] -= difference[:, 0].mean()
+    if model.layout.bench.source.kind == "unknown":
+        # The scene takes up any common tilt, and what the prior says of that is below the metric's rounding.
+        for plane in (model.unflatten(one)[model.layout.shares > 0.5] for one in model.planes):
+            difference -= plane * (plane * difference).sum() / (plane**2).sum()
     assert np.sqrt((difference**2).sum(axis=1).mean()) < 0.02 < 0.1 * np.sqrt((answer[:, 3:] ** 2).sum(axis=1).mean())
 
 

@@ -183,6 +183,13 @@ def test_imperfect_frames(scenario):
     assert converged < 0.07 and centroid < 0.3
 
 
+def test_a_faint_reference_of_many_frames_is_not_taken_for_a_negative_sky(tmp_path):
+    sim = simulator(bench(9), {"light.photons": 100})
+    estimator = Estimator(support.with_reference(bench(9), sim, tmp_path, 30))
+    assert not estimator.update(sim.step().frame).warning
+    assert np.mean(estimator._pipeline.pixels.response.offset_adu) == pytest.approx(100, abs=0.1)
+
+
 def test_overscan_uneven_sky_and_an_undescribed_detector():
     described = bench(changes={"sh.frame_px": (130, 110)})
     sim = simulator(described)

@@ -3,8 +3,8 @@
 import math
 import time
 
-from ..wfs import Bench
-from ..wfs.compiled.team import spare_cores
+from ...wfs import Bench
+from ...wfs.compiled.team import spare_cores
 
 _LEISURELY_S = 0.5
 """A frame that comes so long after the last is not of a running loop, and can wait for the best answer."""

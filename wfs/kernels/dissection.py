@@ -13,7 +13,7 @@ from ..arrays import Floats, Ints
 from ..compiled.simd import LANES, WIDEST
 from ..compiled.team import ALONE
 from ..coordinates import round_up
-from ..kernels.fronts import END, Panels, Tree, solve_fronts
+from .fronts import END, Panels, Tree, solve_fronts
 
 _LEAF = 2 * WIDEST
 """Nodes. Cutting fewer would cost more in padding than it saves."""
