@@ -3,6 +3,7 @@
 Usage: latency.py [SECONDS [MINUTES FOR THE MEMORY]]
 """
 
+import itertools
 import json
 import subprocess
 import sys
@@ -18,10 +19,11 @@ from lecao.adapters import Client, Kind, Message
 from lecao.adapters.zeromq.protocol import decode, encode
 from lecao.adapters.zeromq.runtime import Pacer, percentiles_us
 from lecao.hil.services.processes import Crew, endpoint_arguments, lecao_command
-from lecao.sim import Simulator
+from lecao.sim import Scenario, Simulator
 
 RATE_HZ, ACTUATORS, WARMING_S = 1000, 21, 3
 BENCH = bench_of(10, **{"dm.actuators": ACTUATORS})
+COARSE = Scenario().changed({"rendering.samples_per_lenslet": 8, "rendering.spill": False})
 # It answers with a command of zeros, and does nothing else.
 BARE_RELAY = """
 import sys, zmq
@@ -38,43 +40,43 @@ ENDS = {
 }
 
 
-def play_bench(ends, duration_s, each_second=lambda: None):
-    """Be camera and mirror. Returns the seconds to each answer and of its `update`, and the frames that got none.
+def play_bench(crew, duration_s, each_second=lambda: None):
+    """Be camera and mirror. Returns the seconds to each answer and of its `update`, how many frames got none,
+    and the last residual.
 
-    The next frame is rendered only when the answer has come, so that it does not take a core from the loop.
+    A frame is rendered coarsely, and only once the last has its answer, so that the loop has the cores meanwhile.
     """
-    simulator, times, missed = Simulator(BENCH), [], 0
+    simulator, ends, sent, times = Simulator(BENCH, COARSE), crew.endpoints, {}, []
     with zmq.Context() as context, context.socket(zmq.PUB) as out, context.socket(zmq.SUB) as back:
         out.linger = 0
         out.bind(ends.frames)
         back.subscribe(b"")
         back.connect(ends.commands)
-        frame, number = simulator.step().frame, 0
+        frame, numbers = simulator.step().frame, itertools.count(1)
 
         def exchange(patience_ms):
-            nonlocal number
-            number += 1
-            raw, sent_at = encode(Message(Kind.FRAME, frame, 1, number, time.time_ns())), time.perf_counter()
+            raw, command = encode(Message(Kind.FRAME, frame, 1, number := next(numbers), time.time_ns())), None
+            sent[number] = sent_at = time.perf_counter()
             out.send(raw)
-            while back.poll(patience_ms):
-                raw, elapsed = back.recv(), time.perf_counter() - sent_at
-                if (answer := decode(raw)).frame == number:
-                    return answer, elapsed
-            return None, np.inf
+            while number in sent and time.perf_counter() < sent_at + patience_ms / 1e3 and back.poll(patience_ms):
+                raw, now = back.recv(), time.perf_counter()
+                if (answer := decode(raw)).frame in sent:
+                    command = answer.data
+                    times.append((now - sent.pop(answer.frame), answer.compute_s))
+            return command
 
-        while not exchange(200)[0]:
-            pass
+        while exchange(200) is None:
+            crew.check()
         pacer = Pacer(RATE_HZ)
         for tick in range(-WARMING_S * RATE_HZ, int(duration_s * RATE_HZ)):
+            if tick == 0:
+                sent.clear(), times.clear()
+            if tick >= 0 and tick % RATE_HZ == 0:
+                each_second()
             pacer.wait()
-            answer, elapsed = exchange(3)
-            if tick >= 0:
-                missed += elapsed > 1 / RATE_HZ
-                times += [(elapsed, answer.compute_s)] if answer else []
-                if tick % RATE_HZ == 0:
-                    each_second()
-            frame = simulator.step(answer.data if answer else None).frame
-    return np.array(times).T, missed
+            exposure = simulator.step(exchange(1))
+            frame = exposure.frame
+    return np.array(times).T, len(sent), exposure.residual_rad2
 
 
 def start(crew, commands, flags):
@@ -98,20 +100,20 @@ def latency(duration_s):
     ):
         with Crew() as crew:
             start(crew, commands, flags)
-            (times, updates), missed = play_bench(crew.endpoints, duration_s)
+            (times, updates), missed, residual = play_bench(crew, duration_s)
         row = {"what": " ".join([" and ".join(commands) or "a bare relay", *flags]), **percentiles_us(times)}
-        row["later than the next frame, %"] = 100 * missed / (duration_s * RATE_HZ)
+        row["dropped, %"] = 100 * missed / (duration_s * RATE_HZ)
         if commands:
             update, bare = float(np.median(updates)) * 1e6, rows[0]["p50"]
             row |= {"update": update, "p50 / (1.25 × update + relay)": row["p50"] / (1.25 * update + bare)}
-        rows.append(row)
+        rows.append(row | {"residual, rad²": residual})
     publish("latency", rows)
 
 
 def memory(minutes):
     with Crew() as crew:
         service, sizes = psutil.Process(start(crew, ["loop"], ())[0].process.pid), []
-        play_bench(crew.endpoints, 60 * minutes + 1, lambda: sizes.append(service.memory_info().rss / 2**20))
+        play_bench(crew, 60 * minutes + 1, lambda: sizes.append(service.memory_info().rss / 2**20))
         with Client(crew.endpoints.control) as client:
             state = client.status()["state"]
     publish(

@@ -6,12 +6,12 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 _Result = TypeVar("_Result")
 _SLICE_S = 5e-5
 """What slow work gets after each frame, even if the next has begun: frames that never pause must not starve it."""
+_POLL_S = 1e-3
 _LONGEST_WAIT_S = 0.02
 """A frame that takes longer may be waiting for a lock that the slow work holds."""
 
@@ -44,11 +44,36 @@ class _Frames:
 frame_under_way = _Frames()
 
 
+class Order(Generic[_Result]):
+    """Work that was begun. Unlike a future it has no lock, which the worker might hold while it stands still."""
+
+    def __init__(self, work: Callable[[], _Result]) -> None:
+        self.done = False
+        self.error: Exception | None = None
+        self._work = work
+
+    def carry_out(self) -> None:
+        """For the worker."""
+        try:
+            self._result = self._work()
+        except Exception as error:  # it belongs to whoever asks for the result
+            self.error = error
+        self.done = True
+
+    def result(self) -> _Result:
+        """What the work returned or raised, once it is done."""
+        while not self.done:
+            time.sleep(_POLL_S)
+        if self.error:
+            raise self.error
+        return self._result
+
+
 class Background:
     """One thread that does what it is given, in turn. It lives as long as this object."""
 
     def __init__(self) -> None:
-        self._queue: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[Order[Any] | None] = queue.SimpleQueue()
         self._process = 0
 
     def __del__(self) -> None:
@@ -60,32 +85,37 @@ class Background:
             self._process = os.getpid()
             threading.Thread(target=_serve, args=(self._queue,), name="lecao chores", daemon=True).start()
 
-    def begin(self, work: Callable[[], _Result]) -> Future[_Result]:
-        """The future gets what `work` returns or raises."""
-        future: Future[_Result] = Future()
+    def begin(self, work: Callable[[], _Result]) -> Order[_Result]:
+        """After all that was begun before."""
         self.staff()
-        self._queue.put((work, future))
-        return future
+        self._queue.put(order := Order(work))
+        return order
 
 
-def _serve(orders: "queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]") -> None:
+def _serve(orders: "queue.SimpleQueue[Order[Any] | None]") -> None:
     sys.setprofile(frame_under_way.give_way)
     while order := orders.get():
-        try:
-            order[1].set_result(order[0]())
-        except Exception as error:  # it belongs to whoever asks for the result
-            order[1].set_exception(error)
+        order.carry_out()
         del order
 
 
 class Chores:
-    """Does work on the spot or, for a thread that is in a hurry, in the background."""
+    """Does work on the spot or, for a thread that is in a hurry, in the background.
+
+    Tables are filled on one thread and other work is done on another, so that a survey waits for no factorisation.
+    """
 
     def __init__(self) -> None:
         self.hurrying_thread = 0
         """Its identity, if there is one. The work that it has ordered is itself in no hurry."""
-        self.background = Background()
-        self._ordered: dict[Hashable, Future[Any]] = {}
+        self._answering, self._filling = Background(), Background()
+        self._asked: dict[Hashable, Order[Any]] = {}
+        self._wanted: dict[Hashable, Order[None]] = {}
+
+    def staff(self) -> None:
+        """Start the threads now."""
+        self._answering.staff()
+        self._filling.staff()
 
     @property
     def hurried(self) -> bool:
@@ -95,11 +125,14 @@ class Chores:
     def result(self, key: Hashable, work: Callable[[], _Result]) -> _Result | None:
         """What `work` gives or raises. In a hurry None, until it is done and is asked for again under the same key."""
         if not self.hurried:
-            ordered = self._ordered.pop(key, None)
-            return ordered.result() if ordered else work()
-        if key not in self._ordered:
-            self._ordered[key] = self.background.begin(work)
-        return self._ordered.pop(key).result() if self._ordered[key].done() else None
+            return self._asked.pop(key).result() if key in self._asked else work()
+        if key not in self._asked:
+            self._asked[key] = self._answering.begin(work)
+        return self._asked.pop(key).result() if self._asked[key].done else None
+
+    def under_way(self, key: Hashable) -> bool:
+        """Whether `result` would give None."""
+        return self.hurried and key in self._asked and not self._asked[key].done
 
     def fill(self, store: dict[Any, _Result], key: Hashable, work: Callable[[], _Result]) -> _Result | None:
         """`store[key]`, which `work` gives if it is missing. In a hurry None, until that is done."""
@@ -107,11 +140,8 @@ class Chores:
             return store[key]
         if not self.hurried:
             return store.setdefault(key, work())
-        self._ordered = {other: one for other, one in self._ordered.items() if not (one.done() and _filled(one))}
-        self.result((id(store), key), lambda: store.update({key: work()}))
+        for done in [wanted for wanted, order in self._wanted.items() if order.done]:
+            self._wanted.pop(done).result()
+        if key not in store and (id(store), key) not in self._wanted:
+            self._wanted[id(store), key] = self._filling.begin(lambda: store.update({key: work()}))
         return store.get(key)
-
-
-def _filled(future: Future[Any]) -> bool:
-    """Whether it left its result in a store, so that nobody need ask for it."""
-    return future.exception() is None and future.result() is None

@@ -117,5 +117,5 @@ def in_background(work: Callable[[], _Result], finish: Callable[[_Result], Reque
         except Exception as error:  # whatever a request does, the loop must go on
             raise InputError(str(error)) from error
 
-    future = _requests.begin(run)
-    return lambda: finish(future.result()) if future.done() else None
+    order = _requests.begin(run)
+    return lambda: finish(order.result()) if order.done else None

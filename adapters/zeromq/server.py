@@ -122,6 +122,7 @@ class SensorServer:
 
     def attend(self, now: float) -> None:
         """Between frames."""
+        self._estimator.look_ahead()
         if now > self._attend_at:
             self._responder.attend()
             self._keep_up_with_controller()

@@ -225,6 +225,11 @@ class Controller:
         self._timeline.add(frame + lateness, self.command_m)
         return self.command_m
 
+    def look_ahead(self) -> None:
+        """Once the command has left: do now what the next `update` would have to. No result changes."""
+        self._predictor.learn()
+        self._products.foresee(self.shape_m)
+
     def history(self) -> tuple[Floats, Floats]:
         """The latest unbroken run of estimates, and the command that answered each."""
         rows = np.arange(max(0, self._remembered - HISTORY), self._remembered) % HISTORY

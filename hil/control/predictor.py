@@ -25,6 +25,7 @@ class Predictor:
         self._advance = bind(advance, filters, later=(0, self._ahead, self._ahead))
         self._learn = bind(learn, filters, later=(0, 0.0, 0, 0.0))
         self._row = self._unbroken = 0
+        self._unlearnt: tuple[int, float, int] | None = None
         self.frames = 0.0
         """How many the filters rest on."""
 
@@ -34,6 +35,7 @@ class Predictor:
 
     def discount(self, share: float) -> None:
         """Keep only a share of the weight of what was learnt."""
+        self.learn()
         self._filters.products[:] *= share
         self.frames *= share
 
@@ -42,6 +44,7 @@ class Predictor:
 
         It holds until the next call.
         """
+        self.learn()
         filters, modes = self._filters, len(self._ahead)
         if not self._unbroken or not 0 <= missed <= _LONGEST_GAP:
             self._row, self._unbroken, missed = LAGS[-1], 0, 0
@@ -50,10 +53,15 @@ class Predictor:
             last = filters.past[0, self._row, :modes]
             self._take(last + (value - last) / (left + 1))
         self._take(value)
-        if self._unbroken > delay + LAGS[-1]:
-            self.frames = FORGETTING * self.frames + 1
-            self._learn(self._row, delay, self._unbroken, self.frames)
+        self._unlearnt = (self._row, delay, self._unbroken) if self._unbroken > delay + LAGS[-1] else None
         return self._ahead
+
+    def learn(self) -> None:
+        """From the last value, if that has not been done."""
+        if self._unlearnt:
+            self.frames = FORGETTING * self.frames + 1
+            self._learn(*self._unlearnt, self.frames)
+            self._unlearnt = None
 
     def _take(self, value: Floats) -> None:
         self._row, self._unbroken = (self._row + 1) % _ROWS, self._unbroken + 1

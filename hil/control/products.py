@@ -24,6 +24,7 @@ class LoopProducts:
         """[published mode], which the caller writes."""
         self._shape_m, self._amounts = aligned(len(loop.to_command)), aligned(len(loop))
         self._residual, self._made = np.zeros((2, len(loop)))
+        self._foreseen: Floats | None = None
         from_published, from_command, to_command = map(squeezed, loop.small)
         self._analyse = bind(multiply, team, from_published, self.error_m, self._residual)
         self._foresee = bind(multiply, team, from_command, self._shape_m, self._made)
@@ -31,12 +32,17 @@ class LoopProducts:
 
     def analysed(self, shape_m: Floats) -> tuple[Floats, Floats]:
         """[loop mode]: the error, and what a shape [actuator] made of it. They hold until the next call."""
+        self.foresee(shape_m)
+        self._analyse()
+        return self._residual, self._made
+
+    def foresee(self, shape_m: Floats) -> None:
+        """The part of that which needs no frame. A shape is known by its identity, and so must not change."""
         if self._team.members > 1:
             wake(self._team.members)
-        self._shape_m[:] = shape_m
-        self._analyse()
-        self._foresee()
-        return self._residual, self._made
+        if shape_m is not self._foreseen:
+            self._shape_m[:] = self._foreseen = shape_m
+            self._foresee()
 
     def command_m(self, amounts: Floats) -> Floats:
         """[actuator], for amounts of the loop's modes."""

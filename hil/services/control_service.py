@@ -108,6 +108,8 @@ class ControlService:
 
     def attend(self, now: float) -> None:
         """Between frames, and at least every `TICK_S`."""
+        with frame_under_way:
+            self._controller.look_ahead()
         # Time stands still in lock-step, but a ramp that was asked for still runs.
         if (
             now > self._idle_at

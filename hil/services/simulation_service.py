@@ -72,18 +72,29 @@ class SimulationService:
     def free_run(self, rate_hz: float, count: int | None, stop: threading.Event) -> None:
         """Frames leave on the wall clock, and the mirror takes the newest command that has come.
 
-        The wind never waits.
+        The wind never waits. Each frame is exposed for the period before it, and a command counts for its part of that.
         """
         pacer = Pacer(rate_hz)
+        held: Floats | None = None
         while not stop.is_set() and (count is None or pacer.tick + 1 < count):
-            self._simulator.frame_number = pacer.wait()
-            if (answer := self._commands.receive(0)) and answer.valid:
-                try:
-                    self._simulator.command(answer.data)
-                except InputError:
-                    self._commands.malformed += 1
+            self._simulator.frame_number, shape = pacer.wait(), held
+            if (answer := self._commands.receive(0)) and answer.valid and self._accepted(answer.data):
+                age = (time.time_ns() - answer.sent_time_ns) / 1e9 * rate_hz
+                # Any other age is that of an old command, or of another machine's clock.
+                shape = held + age * (answer.data - held) if held is not None and 0 < age < 1 else answer.data
+                held = answer.data
                 if answer.stream == self._stream:
                     self.log.timed((answer.sent_time_ns - answer.frame_time_ns) / 1e9, answer.compute_s)
+            if shape is not None:
+                self._simulator.command(shape)
             exposure = self._simulator.step()
             self._note(self._publish(exposure, lock_step=False), exposure)
             self.log.missed_deadlines = pacer.missed
+
+    def _accepted(self, command_m: Floats) -> bool:
+        try:
+            self._simulator.command(command_m)
+        except InputError:
+            self._commands.malformed += 1
+            return False
+        return True

@@ -1,5 +1,6 @@
 """Sensor and controller in one process, with the devices if they are wanted. Watchers get the usual messages."""
 
+import os
 import secrets
 import threading
 import time
@@ -94,7 +95,12 @@ def run_whole_loop(
         modes.data = modes.data.astype(np.float32)
         control.answer(modes)
 
-    control.port.before, control.port.after = drive if mirrors else None, sensor.hear
+    def sent(command: Message) -> None:
+        if hasattr(os, "sched_yield"):
+            os.sched_yield()  # ZeroMQ's thread may be waiting for this core, with the command
+        sensor.hear(command)
+
+    control.port.before, control.port.after = drive if mirrors else None, sent
     with ExitStack() as held:
         for mirror in mirrors:
             held.enter_context(mirror.driving(hold_on_exit))

@@ -5,6 +5,7 @@ covariance. One Gauss–Newton step from x̃ then costs one evaluation and one s
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -55,17 +56,31 @@ class Memory:
         """Drop the wavefront and all that was learnt."""
         self.weather.forget()
         self._flow.set_wind(self.weather.wind)
-        self.empty = True
+        self.empty, self._advanced = True, False
+        self.owed: list[Callable[[], None]] = []
+        """What the last frame left to do that its own estimate did not need."""
         self.weight, self.kept = 1.0, 0.0
         """q and ρ."""
 
     def restart(self, state: Singles) -> None:
         """From a wavefront that was found without the past."""
         self.state[:] = self._anchor[:] = state
-        self.empty = False
+        self.empty, self._advanced, self.owed = False, False, []
+
+    def catch_up(self) -> None:
+        """Do what is owed."""
+        for work in self.owed:
+            work()
+        self.owed = []
 
     def advance(self, own_share: float) -> None:
-        """Make `expected`. Only `own_share` of how the estimate differs from its anchor is carried on."""
+        """Make `expected`. Only `own_share` of how the estimate differs from its anchor is carried on.
+
+        It does nothing more until the state has been corrected.
+        """
+        if self._advanced:
+            return
+        self._advanced = True
         self._carry(self.state, self.expected)
         anchored, self._anchored = self._anchored, own_share < 1
         if not self._anchored:
@@ -91,6 +106,7 @@ class Memory:
     def correct(self, normal: Normal, weight: float, gradient: Singles) -> None:
         """Make `state`, from the metric's gradient at `expected`. `normal` is for data of that `weight`."""
         self._correct(normal, weight, gradient, self.expected, self.state)
+        self._advanced = False
 
     def correct_anchor(self, normal: Normal, weight: float, gradient: Singles) -> None:
         """The same for the anchor, an estimate that hears only what cannot have a wrong sign."""

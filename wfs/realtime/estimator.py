@@ -20,6 +20,7 @@ from ..model.modes import ModeSet
 from ..spots.roughness import described_roughness
 from ..survey.conditions import Conditions, nominal_layout, survey
 from ..survey.sensor import Sensor
+from ..terms.spot_finder import UNEVENLY_LIT
 from .estimate import Estimate, invalid
 from .explanation import Explanation
 from .pipeline import Pipeline, Shot
@@ -34,7 +35,8 @@ _LONGEST_PAUSE = 1024
 _LESS_MISFIT, _MORE_TRUST = 0.7, 1.5
 """New conditions must do this much better, or noise would have them swap back and forth."""
 _MOVED_PITCHES, _MOVING = 0.2, "the pupil has moved, and the sensor is being set up for its new place"
-"""Modes about the old place would drive a mirror wrongly meanwhile."""
+"""Modes about the old place would drive a mirror wrongly meanwhile. Uneven light is the first sign of that."""
+_UNEVEN = "the pupil is suddenly lit unevenly, and is being sought"
 _SAME_NOISE = 0.7, 1.4
 """Ratios within which the factorisations still serve."""
 
@@ -64,7 +66,9 @@ class Estimator:
         self._pipeline: Pipeline | None = None
         self._spare: Pipeline | None = None
         """For frames of the other kind: with the mirror's shape, or without."""
-        self._following = self._proven = self._moving = self._prepared = False
+        self._following = self._proven = self._prepared = False
+        self._holding = ""
+        """Why frames get no estimate until a survey is done."""
         self._surveyed: Shot | None = None
         """The frame whose survey is under way."""
         self._frames_to_wait = self._pause = 0
@@ -87,7 +91,7 @@ class Estimator:
 
         With `mirror`, also for frames that come with the mirror's shape.
         """
-        self._chores.background.staff()
+        self._chores.staff()
         self._prepared = True
         for following in (True, False)[not mirror :]:
             self._follow(following)
@@ -108,6 +112,12 @@ class Estimator:
             raise InputError("there is no valid estimate to explain")
         explanation = Explanation(self._pipeline)
         return explanation.data, explanation.by_model()
+
+    def look_ahead(self) -> None:
+        """In a loop, once the command has left: do now what the next `update` would begin with. No result changes."""
+        if self._pipeline and (tracker := self._pipeline.solvers.tracker):
+            with frame_under_way:
+                tracker.look_ahead()
 
     def reset(self) -> None:
         """Start the next frame cold, as is right when it has nothing to do with the last."""
@@ -157,6 +167,8 @@ class Estimator:
         if pipeline is None or shot.frame.shape != pipeline.pixels.shape:
             self._check_shape(shot.frame.shape)
             return self._first_look(shot)
+        if self._holding and self._chores.under_way("survey"):
+            return invalid(self._modes.count, self._holding)
         estimate, doubtful = pipeline.run(shot)
         if doubtful or self._surveyed:
             return self._second_look(shot, estimate, doubtful)
@@ -273,7 +285,7 @@ class Estimator:
             return estimate
         try:
             if (candidate := self._candidate(shot)) is None:
-                return invalid(self._modes.count, _MOVING) if self._moving else estimate
+                return invalid(self._modes.count, self._holding) if self._holding else estimate
             pipeline = candidate
             pipeline.solvers.forget()
             second, doubtful = pipeline.run(shot)
@@ -296,16 +308,16 @@ class Estimator:
     def _candidate(self, shot: Shot) -> Pipeline | None:
         """For the conditions that a frame shows. In a hurry None, until those of the first frame to ask are ready."""
         hurried, following = self._chores.hurried, self._following
-        if self._surveyed is None:
-            self._moving = False
-        seen, self._surveyed = self._surveyed or (shot.copy() if hurried else shot), None
         assert self._pipeline
+        if self._surveyed is None:
+            self._holding = _UNEVEN * (self._pipeline.doubt == UNEVENLY_LIT and not self._pause)
+        seen, self._surveyed = self._surveyed or (shot.copy() if hurried else shot), None
         before = self._pipeline.conditions.layout
 
         def prepare() -> Pipeline:
             conditions = self._survey(seen.frame)
             moved_px = np.linalg.norm(conditions.layout.centre_px - before.centre_px)
-            self._moving = hurried and bool(moved_px > _MOVED_PITCHES * before.lattice.pitch_px)
+            self._holding = _MOVING * bool(moved_px > _MOVED_PITCHES * before.lattice.pitch_px)
             return self._pipeline_for(conditions, following, seen if hurried else None)
 
         pipeline = self._chores.result("survey", prepare)

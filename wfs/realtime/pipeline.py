@@ -44,8 +44,8 @@ class Pipeline:
         self.finder = SpotFinder(replace(conditions, pixels=self.pixels), solvers.flat.sharpness, solvers.team)
         self.last: Fitted | None = None
         """The fit of the last frame, if that was valid."""
-        self.flux = 0.0
-        """Electrons in a whole lenslet of the last valid frame."""
+        self.flux, self.doubt = 0.0, ""
+        """Electrons in a whole lenslet of the last valid frame, and what its spots gave reason to doubt."""
         self._doubts = Doubts(layout.bench.sh.scale_error, conditions.tilt_error_px)
 
     def run(self, shot: Shot) -> tuple[Estimate, bool]:
@@ -60,7 +60,7 @@ class Pipeline:
             solvers.reset()
             return invalid(solvers.task.modes.count, str(problem)), not problem.decisive
         solvers.foreman.end()
-        self.last, self.flux = fitted, spots.flux
+        self.last, self.flux, self.doubt = fitted, spots.flux, spots.doubt
         fitted.inflation *= spots.inflation * self.conditions.inflation
         posterior, warning = Posterior(fitted, solvers.readout, self._doubts), self.conditions.warning or fitted.warning
         estimate = Estimate(True, modes_m, "", warning or spots.doubt, fitted.misfit, posterior, fitted.trust)

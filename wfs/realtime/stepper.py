@@ -31,6 +31,8 @@ class Stepper:
         self.tilts = self.state[model.padded_count : 3 * model.padded_count].reshape(2, -1)
         self._spare, self._spare_gradient = aligned(self.state.shape), aligned(self.state.shape)
         self._cold_start = bind(start_from_tilts, metric.prior.neighbourhoods, self.state, later=(self.tilts, 0.0))
+        # Near focus the first step is blind to curvature. A blur hides it, so a false one would pass for found.
+        self._curved = float(not metric.near_focus and model.layout.bench.source.kind == "point")
         self._shifted_tilts = aligned(self.tilts.shape)
         self._plan, self._take = bind(plan_step, self._descent, later=(0.0,)), bind(take_step, self._descent)
         self._solve = solver(metric.prior, team)
@@ -102,8 +104,8 @@ class Stepper:
         if self._metric.leaning:
             tilts = self._shifted_tilts
             tilts[:, : len(model.layout)] = model.tilt_per_px @ self._metric.shifts.shifts_px
-        # Near focus the first step is blind to curvature, and a mirror's own does not follow from its tilts.
-        self._cold_start(tilts, 0.0 if self._metric.near_focus or self.origin is not None else 1.0)
+        # A mirror's own curvature does not follow from its tilts.
+        self._cold_start(tilts, self._curved if self.origin is None else 0.0)
         cold_value = evaluate(self.state, self._gradient)
         if self.origin is not None:
             self.state -= self.origin

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -86,12 +86,23 @@ class Tracker(ABC):
     def run(self, spots: Spots, camera_frame: Numbers | None, mirror_m: Floats) -> Fitted:
         """The wavefront that made the spots, behind a mirror with the surface `mirror_m` [actuator]."""
         known, memory = self._mirror.of(mirror_m), self.memory
+        self.look_ahead()
         remembered, memory.empty = not memory.empty, True
         if not remembered:
             memory.weather.interrupt()
         fitted = self._fit(spots, camera_frame, known, remembered)
         memory.empty = False
         return fitted
+
+    def look_ahead(self) -> None:
+        """Finish with the last frame, and carry its wavefront on to the next."""
+        memory = self.memory
+        memory.catch_up()
+        if not memory.empty:
+            memory.advance(self._own_share())
+
+    def _own_share(self) -> float:
+        return 1.0
 
     def turbulence(self) -> Turbulence:
         """As learnt so far."""
@@ -109,23 +120,23 @@ class ShiftTracker(Tracker):
 
     def __init__(self, fit: CentroidFit, influences: Influences, team: Team) -> None:
         super().__init__(fit, influences, team)
-        self._centroids = fit
+        self._centroids, self._unused = fit, aligned(self._gradient)
 
     def _fit(self, spots: Spots, camera_frame: Numbers | None, known: Singles, remembered: bool) -> Fitted:
         shifts, memory, gradient = self._centroids.shifts, self.memory, self._gradient
         alone = self._centroids.load(spots)
         if not remembered:
             memory.restart(-known)
-        memory.advance(1.0)
+            memory.advance(1.0)
         gradient.fill(0)
         shifts.add(np.add(memory.expected, known, out=self._residual), gradient)
         if remembered:
             memory.correct(*self._centroids.for_memory(memory.weight), gradient)
-            memory.learn(gradient, 1 / alone.tilt_stiffness, shifts.level.photons / shifts.level.flux)
+            memory.owed.append(partial(memory.learn, gradient, 1 / alone.tilt_stiffness, shifts.level.photons / shifts.level.flux))
         else:
             memory.restart(memory.without_past(alone, gradient)[0])
         residual = memory.state + known
-        shifts.add(residual, gradient)
+        shifts.add(residual, self._unused)
         return Fitted(residual, alone, float("nan"), inflation=inflation_of(shifts.check_misses()), trust=0.0)
 
 
@@ -173,6 +184,9 @@ class PixelTracker(Tracker):
         doubt = max(0.0, 1 - clearance**2)
         return doubt, _OWN_HASTE * doubt**4 + (clearance < _BEYOND_DOUBT) * _LEAST_HASTE / max(rms, 1)
 
+    def _own_share(self) -> float:
+        return float(self.memory.kept ** self._signs(self.memory.weather.strength)[1])
+
     def _believable(self, alone: Normal, misfits: Misfits, misfit: float) -> bool:
         """Judge the frame as evaluated, and lower the trust if need be."""
         metric, memory = self._whole_fit.metric, self.memory
@@ -194,7 +208,6 @@ class PixelTracker(Tracker):
         fit, memory, gradient = self._whole_fit, self.memory, self._gradient
         metric, (doubt, haste) = fit.metric, self._signs(memory.weather.strength)
         metric.weigh(spots)
-        memory.advance(memory.kept**haste)
         metric.evaluate(np.add(memory.expected, known, out=self._residual), gradient)
         misfits = metric.pixels.misfits(metric.trust.misfits, MISFIT_RATE, 1.0)
         misfit = misfits.mean / (_UNSTEPPED * max(memory.weather.strength, 1))
@@ -218,10 +231,10 @@ class PixelTracker(Tracker):
                 self._of_shifts.fill(0)
                 metric.shifts.add(self._residual, self._of_shifts)
             self._part_even(self._of_shifts if metric.leaning else self._nothing, heard, self._odd, self._heard)
-            memory.correct_anchor(*metric.for_memory(0.0, memory.weight), self._odd)
+            memory.owed.append(partial(memory.correct_anchor, *metric.for_memory(0.0, memory.weight), self._odd))
             memory.correct(*metric.for_memory(heard, memory.weight), self._heard)
         else:
             memory.correct(*metric.for_memory(1.0, memory.weight), gradient)
-        memory.learn(gradient, 1 / alone.tilt_stiffness, metric.pixels.noise_share)
+        memory.owed.append(partial(memory.learn, gradient, 1 / alone.tilt_stiffness, metric.pixels.noise_share))
         fitted = Fitted(memory.state + known, alone, misfits.mean)
         return fit.with_camera(fitted, alone) if fit.camera.loaded else fitted

@@ -20,6 +20,7 @@ from ..survey.flat_frame import FlatFrame
 
 SHARE_OF_PEAK = 0.1
 NOISE_THRESHOLD = 2.0
+UNEVENLY_LIT = "the pupil is unevenly lit"
 _SHARP, _LEAST_SHARP = 0.42, 0.2
 """The least share of the light that sharp spots on a dark ground have in their cores, and that any spots have."""
 _SHARP_OF_FLAT, _LEAST_OF_FLAT = 0.6, 0.3
@@ -120,7 +121,7 @@ class SpotFinder:
         if flux < FAINT_FLUX * noise:
             return Spots(self, flux)
         if unevenness > _UNEVEN:
-            return Spots(self, flux, "the pupil is unevenly lit")
+            return Spots(self, flux, UNEVENLY_LIT)
         if peaked < self._sharp * total:
             return Spots(
                 self, flux, "the spots are washed out", (_WASHED_OUT_COST * self._usually_sharp * total / peaked) ** 2
