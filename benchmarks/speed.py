@@ -156,6 +156,7 @@ def kernels():
         flat = FlatSpots(conditions, drawn_flat(layout, shape))
         term = PointTerm(WavefrontPrior(model, 1.0), 1.0, flat, ALONE)
         term.load(flat.finder, flat.flux)
+        term.take_pixels()
         state, gradient = aligned((2, model.basis.count * model.padded_count))
         times = interleaved({"it": lambda _, term=term, a=state, b=gradient: term.evaluate(a, b)}, range(50), 20)
         rows.append(

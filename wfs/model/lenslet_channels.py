@@ -46,8 +46,8 @@ class Fidelity:
     """A factor on the model's errors, which mislead a fit of few steps more."""
     settled: float = 2e-3
     """A thorough fit ends when half the χ² would fall by less than this for each lenslet."""
-    binned_width_px: float = 1.95
-    """Pixels are binned as long as a spot keeps so many across. With two, the image is still fully sampled."""
+    binned_width_px: float = 1.8
+    """Pixels are binned as long as a spot keeps so many across. With two, the image is fully sampled."""
 
 
 FINE = Fidelity(degree=7, window_widths=8, samples=10, nodes=4, pixel_reach=2, steps=60, most_photons=6250)

@@ -38,10 +38,12 @@ class LecFit:
     def reset(self) -> None:
         """Start the next frame cold."""
         self._warm = False
+        self.metric.look_again()
 
     def forget(self) -> None:
         """Trust the model afresh."""
         self.metric.trust.forget()
+        self.metric.look_again()
 
     def hide(self, hidden: Bools) -> None:
         """Fit without the lenslets that are true in `hidden`, from now on."""
@@ -97,6 +99,7 @@ class LecFit:
         evaluate, steps, array = metric.evaluate, self.prior.model.fidelity.steps, None
         # What only the camera sees would be lost in a step without it.
         joint_from_start = warm and camera.loaded and not metric.thorough
+        left: float | None
         if joint_from_start:
             normal, left = metric.factored(), 1.0
             stepper.follow_spots()
@@ -111,7 +114,8 @@ class LecFit:
         warning, unsettled_m2 = "", 0.0
         if camera.loaded:
             (normal, warning, unsettled_m2), left = camera.refine(evaluate, normal, joint_from_start), 1.0
-        misfits = metric.pixels.misfits(metric.trust.misfits, 1.0 if metric.thorough else MISFIT_RATE, left)
+        unseen = stepper.whole() if left is None or metric.linear else None
+        misfits = metric.misfits(1.0 if metric.thorough else MISFIT_RATE, 1.0 if left is None else left, unseen)
         misfit = array.misfit() if array else misfits.mean
         fitted = Fitted(stepper.state, normal, misfit, warning, unsettled_m2=unsettled_m2)
         return fitted, Evidence(stepper.point, stepper.tilts, normal.freedom, metric.mean_share, misfit, misfits)

@@ -16,7 +16,7 @@ from ..paper.nullspace import null_space
 from ..paper.problem import Problem, Term, View
 from ..survey.conditions import Conditions
 from ..terms.array import ArrayTerm, reach_widths
-from ..terms.point import PointTerm
+from ..terms.point import Misfits, PointTerm
 from ..terms.scene import SceneTerm
 from ..terms.shifts import ShiftTerm
 from ..terms.spot_finder import FlatSpots, Spots
@@ -29,8 +29,15 @@ STAGE_STEPS = 12
 """Enough for the lenslets to come close. An effort with more steps than this is thorough."""
 _NEAR_FOCUS = 3.3
 """Of `Layout.defocus`: 0.35 rad RMS."""
+_LOOKED_AT_EVERY = 4
+"""Frames."""
 Metric = Callable[[Floats, Floats], float]
 """The value at a state. The second argument receives the gradient."""
+
+
+def _nothing(state: Singles, gradient: Singles) -> float:
+    gradient.fill(0)
+    return 0.0
 
 
 class FrameMetric:
@@ -54,6 +61,8 @@ class FrameMetric:
         """Whether any shift has weight."""
         self.linear = False
         """Whether the shifts have all of it."""
+        self._may_skip, self._pixels_idle = not (self.thorough or unknown), False
+        self._misfits, self._unlooked = Misfits(0.0, 0.0, 0.0), -1
         self._arrays: dict[int, ArrayTerm] = {}
         flat_errors = (self.array_term(0) if self.interfering else self.pixels).flat_errors
         self.trust = Trust(prior, flat_errors, remembers=not self.thorough)
@@ -78,13 +87,36 @@ class FrameMetric:
             for even in {1.0, 0.0 if self.near_focus else 1.0}:
                 self._normals.get(Weighing(level, rung, shift_level, even))
 
+    def look_again(self) -> None:
+        """The next frame's misfit does not follow from the last's."""
+        self._unlooked = -1
+
     def prepare(self, every_flux: bool) -> None:
         """Do now what a sudden loss of all trust would otherwise stall on."""
         levels: list[Any] = self.pixels.levels[FAINT_LEVELS:] * every_flux
         self._factor_levels(levels or [self.pixels.level] * bool(self.pixels.level), LAST_RUNG)
 
     def weigh(self, spots: Spots, distrustful: bool = False) -> None:
-        """Share the weight between pixels and shifts, and measure the shifts if they get any."""
+        """Share the weight between pixels and shifts, and take in whichever get any."""
+        self._share_out(spots, distrustful)
+        if not self._pixels_idle:
+            self.pixels.take_pixels()
+
+    def misfits(self, rate: float, share_left: float, unseen: Singles | None) -> Misfits:
+        """As the pixels' `misfits`: at the last evaluation, or at a state that they have not been evaluated at.
+
+        Beside shifts that would take most of a frame's time, so a fit in real time looks only now and then.
+        """
+        if unseen is not None:
+            self._unlooked = (self._unlooked + 1) % _LOOKED_AT_EVERY
+            if self._unlooked and self._may_skip:
+                return self._misfits
+            self.pixels.take_pixels()
+            self.pixels.evaluate(unseen, self._unused)
+        self._misfits = self.pixels.misfits(self.trust.misfits, rate, share_left)
+        return self._misfits
+
+    def _share_out(self, spots: Spots, distrustful: bool) -> None:
         trust, shifts = self.trust, self.shifts
         wanted = self.pixels.level, LAST_RUNG if distrustful else trust.rung, trust.unheard
         if wanted == self._weighed_for and not self.standing_in:
@@ -116,7 +148,8 @@ class FrameMetric:
         lit = self.prior.model.layout.shares * (self._pixel_shares > 0)
         self.mean_share = float(self._pixel_shares @ lit / lit.sum())
         pixels.weigh(self._pixel_shares * (pixels.photons(weighing.level) / pixels.photons(pixels.level)))
-        self.evaluate = self._with_shifts(pixels.evaluate)
+        self._pixels_idle, self._unlooked = self.linear and self._may_skip, -1
+        self.evaluate = self._with_shifts(_nothing if self._pixels_idle else pixels.evaluate)
 
     def factored(self, even: float = 1.0, camera: CameraTerm | None = None) -> Normal:
         """The normal equations under the present weights. `Weighing` explains `even`."""

@@ -48,10 +48,10 @@ class Stepper:
     def _at(self) -> Singles:
         return self.state if self.origin is None else self.state + self.origin
 
-    def fit(self, warm: bool, steps: int) -> tuple[Normal, float]:
+    def fit(self, warm: bool, steps: int) -> tuple[Normal, float | None]:
         """Start, and take at most `steps` on the lenslets' own images.
 
-        Also returns the share of the last evaluation's metric that a single step is expected to leave.
+        Also returns the share of the last evaluation's metric that a single step is expected to leave, if known.
         """
         metric = self._metric
         value, warm = self._start(metric.evaluate, warm)
@@ -60,11 +60,9 @@ class Stepper:
         if blind:
             self._hide_even_modes()
         left = 1 + self._solve(self._from_state, first) / (value + 1e-9)
-        if steps == 1 and metric.leaning:
-            # The prediction is of both terms together.
-            metric.pixels.evaluate(self._at(), self._spare_gradient)
         if steps == 1:
-            return first, 1.0 if metric.leaning else left
+            # Beside shifts, the prediction is of both terms together.
+            return first, None if metric.leaning else left
         normal = metric.factored() if blind else first
         self.refine(metric.evaluate, normal, steps - 1)
         return normal, 1.0

@@ -132,7 +132,9 @@ class ShiftTracker(Tracker):
         shifts.add(np.add(memory.expected, known, out=self._residual), gradient)
         if remembered:
             memory.correct(*self._centroids.for_memory(memory.weight), gradient)
-            memory.owed.append(partial(memory.learn, gradient, 1 / alone.tilt_stiffness, shifts.level.photons / shifts.level.flux))
+            memory.owed.append(
+                partial(memory.learn, gradient, 1 / alone.tilt_stiffness, shifts.level.photons / shifts.level.flux)
+            )
         else:
             memory.restart(memory.without_past(alone, gradient)[0])
         residual = memory.state + known
@@ -209,7 +211,7 @@ class PixelTracker(Tracker):
         metric, (doubt, haste) = fit.metric, self._signs(memory.weather.strength)
         metric.weigh(spots)
         metric.evaluate(np.add(memory.expected, known, out=self._residual), gradient)
-        misfits = metric.pixels.misfits(metric.trust.misfits, MISFIT_RATE, 1.0)
+        misfits = metric.misfits(MISFIT_RATE, 1.0, self._residual if metric.linear else None)
         misfit = misfits.mean / (_UNSTEPPED * max(memory.weather.strength, 1))
         if misfit > metric.trust.most_misfit and not metric.linear:
             return None

@@ -97,6 +97,7 @@ class PointTerm:
         self.levels = self._ladder.levels
         self.level = self.levels[-1]
         self._flux = 0.0
+        self._untaken: SpotFinder | None = None
         self._noise_excess = {level: NOISE_MARGIN * self._ladder.noise_excess(level) for level in self.levels}
         self._windows.place(flat.finder)
         centres, reach = self._windows.corners_px.T + (model.window - 1) / 2, int(_DEAD_ZONE * model.window) + 2
@@ -111,9 +112,15 @@ class PointTerm:
         """The metric at some coefficients; the second argument receives its gradient."""
 
     def load(self, finder: SpotFinder, flux: float) -> float:
-        """Take in the frame. Returns how much the spots' tilts changed, in rad²."""
-        pixels, change = finder.pixels, self._windows.place(finder)
-        self.level, self._flux = self._ladder.nearest(flux), flux
+        """Place the windows on a frame. Returns how much the spots' tilts changed, in rad²."""
+        self.level, self._flux, self._untaken = self._ladder.nearest(flux), flux, finder
+        return self._windows.place(finder)
+
+    def take_pixels(self) -> None:
+        """Before the first evaluation of a frame. One that is fitted by its shifts alone need not pay for it."""
+        if (finder := self._untaken) is None:
+            return
+        pixels, flux, self._untaken = finder.pixels, self._flux, None
         photons, noise, mask = self.level.photons, pixels.noise_e * self._model.binning, pixels.unsaturated
         remainder = self._remainder.faded(self._prior.turbulence(self.spot_tilts), photons)
         if self._varying != (remainder is not None, mask is not None):
@@ -123,7 +130,6 @@ class PointTerm:
         weighting = Weighting(photons, MOST_WEIGHT * photons / flux, noise**2, self._ladder.floor(flux, noise), outlier)
         planes = pixels.plane, pixels.plane if mask is None else mask
         self._take(planes, finder.boxes, remainder or self._remainder.unfaded, weighting)
-        return change
 
     @staticmethod
     def photons(level: Any) -> float:

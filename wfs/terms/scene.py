@@ -106,6 +106,9 @@ class SceneTerm:
         self.spot_tilts += self.tilt_changes
         return float((self.tilt_changes**2).sum(axis=0) @ self._shares / self._shares.sum())
 
+    def take_pixels(self) -> None:
+        """`load` has done that, since a scene's tilts come from its pixels."""
+
     def _measure_noise(self) -> float:
         """The variance of one frequency of a whole lenslet's spectrum."""
         side, shares = self._model.window, self._model.layout.shares

@@ -32,6 +32,7 @@ from lecao.wfs.bench.limits import Limits
 from lecao.wfs.calibration.procedure import calibrate_sensor
 from support import lecao, lecao_json, wait_for
 
+LOOP_ENDS = "frames", "modes", "commands", "control", "sensor"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 
 
@@ -50,6 +51,46 @@ def test_lock_step_over_zeromq_equals_a_loop_in_one_process():
     over_zeromq = run_in_processes(bench, scenario, "lec", None, 120, lambda frames: None)["residual_rad2"]
     direct = close_loop(Simulator(bench, scenario), Estimator(bench), Controller(bench), 120).residual_rad2
     np.testing.assert_allclose(over_zeromq, direct, rtol=1e-5)
+
+
+def test_the_loop_in_one_process_is_the_same_loop_and_publishes_the_same_messages(crew):
+    bench, ends, path = support.bench(4), crew.endpoints, str(crew.folder / "bench.toml")
+    bench.save(path)
+    crew.start("loop", lecao_command("loop", path, *endpoint_arguments(ends, *LOOP_ENDS)))
+    with Network() as network, Client(ends.control, ends.sensor) as client:
+        modes = Subscriber(network, ends.modes, Kind.MODES, keep_all=True)
+        wait_for(lambda: crew.check() or client.sensor_status())
+        own = endpoint_arguments(ends, "frames", "commands", "truth")
+        lecao("simulate", path, "--publish", "--count", 100, "--out", crew.folder, *own)
+        heard = {message.frame: message for message in modes.waiting(1)}
+        assert client.status()["frames"] == 100 and heard[99].knows_mirror and heard[99].valid
+    direct = close_loop(Simulator(bench), Estimator(bench), Controller(bench), 100).residual_rad2
+    np.testing.assert_allclose(np.load(crew.folder / "loop.npz")["residual_rad2"], direct, rtol=1e-5)
+
+
+@pytest.mark.parametrize("failures", [0, 4])
+def test_the_loop_drives_its_own_devices_and_leaves_the_mirror_flat(crew, failures):
+    ends, path = crew.endpoints, crew.folder / "bench.toml"
+    support.bench(4).save(path)
+    link = [f"bench={path}", f"link={ends.truth}"]
+    camera = [word for option in (*link, "beam=turbulent") for word in ("--camera-option", option)]
+    mirror = [
+        word for option in (*link, "fails_after=150", f"failures={failures}") for word in ("--mirror-option", option)
+    ]
+    devices = ["--camera", "simulated", *camera, "--mirror", "simulated", *mirror]
+    with Network() as network:
+        frames = Subscriber(network, ends.frames, Kind.FRAME)
+        shapes = Subscriber(network, ends.truth, Kind.COMMAND, keep_all=True)
+        child = crew.start("loop", lecao_command("loop", str(path), *devices, *endpoint_arguments(ends, *LOOP_ENDS)))
+        assert wait_for(lambda: frames.receive(0.1)).data.shape == (60, 60)
+        if not failures:
+            with Client(ends.control) as client:
+                wait_for(lambda: (now := client.status())["frames"] > 100 and now["residual_rad"] < 0.4)
+            child.process.terminate()
+        assert child.process.wait(60) == bool(failures)
+        assert not failures or "it was brought to flat" in child.describe()
+        applied = [message.data for message in shapes.waiting(1)]
+    assert np.abs(applied).max() > 1e-7 and not applied[-1].any()
 
 
 def test_operating_and_recording_a_free_running_loop(crew):

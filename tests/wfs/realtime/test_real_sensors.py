@@ -71,6 +71,23 @@ def test_a_reference_reads_zero_in_every_method(tmp_path, source):
         assert np.abs(Estimator(described, *arguments).update(reference).coefficients_m).max() < 2e-10
 
 
+def test_only_the_rows_around_the_pupil_are_read_whatever_the_frames_type_and_strides():
+    described = bench(6, {"sh.frame_px": (333, 250)})
+    frame = simulator(described, {"light.photons": 600}).step().frame
+    estimator = Estimator(described)
+    expected = estimator.update(frame).coefficients_m
+    spoilt, wide = frame.astype(np.float32), np.pad(frame, 9)
+    spoilt[:40] = spoilt[:, :60] = np.nan
+    for other in (frame.astype(np.uint8), wide[9:-9, 9:-9], np.asfortranarray(frame), frame.astype(">i4"), spoilt):
+        estimator.reset()
+        np.testing.assert_array_equal(estimator.update(other).coefficients_m, expected)
+    assert frame.max() < 255
+    spoilt[125, 166] = np.nan
+    assert "not finite" in estimator.update(spoilt).reason
+    estimator.update(frame)
+    np.testing.assert_array_equal(estimator.explain()[0], frame - 100.0)
+
+
 def test_trust_falls_smoothly_as_the_model_gets_worse(tmp_path):
     described, trusts, shares = bench(8), [], []
     for blur_px in (0, 0.5, 1, 2):
