@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
-from ..adapters import Kind, Network, Publisher, Subscriber
+from ..adapters import Kind, Network, Publisher
 from ..adapters.drivers.interface import survey_drivers
 from ..adapters.frameworks.pyrtc_bridge import PyrtcBridge
-from ..adapters.zeromq.network import FRAME_BACKLOG, Endpoints
+from ..adapters.zeromq.network import FRAME_BACKLOG, Endpoints, LoopSubscriber
 from ..adapters.zeromq.runtime import settle, stop_on_signals
 from ..hil.services import cameras
 from ..wfs.bench.limits import Limits
@@ -114,7 +114,7 @@ def mirror(
     Limits(described)  # a bench that cannot be driven safely is refused before the device is opened
     with Network(keys, insecure) as network, opened("mirrors", driver, options) as device:
         service = mirror_service(described, device, tip_tilt)
-        report(service.run(Subscriber(network, commands, Kind.COMMAND), timeout_s, stop), json_output)
+        report(service.run(LoopSubscriber(network, commands, Kind.COMMAND), timeout_s, stop), json_output)
 
 
 @app.command(rich_help_panel=_PANEL, epilog="Example: `lecao devices`")

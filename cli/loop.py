@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ..adapters import Kind, Network, Publisher, Subscriber
-from ..adapters.zeromq.network import FRAME_BACKLOG, Endpoints, make_keys
+from ..adapters import Kind, Network, Publisher
+from ..adapters.zeromq.network import FRAME_BACKLOG, Endpoints, LoopSubscriber, make_keys
 from ..adapters.zeromq.runtime import stop_on_signals
 from ..adapters.zeromq.server import FrameSource, SensorServer
 from ..hil import Controller
@@ -124,7 +124,7 @@ def serve(
             follow,
             _unless_pinned(threads, cpu),
         )
-        source = Subscriber(network, frames, Kind.FRAME, busy=busy_poll)
+        source = LoopSubscriber(network, frames, Kind.FRAME, busy=busy_poll)
         begin(cpu, priority, f"frames from {frames}; publishing modes on {modes}")
         report(server.run(source, stop), json_output)
 
@@ -162,7 +162,7 @@ def control(
     with Network(keys, insecure) as network:
         ends = Endpoints(frames, modes, commands, control)
         service = ControlService(bench, described, controller, network, ends, timeout_s, recordings, retry_s)
-        source = Subscriber(network, modes, Kind.MODES, busy=busy_poll)
+        source = LoopSubscriber(network, modes, Kind.MODES, busy=busy_poll)
         begin(cpu, priority, f"modes from {modes}; publishing commands on {commands}")
         report(service.run(source, stop, hold_on_exit), json_output)
 
@@ -230,7 +230,7 @@ def loop(
             device = held.enter_context(opened("cameras", camera, camera_options))
             source = held.enter_context(OwnCamera(device, Publisher(network, frames, FRAME_BACKLOG), rate_hz))
         else:
-            source = Subscriber(network, frames, Kind.FRAME, busy=busy_poll)
+            source = LoopSubscriber(network, frames, Kind.FRAME, busy=busy_poll)
         begin(cpu, priority, f"frames from {camera or frames}; publishing modes on {modes} and commands on {commands}")
         report(run_whole_loop(source, server, service, mirrors, stop, hold_on_exit), json_output)
 

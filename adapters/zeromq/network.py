@@ -19,7 +19,9 @@ from .protocol import MAX_MESSAGE_BYTES, Kind, Message, ProtocolError, decode, e
 Socket = zmq.Socket[bytes]
 _MAX_REQUEST_BYTES = 1 << 20
 FRAME_BACKLOG = 32
-_RECORDING_BACKLOG = 2000
+_RECORDING_BACKLOG, _LOOP_BACKLOG = 2000, 16
+_STALL_S, _REFILL_S = 0.05, 0.002
+"""A reader that was away so long may have left messages on their way; and the time for the next to follow."""
 _HEARTBEATS: dict[int, int] = {zmq.HEARTBEAT_IVL: 500, zmq.HEARTBEAT_TIMEOUT: 2000}
 """In ms. They find a peer that vanished without closing. libzmq 4.3 aborts if they time out on a full queue."""
 _KEEPALIVE = {zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 2, zmq.TCP_KEEPALIVE_INTVL: 1, zmq.TCP_KEEPALIVE_CNT: 3}
@@ -208,15 +210,23 @@ class Subscriber:
 
     def __init__(self, network: Network, endpoint: str, kind: Kind, keep_all: bool = False, busy: bool = False) -> None:
         self._network, self._endpoint, self._kind, self._busy = network, endpoint, kind, busy
-        queue: dict[int, int] = {zmq.RCVHWM: _RECORDING_BACKLOG} if keep_all else {zmq.CONFLATE: 1, **_HEARTBEATS}
+        queue = self._queue(keep_all)
         self._options: dict[int, int | bytes] = {**queue, zmq.MAXMSGSIZE: MAX_MESSAGE_BYTES, zmq.SUBSCRIBE: b""}
         self.malformed, self.last_problem = 0, ""
         self._connect()
 
+    def _queue(self, keep_all: bool) -> dict[int, int]:
+        return {zmq.RCVHWM: _RECORDING_BACKLOG} if keep_all else {zmq.CONFLATE: 1, **_HEARTBEATS}
+
     def _connect(self) -> None:
-        self.socket = self._network.open(zmq.SUB, self._endpoint, False, self._options)
-        self._losses = self.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
-        self._timeout_ms = -1
+        self._watched: list[tuple[Socket, Socket]] = []
+        self.socket, self._timeout_ms = self._watch(self._options), -1
+
+    def _watch(self, options: dict[int, int | bytes]) -> Socket:
+        """A socket whose loss of its peer makes us connect afresh."""
+        own = self._network.open(zmq.SUB, self._endpoint, False, options)
+        self._watched.append((own, own.get_monitor_socket(zmq.EVENT_DISCONNECTED)))
+        return own
 
     def receive_bytes(self, timeout_s: float) -> bytes | None:
         """The next message undecoded, or None if none came in time."""
@@ -231,7 +241,7 @@ class Subscriber:
             raw = self.socket.recv()
         except zmq.Again:
             # ZeroMQ drops a peer that sends too much, and then never reconnects by itself.
-            if self._losses.poll(0):
+            if any(losses.poll(0) for _, losses in self._watched):
                 self._reconnect()
             return None
         if self.socket.get(zmq.RCVMORE):
@@ -242,9 +252,10 @@ class Subscriber:
         return raw
 
     def _reconnect(self) -> None:
-        self.socket.disable_monitor()
-        self._losses.close(0)
-        self.socket.close()
+        for own, losses in self._watched:
+            own.disable_monitor()
+            losses.close(0)
+            own.close()
         self._connect()
 
     def receive(self, timeout_s: float) -> Message | None:
@@ -269,3 +280,34 @@ class Subscriber:
             self.malformed, self.last_problem = self.malformed + 1, str(problem)
             return None
         return message
+
+
+class LoopSubscriber(Subscriber):
+    """For a reader that comes for every message, and skips to the newest by itself.
+
+    libzmq 4.3's conflation loses and leaks a message whenever it arrives just as its reader looks.
+    """
+
+    _left_at = 0.0
+
+    def _queue(self, keep_all: bool) -> dict[int, int]:
+        return {zmq.RCVHWM: _LOOP_BACKLOG}
+
+    def _connect(self) -> None:
+        super()._connect()
+        # This one asks for no messages, so its queue cannot fill and it may have the heartbeats.
+        self._watch(dict(_HEARTBEATS))
+
+    def receive_bytes(self, timeout_s: float) -> bytes | None:
+        """The newest message undecoded, or None if none came in time."""
+        stalled = time.monotonic() > self._left_at + _STALL_S
+        raw = super().receive_bytes(timeout_s)
+        if raw is not None:
+            # A sender that is faster than this loop must not keep it here.
+            until = time.monotonic() + _STALL_S / 5
+            while self.socket.poll(int(1000 * _REFILL_S)) if stalled else self.socket.get(zmq.EVENTS):
+                raw = super().receive_bytes(0) or raw
+                if time.monotonic() > until:
+                    break
+        self._left_at = time.monotonic()
+        return raw

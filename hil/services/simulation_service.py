@@ -7,8 +7,8 @@ import time
 
 import numpy as np
 
-from ...adapters import Kind, Message, Network, Publisher, Subscriber
-from ...adapters.zeromq.network import FRAME_BACKLOG, Endpoints
+from ...adapters import Kind, Message, Network, Publisher
+from ...adapters.zeromq.network import FRAME_BACKLOG, Endpoints, LoopSubscriber
 from ...adapters.zeromq.runtime import Pacer
 from ...sim import Exposure, Simulator
 from ...wfs import InputError
@@ -27,7 +27,7 @@ class SimulationService:
             Publisher(network, endpoints.frames, FRAME_BACKLOG),
             Publisher(network, endpoints.truth),
         )
-        self._commands = Subscriber(network, endpoints.commands, Kind.COMMAND)
+        self._commands = LoopSubscriber(network, endpoints.commands, Kind.COMMAND)
         self._stream = secrets.randbits(32)
 
     def _publish(self, exposure: Exposure, lock_step: bool) -> Message:

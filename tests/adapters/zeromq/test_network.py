@@ -7,7 +7,7 @@ import pytest
 import zmq
 
 from lecao.adapters import Kind, Message, Network, Publisher, Subscriber
-from lecao.adapters.zeromq.network import Endpoints, make_keys
+from lecao.adapters.zeromq.network import Endpoints, LoopSubscriber, make_keys
 from lecao.adapters.zeromq.protocol import MAX_MESSAGE_BYTES
 from lecao.adapters.zeromq.requests import Responder, ask
 from lecao.wfs import InputError
@@ -22,10 +22,12 @@ def heard(publisher, subscriber, frame=0):
     return publisher.send(modes(frame)) or subscriber.receive(0.02)
 
 
-def test_a_late_reader_gets_the_newest_message(crew):
+@pytest.mark.parametrize("reader", [Subscriber, LoopSubscriber])
+def test_a_late_reader_gets_the_newest_message(crew, reader):
     with Network() as network:
         publisher = Publisher(network, crew.endpoints.modes)
-        late, prompt = (Subscriber(network, crew.endpoints.modes, Kind.MODES, keep_all) for keep_all in (False, True))
+        late = reader(network, crew.endpoints.modes, Kind.MODES)
+        prompt = Subscriber(network, crew.endpoints.modes, Kind.MODES, keep_all=True)
         wait_for(lambda: heard(publisher, late) and heard(publisher, prompt))
         for frame in range(1, 30):
             publisher.send(modes(frame))
@@ -34,11 +36,12 @@ def test_a_late_reader_gets_the_newest_message(crew):
         assert late.receive(1).frame == 29 and late.receive(0) is None
 
 
-def test_reading_goes_on_after_garbage_and_an_oversized_message(crew):
+@pytest.mark.parametrize("reader", [Subscriber, LoopSubscriber])
+def test_reading_goes_on_after_garbage_and_an_oversized_message(crew, reader):
     with Network() as network:
         publisher, subscriber = (
             Publisher(network, crew.endpoints.modes),
-            Subscriber(network, crew.endpoints.modes, Kind.MODES),
+            reader(network, crew.endpoints.modes, Kind.MODES),
         )
         wait_for(lambda: heard(publisher, subscriber))
         wait_for(lambda: publisher.send_bytes(b"garbage") or subscriber.receive(0.02) is None and subscriber.malformed)  # noqa: RUF021
