@@ -43,6 +43,7 @@ nav:
   - How it works:
       - method.md
       - loop.md
+      - speed.md
       - performance.md
       - study-results.md
       - architecture.md
