@@ -109,7 +109,7 @@ def lab_cameras():
         }
         for name, (bench, frame) in cases.items():
             estimators = {threads: Estimator(bench, effort="fast", threads=threads) for threads in (None, 1)}
-            estimate = [estimator.update(frame) for estimator in estimators.values()][0]
+            estimate, _ = (estimator.update(frame) for estimator in estimators.values())
             layout, across = estimators[1]._pipeline.conditions.layout, int(np.ceil(bench.lenslets_across))
             pitch = bench.sh.pitch_px
             corner = np.round(layout.centre_px - across * pitch / 2).clip(0).astype(int).tolist()

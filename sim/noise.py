@@ -1,4 +1,4 @@
-"""Photon and read noise for a whole frame at once, and its counts. NumPy's own Poisson deviates take most of a millisecond."""
+"""Photon and read noise for a whole frame, and its counts. NumPy's Poisson deviates take most of a millisecond."""
 
 import numpy as np
 

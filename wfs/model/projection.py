@@ -58,6 +58,7 @@ def _arrays(
     prior: WavefrontPrior, modes: ModeSet, sampling: Floats, points: Floats, weights: Floats
 ) -> dict[str, Numbers]:
     model, shapes, places = prior.model, modes.smooth(points), modes.places
+    pistons: Floats
     if places is None:
         fitting, order, pistons = least_squares(shapes, weights, modes.damping), np.zeros(0, int), np.zeros(0)
         bands = in_bands(fitting)
