@@ -19,6 +19,8 @@ from .flat_frame import wings_spill
 from .following import Followed, follow_spots
 from .reference import Reference
 
+_LIKE_CONTRAST = 0.8
+"""Where cells without a spot have this share of the others' contrast, the spots are only noise."""
 _LEAST_LIT = 0.6
 _SLIVER = 0.3
 FAINT_FLUX = 200
@@ -98,6 +100,9 @@ def survey(nominal: Layout, reference: Reference | None, response: Response, fra
     whole = seen & (layout.areas > 2 * _SLIVER * layout.areas.max())
     lit = layout.areas[whole] @ (layout.light[whole] > 0) / (layout.areas[whole].sum() + 1e-9)
     if lit < _LEAST_LIT:
+        contrasts, bright = windows.std(axis=(1, 2)), layout.light > 0
+        if lit and np.median(contrasts[whole & ~bright]) > _LIKE_CONTRAST * np.median(contrasts[whole & bright]):
+            raise UnusableFrame("no spots stand out from the background", decisive=True)
         raise UnusableFrame(f"only {lit:.0%} of the pupil has spots; it is vignetted or blocked", decisive=True)
     starts = centres + thresholded_centroids(windows, _CENTROID_THRESHOLD, 2 * pixels.noise_e)
     roughness, seen_roughness = measure_roughness(layout, pixels, starts)
