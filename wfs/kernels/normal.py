@@ -58,9 +58,8 @@ class Normal(NamedTuple):
     """Ĥ, from `symmetric`."""
     panels: Panels
     """Of S."""
-    free_shapes: Ints
-    """V [group, free mode, mode × lane], in 16 bits."""
-    free_scales: Floats
+    free_shapes: Singles
+    """V [group, free mode, mode × lane]. It is tiny at lit lenslets and large at dark ones, so 16 bits do not do."""
     free_covariance: Floats
     """C."""
     freedom: float
@@ -210,7 +209,7 @@ def _summed(sums: Singles, column: int) -> float:
 @kernel
 def gauss_newton(team: Team, room: Room, aim: Aim, normal: Normal) -> float:
     """One step, which may end where it started. Returns the change in the data's metric that the quadratic predicts."""
-    network, values, free = normal.network, room.values, len(normal.free_scales)
+    network, values, free = normal.network, room.values, len(normal.free_covariance)
     groups = len(network.nodes)
     share(team, groups, _pull((normal, room, aim)))
     values[:] = 0
@@ -220,11 +219,11 @@ def gauss_newton(team: Team, room: Room, aim: Aim, normal: Normal) -> float:
             values[nodes[entry]] += by_lenslet[entry]
     solve_fronts(team, network.tree, normal.panels, values)
     for mode in range(free):
-        room.amounts[1, mode] = _summed(room.sums, mode) * normal.free_scales[mode]
+        room.amounts[1, mode] = _summed(room.sums, mode)
     for mode in range(free):
         amount, at = 0.0, groups * LANES * network.remainder.shape[1] + mode
         for other in range(free):
             amount += normal.free_covariance[mode, other] * room.amounts[1, other]
-        room.amounts[0, mode], aim.end[at] = amount * normal.free_scales[mode], aim.kept * aim.past[at] + amount
+        room.amounts[0, mode], aim.end[at] = amount, aim.kept * aim.past[at] + amount
     share(team, groups, _settle((normal, room, aim)))
     return _summed(room.sums, free) / 2

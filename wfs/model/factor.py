@@ -21,7 +21,6 @@ from ..kernels.normal import Aim, Normal, gauss_newton, make_room, symmetric
 from .prior import WavefrontPrior
 
 _PROBES = 4
-_LARGEST_WHOLE = 32767
 _NO_PANELS = Panels(np.zeros((0, LANES, LANES), np.int16), aligned((0, LANES)), aligned((0, LANES, LANES)))
 
 
@@ -51,7 +50,7 @@ def solver(prior: WavefrontPrior, team: Team) -> Callable[[Aim, Normal], float]:
 
 def apply_inverse(normal: Normal, rights: Floats) -> Floats:
     """(H + Λ)⁻¹ for each row of `rights`. Rows of the result end with the free modes' amounts."""
-    free, size = len(normal.free_scales), rights.shape[1]
+    free, size = len(normal.free_covariance), rights.shape[1]
     solutions, (nowhere, right, unused) = np.zeros((len(rights), size + free), np.float32), aligned((3, size + free))
     aim = Aim(nowhere, right, -1.0, nowhere, 0.0, right, unused)
     step = bind(gauss_newton, ALONE, make_room(normal.network, free, 1), aim, normal)
@@ -66,8 +65,7 @@ def _without_free_modes(softened: Floats, panels: Panels) -> dict[str, Numbers]:
     halves = symmetric(softened)
     return panels._asdict() | {
         "softened": halves,
-        "free_shapes": np.zeros((len(halves), 0, 0), np.int16),
-        "free_scales": np.zeros(0),
+        "free_shapes": np.zeros((len(halves), 0, 0), np.float32),
         "free_covariance": np.zeros((0, 0)),
         "freedom": np.zeros(()),
         "tilt_stiffness": np.zeros(()),
@@ -111,10 +109,8 @@ def _free_modes(
     made += prior.dissection.solve(normal.panels, rights - made @ system)
     left = shapes - made[:, nodes] @ kriging.T
     stiffness = np.tensordot(left, pulls(left), ((1, 2), (1, 2))) + made @ prior.node_precision @ made.T
-    scales = np.abs(left).max(axis=(1, 2)) / _LARGEST_WHOLE + 1e-30
-    wholes = to_lanes(np.round(left.swapaxes(0, 1) / scales[:, None]), np.int16)
+    in_lanes = to_lanes(left.swapaxes(0, 1))
     return {
-        "free_shapes": wholes.reshape(*wholes.shape[:2], -1),
-        "free_scales": scales,
+        "free_shapes": in_lanes.reshape(*in_lanes.shape[:2], -1),
         "free_covariance": np.linalg.inv(np.diag(1 / variances) + stiffness),
     }

@@ -50,6 +50,16 @@ def test_other_sensors(changes, share):
     assert converged < share * centroid < share * 0.35
 
 
+def test_low_orders_hold_where_the_frame_cuts_off_the_pupil():
+    described = bench(40, {"sh.frame_px": (448, 640), "dm.actuators": 11, "modes": {"basis": "zernike", "count": 12}})
+    amounts = {4: 1500e-9, 5: 1000e-9, 6: -1500e-9}
+    frame = simulator(described, STILL | {"aberrations.zernikes_m": amounts, "light.photons": 1e5}).step().frame
+    errors_m = Estimator(described, "centroid").update(frame).zernikes_m()[2:] - [
+        amounts.get(j, 0) for j in range(4, 23)
+    ]
+    assert np.linalg.norm(errors_m) < 0.02 * np.linalg.norm(list(amounts.values()))
+
+
 @pytest.mark.parametrize("method", ["lec", "centroid"])
 def test_signs_and_units(method):
     described = bench(changes={"modes": {"basis": "zernike", "count": 12}})
