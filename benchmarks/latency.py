@@ -40,13 +40,13 @@ ENDS = {
 }
 
 
-def play_bench(crew, duration_s, each_second=lambda: None):
+def play_bench(crew, duration_s, each_second=time.monotonic):
     """Be camera and mirror. Returns the seconds to each answer and of its `update`, how many frames got none,
-    and the last residual.
+    the last residual, and what `each_second` gave.
 
     A frame is rendered coarsely, and only once the last has its answer, so that the loop has the cores meanwhile.
     """
-    simulator, ends, sent, times = Simulator(BENCH, COARSE), crew.endpoints, {}, []
+    simulator, ends, sent, times, marks = Simulator(BENCH, COARSE), crew.endpoints, {}, [], []
     with zmq.Context() as context, context.socket(zmq.PUB) as out, context.socket(zmq.SUB) as back:
         out.linger = 0
         out.bind(ends.frames)
@@ -72,11 +72,11 @@ def play_bench(crew, duration_s, each_second=lambda: None):
             if tick == 0:
                 sent.clear(), times.clear()
             if tick >= 0 and tick % RATE_HZ == 0:
-                each_second()
+                marks.append(each_second())
             pacer.wait()
             exposure = simulator.step(exchange(1))
             frame = exposure.frame
-    return np.array(times).T, len(sent), exposure.residual_rad2
+    return np.array(times).T, len(sent), exposure.residual_rad2, marks
 
 
 def start(crew, commands, flags):
@@ -100,8 +100,9 @@ def latency(duration_s):
     ):
         with Crew() as crew:
             start(crew, commands, flags)
-            (times, updates), missed, residual = play_bench(crew, duration_s)
+            (times, updates), missed, residual, marks = play_bench(crew, duration_s)
         row = {"what": " ".join([" and ".join(commands) or "a bare relay", *flags]), **percentiles_us(times)}
+        row["Hz held"] = RATE_HZ / float(np.mean(np.diff(marks)))
         row["dropped, %"] = 100 * missed / (duration_s * RATE_HZ)
         if commands:
             update, bare = float(np.median(updates)) * 1e6, rows[0]["p50"]
@@ -112,8 +113,8 @@ def latency(duration_s):
 
 def memory(minutes):
     with Crew() as crew:
-        service, sizes = psutil.Process(start(crew, ["loop"], ())[0].process.pid), []
-        play_bench(crew, 60 * minutes + 1, lambda: sizes.append(service.memory_info().rss / 2**20))
+        service = psutil.Process(start(crew, ["loop"], ())[0].process.pid)
+        sizes = play_bench(crew, 60 * minutes + 1, lambda: service.memory_info().rss / 2**20)[-1]
         with Client(crew.endpoints.control) as client:
             state = client.status()["state"]
     publish(
