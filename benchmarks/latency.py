@@ -114,12 +114,9 @@ def latency(duration_s):
 def memory(minutes):
     with Crew() as crew:
         service = psutil.Process(start(crew, ["loop"], ())[0].process.pid)
-        sizes = play_bench(crew, 60 * minutes + 1, lambda: service.memory_info().rss / 2**20)[-1]
-        with Client(crew.endpoints.control) as client:
-            state = client.status()["state"]
-    publish(
-        "memory", [{f"MiB at {at / 60:g} min": f"{sizes[at]:.1f}" for at in range(0, len(sizes), 60)} | {"loop": state}]
-    )
+        *_, residual, sizes = play_bench(crew, 60 * minutes + 1, lambda: service.memory_info().rss / 2**20)
+    row = {f"MiB at {at / 60:g} min": f"{sizes[at]:.1f}" for at in range(0, len(sizes), 60)}
+    publish("memory", [row | {"last residual, rad²": residual}])
 
 
 def free_running():
