@@ -27,7 +27,7 @@ METHODS = {
     "centroid": ("centroid",),
 }
 
-_ALIGNMENT = {"fast": "right", "centroid": "center", "hcipy": "left", "converged": "left"}
+_MARKERS = {"fast": "o", "realtime": "s", "converged": "D", "centroid": "o", "pyRTC": "x", "hcipy": "+"}
 
 
 def variance(errors_m, truth):
@@ -118,30 +118,17 @@ def draw(rows):
     picture = figure(13, 3.6)
     for axes, name in zip(picture.subplots(1, 4, sharey=True), SETS, strict=False):
         own = {row["method"]: row for row in rows if row["set"] == name}
-        for labels, colour, style in (
-            (("fast", "realtime", "converged"), "lec", "o-"),
-            (("pyRTC", "centroid", "hcipy"), "centroid", "s"),
-        ):
-            axes.loglog(
-                *zip(*((own[label]["µs"], own[label]["score"]) for label in labels), strict=True),
-                style,
-                color=COLOURS[colour],
-            )
-            for label in labels:
-                axes.annotate(
-                    label,
-                    (own[label]["µs"], own[label]["score"]),
-                    (0, -13 if colour == "lec" else 16 if label == "centroid" else 6),
-                    textcoords="offset points",
-                    ha=_ALIGNMENT.get(label, "center"),
-                    fontsize=9,
-                )
+        efforts = [own[label] for label in ("fast", "realtime", "converged")]
+        axes.loglog([row["µs"] for row in efforts], [row["score"] for row in efforts], color=COLOURS["lec"])
+        for label, marker in _MARKERS.items():
+            colour = COLOURS["lec" if own[label] in efforts else "centroid"]
+            axes.plot(own[label]["µs"], own[label]["score"], marker, color=colour, label=label)
         if "bound" in own:
             axes.axhline(own["bound"]["score"], color=COLOURS["open"], linestyle="--", label="Cramér–Rao bound")
-        axes.set(xlim=(8, 3e5), ylim=(0.05, 2.2))
+        axes.set(xlim=(8, 3e4), ylim=(0.05, 2.2))
         axes.set_yticks([0.1, 0.2, 0.5, 1, 2], ["0.1", "0.2", "0.5", "1", "2"])
         tidy(axes, "µs a frame", "error variance / tuned centroids'" if name == SETS[0] else "", name)
-    picture.axes[0].legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.08))
+    picture.axes[-1].legend(frameon=False, loc="lower right")
     save(picture, RESULTS / "error-against-time.png")
 
 
