@@ -20,7 +20,7 @@ from ..model.modes import ModeSet
 from ..spots.roughness import described_roughness
 from ..survey.conditions import Conditions, nominal_layout, survey
 from ..survey.sensor import Sensor
-from ..terms.spot_finder import UNEVENLY_LIT
+from ..terms.spot_finder import DARK, UNEVENLY_LIT
 from .estimate import Estimate, invalid
 from .explanation import Explanation
 from .pipeline import Pipeline, Shot
@@ -69,6 +69,7 @@ class Estimator:
         self._following = self._proven = self._prepared = False
         self._holding = ""
         """Why frames get no estimate until a survey is done."""
+        self._was_dark = False
         self._surveyed: Shot | None = None
         """The frame whose survey is under way."""
         self._frames_to_wait = self._pause = 0
@@ -280,6 +281,14 @@ class Estimator:
 
     def _second_look(self, shot: Shot, estimate: Estimate, doubted: bool) -> Estimate:
         """Survey a doubtful frame, and keep the new conditions if they explain it, or a later one, better."""
+        assert self._pipeline
+        # Surveys that failed in the dark must not delay the one of a pupil that comes back elsewhere.
+        self._was_dark |= estimate.reason == DARK
+        if self._was_dark and estimate.valid:
+            if self._chores.under_way("survey"):
+                return invalid(self._modes.count, _UNEVEN) if self._pipeline.doubt == UNEVENLY_LIT else estimate
+            if self._surveyed is None:
+                self._was_dark, self._pause, self._frames_to_wait = False, 0, 0
         if self._surveyed is None and self._frames_to_wait > 0 and (self._proven or not estimate.valid):
             self._frames_to_wait -= 1
             return estimate

@@ -20,7 +20,7 @@ from ..survey.flat_frame import FlatFrame
 
 SHARE_OF_PEAK = 0.1
 NOISE_THRESHOLD = 2.0
-UNEVENLY_LIT = "the pupil is unevenly lit"
+UNEVENLY_LIT, DARK = "the pupil is unevenly lit", "the frame is dark"
 _SHARP, _LEAST_SHARP = 0.42, 0.2
 """The least share of the light that sharp spots on a dark ground have in their cores, and that any spots have."""
 _SHARP_OF_FLAT, _LEAST_OF_FLAT = 0.6, 0.3
@@ -102,7 +102,7 @@ class SpotFinder:
         total, cores, strayed, uneven = self.find()
         box_variance = self._lit * (noise * boxes.side) ** 2
         if total < _LIT_SIGMAS * box_variance**0.5:
-            raise UnusableFrame("the frame is dark")
+            raise UnusableFrame(DARK)
         flux = total / self._shares
         unevenness = (max(0, uneven - box_variance - total) / self._squared_shares) ** 0.5 / flux
         if pixels.saturated > _MOST_SATURATED * self._shares * boxes.core**2:

@@ -135,6 +135,18 @@ def test_in_a_hurry_no_frame_surveys_or_factors_and_the_loop_recovers(tmp_path, 
     assert set(workers) == {("survey", "lecao chores"), ("_assembled", "lecao chores")}
 
 
+@pytest.mark.parametrize("hurry", [False, True])
+def test_a_pupil_that_moved_in_the_dark_is_surveyed_at_once(tmp_path, hurry):
+    described = bench(6, {"sh.lenslets": 8})
+    described = with_reference(described, simulator(described, {"truth.pupil.diameter_m": 2.4e-3}), tmp_path)
+    estimator = Estimator(described, "centroid")
+    estimator.update(simulator(described).step().frame)
+    dark = simulator(described, {"light.photons": 0}).step().frame
+    assert not any(estimator.update(dark).valid for _ in range(40))
+    estimate = estimator.update(simulator(described, {"truth.pupil.center_px": (70, 56)}).step().frame, hurry=hurry)
+    assert estimate.valid is not hurry and not estimate.warning
+
+
 def test_in_a_hurry_a_wrong_model_gets_centroids_at_once():
     estimator, centroids, right = Estimator(bench(10)), Estimator(bench(10), "centroid"), simulator(bench(10))
     estimator.prepare()
