@@ -8,7 +8,7 @@ from lecao import offline
 from lecao.offline.sources import agreeing
 from lecao.wfs import Bench, Estimator, Frames, Scheme
 from lecao.wfs.restoration.patch import Patch
-from lecao.wfs.restoration.series import read_series
+from lecao.wfs.schemes.series import read_series
 
 EXPECTED_NM = {
     ("lab-hex/bench.toml", "lab-hex/img.mat"): [-112, -38, 65, -6, 17, 22, -10, 6],

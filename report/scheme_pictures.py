@@ -9,8 +9,8 @@ from scipy import sparse
 
 from ..wfs.arrays import Floats
 from ..wfs.restoration.patch import Mosaic
-from ..wfs.restoration.series import Series
-from ..wfs.restoration.unknowns import Unknowns
+from ..wfs.schemes.series import Series
+from ..wfs.schemes.unknowns import Unknowns
 from .drawing import COLOURS, figure, show, tidy
 
 _DRAWN_MODES = 12

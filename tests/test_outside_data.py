@@ -5,7 +5,7 @@ import pytest
 
 from lecao.wfs import Bench, Estimator, Frames, Scheme
 from lecao.wfs.restoration.patch import Patch
-from lecao.wfs.restoration.series import read_series
+from lecao.wfs.schemes.series import read_series
 from support import DATA, ROOT, lecao, lecao_json, needs_data
 
 pytestmark = needs_data

@@ -12,7 +12,7 @@ from .paper.nullspace import null_space
 from .realtime.estimate import Estimate
 from .realtime.estimator import Estimator
 from .restoration.patch import Restoration, restore
-from .restoration.scheme import Scheme
+from .schemes.scheme import Scheme
 
 __all__ = [
     "Bench",

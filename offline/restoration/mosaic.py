@@ -10,7 +10,7 @@ from ...wfs import InputError, Restoration, Scheme
 from ...wfs.coordinates import midpoints
 from ...wfs.model.unknown_scene import taper
 from ...wfs.restoration.patch import Mosaic, Patch
-from ...wfs.restoration.series import Series
+from ...wfs.schemes.series import Series
 from ..engine import Engine
 
 _STEP = 0.6

@@ -14,8 +14,8 @@ from ...wfs import Frames, Restoration, Scheme
 from ...wfs.arrays import Floats, Ints, Numbers
 from ...wfs.files.storage import FORMAT_VERSION, StrPath, atomic_path
 from ...wfs.restoration.patch import Mosaic
-from ...wfs.restoration.series import Series, read_series
-from ...wfs.restoration.unknowns import Unknowns
+from ...wfs.schemes.series import Series, read_series
+from ...wfs.schemes.unknowns import Unknowns
 from ..result import Result
 from ..sources import FrameSource, as_source, check_folder
 from .mosaic import restore_mosaic

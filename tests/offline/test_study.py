@@ -19,7 +19,7 @@ from lecao.offline.studies.summary import interval
 from lecao.report.progress import Progress
 from lecao.sim import Scenario
 from lecao.wfs import Bench, InputError
-from lecao.wfs.restoration.series import read_series
+from lecao.wfs.schemes.series import read_series
 from support import ROOT, lecao_json, wait_for
 
 STUDY = """

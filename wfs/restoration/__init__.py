@@ -1,4 +1,4 @@
-"""The paper's data-collection schemes: stored images and a list of constraints in, wavefronts and objects out.
+"""Solving a scheme: stored images and a list of constraints in, wavefronts, objects and a verdict out.
 
-May import: `wfs`, `wfs.bench`, `wfs.files`, `wfs.model`, `wfs.paper`, `wfs.spots`.
+May import: `wfs`, `wfs.bench`, `wfs.model`, `wfs.paper`, `wfs.schemes`, `wfs.spots`.
 """

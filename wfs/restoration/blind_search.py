@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Numbers
 from ..paper.metrics import SceneMetric
 from ..paper.problem import Problem, Term
-from .unknowns import Unknowns
+from ..schemes.unknowns import Unknowns
 
 _STAGES = (9, 14, 27, np.inf)
 _SOFTNESS = 0.4

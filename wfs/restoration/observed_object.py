@@ -15,9 +15,9 @@ from ..paper import optics
 from ..paper.metrics import SceneMetric
 from ..paper.object_spectrum import ObjectSpectrum
 from ..paper.problem import Term, View
-from .apertures import Aperture
-from .series import Series
-from .unknowns import Unknowns
+from ..schemes.apertures import Aperture
+from ..schemes.series import Series
+from ..schemes.unknowns import Unknowns
 
 _CUT_ERROR = 0.03
 """What the edges of a cut-out leave wrong in its spectrum, as a share of it."""

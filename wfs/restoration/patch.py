@@ -12,12 +12,12 @@ from ..coordinates import square_points
 from ..paper.metrics import Metric, SceneMetric
 from ..paper.problem import Problem
 from ..paper.solvers import minimise
-from .apertures import Aperture, point_term
+from ..schemes.apertures import Aperture, point_term
+from ..schemes.scheme import Scheme
+from ..schemes.series import Series, read_series
+from ..schemes.unknowns import Unknowns
 from .blind_search import BlindSearch
 from .observed_object import ObservedObject
-from .scheme import Scheme
-from .series import Series, read_series
-from .unknowns import Unknowns
 
 MAP_SIZE = 64
 _PSF_PX = 64

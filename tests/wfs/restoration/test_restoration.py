@@ -9,7 +9,7 @@ from lecao.offline.restoration.demos import NAMES, Conditions, compare, rms, sim
 from lecao.wfs import InputError, restore
 from lecao.wfs.paper.solvers import minimise
 from lecao.wfs.restoration.patch import Patch
-from lecao.wfs.restoration.series import read_series
+from lecao.wfs.schemes.series import read_series
 
 
 @cache
