@@ -142,8 +142,9 @@ def restore(
     scheduler: Scheduler = None,
     json_output: Json = False,
 ) -> None:
-    """Restore wavefronts, PSFs and objects from images tied by constraints."""
-    report(offline.restore(scheme, out=out, workers=workers, scheduler=scheduler).summary, json_output)
+    """Restore wavefronts, PSFs and objects from images tied by constraints. A long series resumes."""
+    restored = offline.restore(scheme, out=out, workers=workers, scheduler=scheduler)
+    report(restored.summary, json_output, repr(restored))
 
 
 @app.command(rich_help_panel=PANEL, epilog="Example: `lecao study examples/study-quick.toml --out quick`")

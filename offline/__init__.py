@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from .checking import Check, check
     from .estimates import Estimates, estimate
     from .first_bench import FirstBench, init_bench
-    from .restoration.restoring import Restored, restore
+    from .restoration.restored import Restored
+    from .restoration.restoring import restore
     from .result import Result
     from .studies.running import Swept, study
 
@@ -35,7 +36,8 @@ _MODULES = {
     "checking": ("Check", "check"),
     "estimates": ("Estimates", "estimate"),
     "first_bench": ("FirstBench", "init_bench"),
-    "restoration.restoring": ("Restored", "restore"),
+    "restoration.restored": ("Restored",),
+    "restoration.restoring": ("restore",),
     "result": ("Result",),
     "studies.running": ("Swept", "study"),
 }

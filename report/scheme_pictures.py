@@ -1,6 +1,7 @@
 """Pictures of constraints and restorations."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,14 @@ from matplotlib.figure import Figure
 from scipy import sparse
 
 from ..wfs.arrays import Floats
-from ..wfs.restoration.patch import Mosaic
+from ..wfs.restoration.results import Mosaic
 from ..wfs.schemes.series import Series
 from ..wfs.schemes.unknowns import Unknowns
 from .drawing import COLOURS, figure, show, tidy
 
 _DRAWN_MODES = 12
 _DRAWN_SIDE = 600
+_WARNING_COLUMNS, _LINE_INCHES = 170, 0.2
 
 
 def draw_matrices(place: Any, constraints: Floats, null_basis: Floats, title: str) -> None:
@@ -52,34 +54,64 @@ def draw_scheme_constraints(unknowns: Unknowns) -> Figure:
     return picture
 
 
+def _warn(picture: Figure, warnings: Sequence[str]) -> None:
+    lines = [line for warning in warnings for line in textwrap.wrap(f"Warning: {warning}", _WARNING_COLUMNS)]
+    if lines:
+        picture.set_figheight(picture.get_figheight() + _LINE_INCHES * len(lines))
+        picture.suptitle("\n".join(lines), x=0.01, ha="left", color="crimson", fontsize=11, parse_math=False)
+
+
 def draw_restoration(series: Sequence[Series], mosaic: Mosaic) -> Figure:
-    """Each object with an image, a wavefront and a PSF; then the sets' misfits and the L-curve."""
-    patch, count = mosaic.middle, max(one.object for one in series) + 1
-    picture = figure(15, 3.6 * count + 2.8)
-    grid = picture.add_gridspec(count + 1, 4, height_ratios=[3.6] * count + [2.6])
+    """Each object with an image, its residual, a wavefront and a PSF; then the sets' misfits and the L-curve."""
+    patch, count = mosaic.shown, max(one.object for one in series) + 1
+    tables = list({id(one.table): one.table for one in series}.values())
+    picture = figure(17, 3.3 * count + 2.6)
+    grid = picture.add_gridspec(count + 1, 5, height_ratios=[3.3] * count + [2.4])
+    _warn(picture, mosaic.warnings)
     for number in range(count):
         own = [one for one in series if one.object == number]
-        first = int(np.argmax(patch.images[:, 0] == number))
-        axes = [picture.add_subplot(grid[number, column]) for column in range(4)]
-        show(axes[0], min(own, key=lambda one: one.pixel).frames[0], f"object {number}: an image", "grey")
+        table = min(own, key=lambda one: one.pixel).table
+        images = np.concatenate([one.frames[: len(one.frames) // len(one.times)] for one in own if one.table is table])
+        brightest, first = int(np.nansum(images, axis=(1, 2)).argmax()), int(np.argmax(patch.images[:, 0] == number))
+        axes = [picture.add_subplot(grid[number, column]) for column in range(5)]
+        show(axes[0], images[brightest], f"object {number}: an image", "grey")
         if mosaic.objects:
             show(axes[1], mosaic.objects[number], "restored object", "grey")
         else:
             show(axes[1], own[len(own) // 2].frames[0], "another image", "grey")
-        show(axes[2], patch.opd_m[first] * 1e9, "first wavefront", "signed", unit="nm OPD")
-        show(axes[3], patch.psfs[first][8:-8, 8:-8], "its point spread function")
-    sets = picture.add_subplot(grid[count, : 2 if len(patch.l_curve) else 4])
+        residual = mosaic.residuals[[one is table for one in tables].index(True)][brightest]
+        show(axes[2], residual, "the image less its model", "signed", unit="counts")
+        show(axes[3], patch.opd_m[first] * 1e9, "first wavefront", "signed", unit="nm OPD")
+        show(axes[4], patch.psfs[first][8:-8, 8:-8], "its point spread function")
+    sets = picture.add_subplot(grid[count, : 3 if len(patch.l_curve) else 5])
     times = np.arange(len(patch.set_metric))
     sets.bar(times, patch.set_metric, color=np.where(np.isin(times, patch.bad_sets), "crimson", COLOURS["lec"]))
     sets.locator_params(axis="x", integer=True, min_n_ticks=1)
     tidy(sets, "time", "L_t for each image", "Misfit of each set; bad ones are red")
     if len(patch.l_curve):
-        curve = picture.add_subplot(grid[count, 2:])
+        curve = picture.add_subplot(grid[count, 3:])
         gammas, metric, prior = patch.l_curve.T
         curve.loglog(
             metric, prior, "o-", metric[gammas == patch.gamma_wf], prior[gammas == patch.gamma_wf], "r*", markersize=7
         )
         tidy(curve, "metric", "wavefront norm", f"L-curve: γ_wf = {patch.gamma_wf:.3g}")
+    return picture
+
+
+def draw_bursts(objects: Mapping[int, Floats], figures: Mapping[str, Floats], warnings: Sequence[str]) -> Figure:
+    """Some bursts' objects, and the figures [burst] of the verdict."""
+    picture = figure(15, 7 if objects else 3)
+    grid = picture.add_gridspec(2, 3, height_ratios=[4.4 if objects else 1e-3, 2.6])
+    _warn(picture, warnings)
+    for column, (number, image) in enumerate(objects.items()):
+        show(picture.add_subplot(grid[0, column]), image, f"burst {number}", "grey")
+    titles = {"rms_rad": "wavefront, rad RMS", "residual_over_noise": "residual / noise", "unexplained": "unexplained share"}
+    for column, (name, title) in enumerate(titles.items()):
+        axes = picture.add_subplot(grid[1, column])
+        axes.plot(figures[name], "o-", color=COLOURS["lec"], markersize=3)
+        axes.set_ylim(0, 1.15 * np.nanmax(figures[name]) + 1e-6)
+        axes.locator_params(axis="x", integer=True)
+        tidy(axes, "burst", title)
     return picture
 
 

@@ -11,7 +11,8 @@ from .paper.constraints import Constraints
 from .paper.nullspace import null_space
 from .realtime.estimate import Estimate
 from .realtime.estimator import Estimator
-from .restoration.patch import Restoration, restore
+from .restoration.patch import restore
+from .restoration.results import Restoration
 from .schemes.scheme import Scheme
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Restoring a scheme's images patch by patch, and the schemes' demos.
+"""Restoring a scheme's images burst by burst and patch by patch, and the schemes' demos.
 
 May import: `offline`, `report`, `sim`, `wfs.*`.
 """

@@ -16,7 +16,8 @@ from ...wfs.arrays import Floats
 from ...wfs.coordinates import bin_mean, midpoints, square_points
 from ...wfs.files.settings import Document, NotNegative, Positive
 from ...wfs.files.storage import write_text
-from .restoring import restore, write_fits
+from .fits_files import write_fits
+from .restoring import restore
 
 FOLDER = Path(__file__).with_name("schemes")
 NAMES = ("mfbd", "pd", "pds", "sh-scene", "sh-camera", "objects", "wavelengths", "mixed")

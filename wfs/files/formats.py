@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -27,6 +27,8 @@ class Stack(NamedTuple):
     frame: Callable[[int], Any]
     section: str = ""
     """Where the image lies within each frame, as a FITS file's DATASEC says it."""
+    cards: Sequence[Any] = ()
+    """Of a FITS file's headers."""
 
 
 Reader = Callable[[Path, str | None], AbstractContextManager[Stack]]
@@ -121,7 +123,8 @@ def _fits(path: Path, name: str | None) -> Iterator[Stack]:
         section = ""
         with suppress(fits.VerifyError):
             section = str(chosen[0].header.get("DATASEC", ""))
-        yield Stack(each * len(stacks), lambda index: stacks[index // each].frame(index % each), section)
+        cards = [*(() if chosen[0] is units[0] else units[0].header.cards), *chosen[0].header.cards]
+        yield Stack(each * len(stacks), lambda index: stacks[index // each].frame(index % each), section, cards)
 
 
 def _numbered(names: Mapping[str, Any]) -> bool:

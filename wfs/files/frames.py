@@ -3,15 +3,18 @@
 import glob
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
+from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Numbers, Singles
+from ..arrays import Floats, Ints, Numbers, Singles
 from ..errors import InputError
-from .formats import READERS, reader_for
+from .formats import READERS, Stack, reader_for
 from .storage import StrPath
 
 
@@ -23,24 +26,46 @@ class Frames:
         self.files, self._name = _expand(self._source)
 
     def __len__(self) -> int:
-        count = 0
+        return sum(self._counts())
+
+    def _counts(self) -> list[int]:
+        counts = []
         for path in self.files:
-            with _blaming(path), reader_for(path)(path, self._name) as stack:
-                count += stack.count
-        return count
+            with self._opened(path) as stack:
+                counts.append(stack.count)
+        return counts
+
+    @contextmanager
+    def _opened(self, path: Path) -> Iterator[Stack]:
+        with _blaming(path), reader_for(path)(path, self._name) as stack:
+            yield stack
 
     def __iter__(self) -> Iterator[Numbers]:
         for path in self.files:
-            with _blaming(path), reader_for(path)(path, self._name) as stack:
-                for index in range(stack.count):
-                    with warnings.catch_warnings(action="ignore"):
-                        frame = np.asarray(stack.frame(index))
-                    yield np.array(frame, dtype=frame.dtype.newbyteorder("="), order="C")
+            with self._opened(path) as stack:
+                yield from (_native(stack, index) for index in range(stack.count))
+
+    @cached_property
+    def _starts(self) -> Ints:
+        return np.cumsum([0, *self._counts()])
+
+    def _file_of(self, number: int) -> int:
+        return int(np.searchsorted(self._starts, number, "right")) - 1
+
+    def picked(self, numbers: Iterable[int]) -> Iterator[Numbers]:
+        """Some frames, without reading the others."""
+        for file, own in groupby(numbers, self._file_of):
+            with self._opened(self.files[file]) as stack:
+                yield from (_native(stack, number - int(self._starts[file])) for number in own)
+
+    def cards(self, number: int) -> Sequence[Any]:
+        """The FITS cards of the file that holds a frame."""
+        with self._opened(self.files[self._file_of(number)]) as stack:
+            return stack.cards
 
     def data_section(self) -> tuple[int, int, int, int] | None:
         """The first column and row, the width and the height of the image proper, if the first file names them."""
-        path = self.files[0]
-        with _blaming(path), reader_for(path)(path, self._name) as stack:
+        with self._opened(self.files[0]) as stack:
             found = re.fullmatch(r"\[(\d+):(\d+),(\d+):(\d+)\]", stack.section.replace(" ", ""))
         if found is None:
             return None
@@ -71,6 +96,12 @@ class Frames:
         if len(self) * first.size * 4 > limit_bytes:
             raise InputError(f"{self._source} is larger than the {limit_bytes >> 30} GiB that can be loaded whole")
         return np.array(list(self.matching()), dtype=np.float32)
+
+
+def _native(stack: Stack, index: int) -> Numbers:
+    with warnings.catch_warnings(action="ignore"):
+        frame = np.asarray(stack.frame(index))
+    return np.array(frame, dtype=frame.dtype.newbyteorder("="), order="C")
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """The modes that estimates are published in."""
 
+from pathlib import Path
+
 import numpy as np
 from scipy import linalg, ndimage
 
@@ -22,7 +24,7 @@ class ModeSet:
 
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
-        self.images = _own_modes(bench)
+        self.images = np.empty((0, 1, 1)) if isinstance(bench.modes.basis, str) else read_modes(bench.modes.basis)
         """A user's own modes, if any."""
         basis, pupil = bench.modes.basis, bench.pupil
         available = len(self.images) or (actuator_count(bench) if basis == "dm" else 0)
@@ -100,12 +102,11 @@ def local_least_squares(shapes: Floats, weights: Floats, damping: float) -> tupl
     return np.vstack([rows, (weights - means @ rows) / (1 - means @ pistons)]), pistons
 
 
-def _own_modes(bench: Bench) -> Floats:
-    if isinstance(bench.modes.basis, str):
-        return np.empty((0, 1, 1))
-    images = np.nan_to_num(np.array(list(Frames(bench.modes.basis)), dtype=float), posinf=0, neginf=0)
+def read_modes(file: Path) -> Floats:
+    """A user's modes [mode, y, x] over the square around the pupil."""
+    images = np.nan_to_num(np.array(list(Frames(file)), dtype=float), posinf=0, neginf=0)
     if images.shape[1] != images.shape[2] or not images.any():
-        raise InputError(f"modes.basis: {bench.modes.basis} must hold square, non-zero images that span the pupil")
+        raise InputError(f"modes.basis: {file} must hold square, non-zero images that span the pupil")
     return np.array([continued(image) for image in images])
 
 

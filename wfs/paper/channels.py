@@ -1,12 +1,12 @@
 """The paper's channels: P = A·exp(i(θ + Σ α·ψ)), and the images that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Complexes, Floats, Numbers
-from .optics import Optics, sandwich
+from .optics import Optics, real_sandwich, sandwich
 
 
 class Imaged(NamedTuple):
@@ -40,7 +40,7 @@ class Channels:
     def gradient(self, imaged: Imaged, image_gradient: Numbers) -> Floats:
         """∂L/∂α from ∂L/∂image, which for complex images is ∂L/∂real + i·∂L/∂imaginary."""
         to_field, to_rows, to_columns = self.optics
-        intensity_gradient = sandwich(to_rows.conj().T, image_gradient, to_columns.conj().T).real
+        intensity_gradient = real_sandwich(to_rows.conj().T, image_gradient, to_columns.conj().T)
         back = sandwich(to_field.T, intensity_gradient * imaged.field.conj(), to_field.T)
         return -2 * (imaged.pupil * back).imag.reshape(len(back), -1) @ self.basis.T
 
@@ -50,6 +50,11 @@ class Channels:
         change = self.optics.field(imaged.pupil[:, None] * modes)
         field = imaged.field[:, None]
         return self.optics.detect(2 * (field.imag * change.real - field.real * change.imag))
+
+    def within(self, rows: slice, columns: slice) -> "Channels":
+        """With only a part of each image."""
+        to_field, to_rows, to_columns = self.optics
+        return replace(self, optics=Optics(to_field, to_rows[rows], to_columns[columns]))
 
     def select(self, which: Any) -> "Channels":
         """Some of the channels."""

@@ -63,6 +63,10 @@ class PointMetric:
         """Each channel's weighted χ² / 2."""
         return self.weights * (self.residuals(images) ** 2).sum(axis=_PIXELS) / 2
 
+    def strengths(self, images: Floats) -> Floats:
+        """[channel]: in proportion to the curvature of channels that are otherwise alike."""
+        return self.weights * np.abs((self.data * self.usable).sum(axis=_PIXELS))
+
     def blocks(self, images: Floats, jacobian: Floats, channels: slice | Sequence[int] = slice(None)) -> Floats:
         """Gauss–Newton blocks [channel, mode, mode] from the Jacobian [channel, mode, y, x] of those channels."""
         model, scale, light = self.model(images)
@@ -87,12 +91,10 @@ class SceneMetric:
     data: Complexes
     """D: [channel, v, u], spectra."""
     weights: Floats
-    """[channel]: inverse noise variance, relative to the best channel."""
+    """[channel], or [channel, v, u] if their noise differs in colour: its inverse variance, relative to the best."""
     frequency_weights: Floats
     """[v, u]: inverse noise variance of the best channel; zero for a frequency to ignore."""
     gamma_obj: Floats | float | ObjectSpectrum
-    known_scene: Complexes | None = None
-    """Holding the object fixed makes the channels independent."""
 
     def restore(self, transfer: Complexes) -> Complexes:
         """F, the object's spectrum."""
@@ -103,26 +105,32 @@ class SceneMetric:
         scene, total, gamma = self._wiener(transfer)
         residual = scene * transfer - self.data
         # Equal to the paper's Σ|D|² − |ΣD*S|²/Q, without its cancellation of large numbers.
-        terms = self.frequency_weights / 2 * (self._summed(_power(residual)) + gamma * _power(scene))
+        terms = self.frequency_weights / 2 * (self._summed(power_of(residual)) + gamma * power_of(scene))
         residual *= self.frequency_weights * scene.conj()
+        penalty = 0.0
         if isinstance(self.gamma_obj, ObjectSpectrum):
+            penalty = self.gamma_obj.penalty
             terms += self.gamma_obj.counts * np.log(total / gamma)
             residual += (2 * self.gamma_obj.counts / total) * transfer
-        residual *= self.weights[:, None, None]
-        return float(terms.sum(dtype=np.float64)), residual
+        residual *= self._weights
+        return float(terms.sum(dtype=np.float64)) + penalty, residual
 
     def by_channel(self, transfer: Complexes) -> Floats:
         """Each channel's part of the misfit."""
-        misfit = _power(self.restore(transfer) * transfer - self.data)
-        return self.weights * (self.frequency_weights * misfit).sum(axis=_PIXELS) / 2
+        misfit = power_of(self.restore(transfer) * transfer - self.data)
+        return (self._weights * self.frequency_weights * misfit).sum(axis=_PIXELS) / 2
+
+    def strengths(self, transfer: Complexes) -> Floats:
+        """[channel]: in proportion to the curvature of channels that are otherwise alike."""
+        return (self._weights * self.frequency_weights * power_of(self.restore(transfer))).sum(axis=_PIXELS)
 
     def curvature_at(self, transfer: Complexes, stride: int = 1) -> Curvature:
         """Jacobians may be at every `stride`-th frequency only, since they are smooth."""
         scene, total, _ = self._wiener(transfer)
-        signal = ndimage.uniform_filter(self.frequency_weights * _power(scene), stride, mode="constant") * stride**2
+        signal = ndimage.uniform_filter(self.frequency_weights * power_of(scene), stride, mode="constant") * stride**2
         signal = np.sqrt(signal[::stride, ::stride].clip(0))
-        roots = np.sqrt(self.weights)[:, None, None]
-        shares = (roots * transfer.conj() / np.sqrt(total))[:, ::stride, ::stride]
+        roots = np.sqrt(self._weights[:, ::stride, ::stride])
+        shares = roots * transfer[:, ::stride, ::stride].conj() / np.sqrt(total[::stride, ::stride])
 
         def curvature(jacobians: Sequence[Complexes], channels: Sequence[int]) -> Floats:
             changes = [
@@ -136,20 +144,22 @@ class SceneMetric:
 
         return curvature
 
+    @property
+    def _weights(self) -> Floats:
+        return self.weights if self.weights.ndim == 3 else self.weights[:, None, None]
+
     def _summed(self, spectra: Numbers) -> Numbers:
-        return (self.weights @ spectra.reshape(len(spectra), -1)).reshape(spectra.shape[1:])
+        return (self._weights * spectra).sum(axis=0)
 
     def _wiener(self, transfer: Complexes) -> tuple[Numbers, Floats, Floats | float]:
         """F, Q and γ_obj."""
-        if self.known_scene is not None:
-            return self.known_scene, np.full(1, np.inf, np.float32), 0.0
         matched, passed, gamma = (
             self._summed(transfer.conj() * self.data),
-            self._summed(_power(transfer)),
+            self._summed(power_of(transfer)),
             self.gamma_obj,
         )
         if isinstance(gamma, ObjectSpectrum):
-            gamma = gamma.fit(_power(matched), passed)
+            gamma = gamma.fit(power_of(matched), passed)
         total = passed + gamma
         return matched / total, total, gamma
 
@@ -158,5 +168,6 @@ Metric = PointMetric | SceneMetric
 """`evaluate` gives the value and its gradient with respect to the images [channel, y, x]."""
 
 
-def _power(spectrum: Complexes) -> Floats:
+def power_of(spectrum: Complexes) -> Floats:
+    """The squared magnitude."""
     return spectrum.real**2 + spectrum.imag**2

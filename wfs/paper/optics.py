@@ -46,8 +46,22 @@ class Optics(NamedTuple):
 
 def sandwich(left: Numbers, images: Numbers, right: Numbers) -> Numbers:
     """left · image · rightᵀ for a stack of images."""
-    half = images.reshape(-1, images.shape[-1]) @ right.T
+    rows = images.reshape(-1, images.shape[-1])
+    if rows.dtype == right.real.dtype != right.dtype:
+        # A real product with both parts side by side is half the work.
+        half = (rows @ np.ascontiguousarray(right.T).view(rows.dtype)).view(right.dtype)
+    else:
+        half = rows @ right.T
     return left @ half.reshape(*images.shape[:-1], -1)
+
+
+def real_sandwich(left: Numbers, images: Numbers, right: Numbers) -> Floats:
+    """The real part of `sandwich`, without computing the other."""
+    half = left @ images
+    if not np.iscomplexobj(half):
+        return half @ right.real.T
+    pairs = np.ascontiguousarray(right.conj(), half.dtype).view(half.real.dtype)
+    return (half.view(pairs.dtype).reshape(-1, pairs.shape[1]) @ pairs.T).reshape(*half.shape[:-1], -1)
 
 
 def fourier_matrix(frequencies: Floats, positions: Floats) -> Complexes:

@@ -10,7 +10,6 @@ from scipy import sparse
 from ..arrays import Bools, Floats, Ints, Numbers
 from .channels import Channels, Imaged
 from .metrics import Metric, SceneMetric
-from .optics import Optics
 
 _BATCH_SAMPLES = 1 << 16
 """Channels go through in batches that stay in the processor's cache."""
@@ -26,13 +25,11 @@ class View:
     places: Ints
     """[channel, mode]: where each coefficient is in α."""
     series: bool = True
-    """The channels are one optical path at different times, and so have much the same curvature."""
+    """The channels are alike, as one optical path is at different times, and so have much the same curvature."""
 
     def jacobian(self, alpha: Floats, channel: int, modes: Ints, stride: int) -> Numbers:
         """[mode, y, x] of one channel, at every `stride`-th row and column."""
-        own = self.channels.select([channel])
-        to_field, to_rows, to_columns = own.optics
-        own = replace(own, optics=Optics(to_field, to_rows[::stride], to_columns[::stride]))
+        own = self.channels.select([channel]).within(slice(None, None, stride), slice(None, None, stride))
         return replace(own, basis=own.basis[modes]).jacobian(own.image(alpha[self.places[[channel]]]))[0]
 
     @cached_property
@@ -95,17 +92,19 @@ class Term:
         if quick and self.coupled:
             blocks = [block(range(len(members)))]
         else:
-            blocks = []
+            blocks, strengths = [], self.metric.strengths(images) + 1e-30
             for view in self.views:
                 own = range(len(blocks), len(blocks) + len(view.places))
                 if quick and view.series:
-                    blocks += [np.mean([block([j]) for j in {own[0], own[-1]}], axis=0)] * len(own)
+                    examples = np.unique(own.start + np.argsort(strengths[own])[[len(own) // 2, -1]])
+                    typical = np.mean([block([j]) / strengths[j] for j in examples], axis=0)
+                    blocks += [typical * strengths[j] for j in own]
                 else:
                     blocks += [block([j]) for j in own]
-        together, order = sparse.coo_array(sparse.block_diag(blocks)), np.concatenate(places)
-        return sparse.csr_array(
-            (together.data.astype(float), (order[together.row], order[together.col])), (len(alpha),) * 2
-        )
+        groups = places if len(blocks) == len(places) else [np.concatenate(places)]
+        rows = np.concatenate([np.repeat(group, len(group)) for group in groups])
+        columns = np.concatenate([np.tile(group, len(group)) for group in groups])
+        return sparse.csr_array((np.concatenate(blocks, axis=None, dtype=float), (rows, columns)), (len(alpha),) * 2)
 
 
 @dataclass(frozen=True, eq=False)

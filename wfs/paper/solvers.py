@@ -18,6 +18,11 @@ _REFRESH = 6
 """A Hessian with its coupling is nearly exact, and worth more fresh than corrected."""
 _LONGEST_STEP_RAD = 0.4
 """Beyond this the images are far from linear in a coefficient, and a step may land in another valley."""
+_LONGEST_STRIDE_RAD = 0.6
+"""The same for the RMS of a whole wavefront."""
+_RETREAT = 0.4
+_LEAST_BEND = 1e-4
+"""Less than this change of slope along a step is rounding."""
 _ARMIJO = 1e-4
 """The usual share of the promised decrease that a step must deliver."""
 _SHORTEST_RETREAT = 0.1
@@ -93,3 +98,27 @@ def _corrected(inverse: Callable[[Floats], Floats], history: deque[tuple[Floats,
     for (step, change), amount in zip(history, reversed(amounts), strict=True):
         direction += step * (amount - change @ direction / (step @ change))
     return direction
+
+
+def minimise_each(
+    evaluate: Callable[[Floats], tuple[Floats, Floats]], starts: Floats, hessian: Floats, steps: int
+) -> tuple[Floats, Floats]:
+    """Many small problems at once by BFGS, from `starts` [problem, unknown] and one rough `hessian` for all.
+
+    Every step evaluates each problem once; one that did not gain tries a shorter step next. Returns places and values.
+    """
+    places, (values, gradients) = starts, evaluate(starts)
+    inverses, lengths = np.tile(np.linalg.inv(hessian).astype(starts.dtype), (len(starts), 1, 1)), np.ones_like(starts[:, :1])
+    for _ in range(steps):
+        step = -(inverses @ gradients[..., None])[..., 0]
+        step *= lengths * _LONGEST_STRIDE_RAD / np.linalg.norm(step, axis=1, keepdims=True).clip(_LONGEST_STRIDE_RAD)
+        new_values, new_gradients = evaluate(places + step)
+        change = new_gradients - gradients
+        bend = np.vecdot(step, change)[:, None]
+        weight, turned = (bend > _LEAST_BEND) / bend.clip(_LEAST_BEND), (inverses @ change[..., None])[..., 0]
+        other = weight * (step * (1 + weight * np.vecdot(change, turned)[:, None]) / 2 - turned)
+        inverses += np.stack([other, step], axis=2) @ np.stack([step, other], axis=1)
+        gained = (new_values < values)[:, None]
+        places, gradients = np.where(gained, places + step, places), np.where(gained, new_gradients, gradients)
+        values, lengths = np.fmin(values, new_values), np.where(gained, 1, _RETREAT * lengths)
+    return places, values

@@ -2,230 +2,176 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from ..arrays import Bools, Complexes, Floats
-from ..coordinates import centred
-from ..errors import InputError
-from ..model.unknown_scene import ShiftFinder, half_plane, pixel_noise, taper
-from ..paper import optics
-from ..paper.metrics import SceneMetric
+from ..model.unknown_scene import half_plane
+from ..paper.metrics import SceneMetric, power_of
 from ..paper.object_spectrum import ObjectSpectrum
 from ..paper.problem import Term, View
 from ..schemes.apertures import Aperture
 from ..schemes.series import Series
 from ..schemes.unknowns import Unknowns
+from .completion import complete
+from .noise import Noise
+from .padding import Band, Padded, pad
+from .registration import register
+from .stages import Stage
 
-_CUT_ERROR = 0.03
-"""What the edges of a cut-out leave wrong in its spectrum, as a share of it."""
-_FLANKS = 0.25
-_GUARD = 1.5
-_ALIGNING_BAND = 0.15
-"""Of the cut-off. Lower frequencies keep their phase under aberration, and so show a shift."""
-_MOST_IMAGES = 0.8
-"""The field is cut to suit this share of the shifts; a few large ones must not shrink it for all."""
-_NOISE_SCATTER = 0.6
-"""Of the noise's power, in one image."""
+_LEAST_TRANSFER = 2e-3
+_SHARPEST = 3
+_FINE_MODES_KNEE = 0.08
+"""Of the cut-off. Below it, the modes that are not fitted do less and less harm."""
+_GAIN_ERROR = 0.02
+"""What is left of that harm at the lowest frequencies."""
+_ERRORS_TOGETHER = 4
+"""Neighbouring frequencies share their model error, so it misleads a fit more than as much noise would."""
 
 
 class ObservedObject:
-    """The images of one unknown object, on one grid of frequencies in cycles for each λ/D."""
+    """The images of one unknown object, with the noise, the object's spectrum and the missing pixels so far found."""
 
-    def __init__(self, apertures: Sequence[Aperture], unknowns: Unknowns) -> None:
-        self._apertures, self._unknowns = apertures, unknowns
-        self._series = [aperture.series for aperture in apertures]
-        self.field = np.min([np.array(one.frames.shape[:0:-1]) * one.pixel for one in self._series], axis=0)
-        """[x, y]: what every channel sees."""
-        self.shifts = [np.zeros((len(one.times), 2)) for one in self._series]
-        self._noise = {
-            one: np.median(pixel_noise(one.frames[:16])) / max(one.frames.mean(), 1e-30) + 1e-5 for one in self._series
-        }
-        self._register()
-
-    def _frequencies(self, field: Floats) -> tuple[Floats, Floats]:
-        highest = max(min(one.width, 0.5 / one.pixel) for one in self._series)
-        columns, rows = (highest * field - 1e-6).astype(int)
-        return np.arange(-rows, rows + 1) / field[1], np.arange(columns + 1) / field[0]
-
-    def _spectra(
-        self, series: Series, frames: Floats, shifts: Floats, field: Floats, reach: Floats, flanks: float
-    ) -> tuple[Complexes, Floats]:
-        """Of the tapered frames, moved back by `shifts` and scaled to unit mean; and the noise of one frequency."""
-        rows, columns = self._frequencies(field)
-        y, x = (
-            centred(side) * series.pixel - shifts[:, [axis]]
-            for side, axis in zip(frames.shape[1:], (1, 0), strict=True)
-        )
-        window = taper(y, reach[1], flanks)[:, :, None] * taper(x, reach[0], flanks)[:, None]
-        means = (frames * window).sum(axis=(1, 2), keepdims=True) / window.sum(axis=(1, 2), keepdims=True)
-        if np.median(means) <= 0:
-            raise InputError(f"{series.table.file} has no light; check bias_adu")
-        means = np.maximum(means, 1e-3 * np.median(means))
-        to_rows, to_columns = (
-            (
-                optics.fourier_matrix(frequencies, centred(side) * series.pixel)
-                * (np.abs(frequencies) < 0.5 / series.pixel)[:, None]
-            ).astype(np.complex64)
-            for frequencies, side in zip((rows, columns), frames.shape[1:], strict=True)
-        )
-        spectra = optics.sandwich(to_rows, ((frames / means - 1) * window).astype(np.float32), to_columns)
-        spectra *= _ramps(shifts, rows, columns)
-        return spectra, np.full(len(frames), self._noise[series] ** 2 * (window[0] ** 2).sum() * series.pixel**4)
-
-    def _register(self) -> None:
-        """Low frequencies alone are used, where defocus has not yet reversed the contrast."""
-        rows, columns = self._frequencies(self.field)
-        band = _ALIGNING_BAND * min(1.0, 2.5 * min(one.width for one in self._series))
-        radius = np.hypot(rows[:, None], columns)
-        weights = half_plane(rows, columns) * radius * np.exp(-((radius / band) ** 2))
-        step = 0.1 / band
-        near_rows, near_columns = np.abs(rows) < 2.5 * band, columns < 2.5 * band
-        find = ShiftFinder(
-            rows[near_rows] * step, columns[near_columns] * step, max(2, int(self.field.min() / 5 / step))
-        )
-        spectra = np.concatenate(
-            [
-                self._spectra(one, one.frames, shift, self.field, self.field / 2, 0.5)[0]
-                for one, shift in zip(self._series, self.shifts, strict=True)
-            ]
-        )
-        spectra, weights = spectra[:, near_rows][:, :, near_columns], weights[near_rows][:, near_columns]
-        # The most typical image is a safer anchor than the first, which may be a bad one.
-        anchor = spectra[np.argsort((weights * np.abs(spectra) ** 2).sum(axis=(1, 2)))[len(spectra) // 2]]
-        shifts = find(weights * spectra * anchor.conj()) * step
-        shifts -= np.median(shifts, axis=0)
-        self.shifts = np.split(shifts - shifts.mean(axis=0), np.cumsum([len(one.times) for one in self._series])[:-1])
-
-    def _views(self, field: Floats) -> list[View]:
-        views = []
-        for aperture, shifts in zip(self._apertures, self.shifts, strict=True):
-            series = aperture.series
-            limit = min(series.width, 0.5 / series.pixel)
-            to_rows, to_columns = [
-                optics.fourier_matrix(f, aperture.positions)
-                * (np.sinc(f * series.pixel) * (np.abs(f) < limit))[:, None]
-                for f in self._frequencies(field)
-            ]
-            views.append(View(aperture.channels(to_rows, to_columns, shifts), self._unknowns.places(series)))
-        return views
-
-    def _metric(
-        self, parts: list[tuple[Complexes, Floats]], field: Floats, gamma_obj: float | None, cut_error: float
-    ) -> tuple[SceneMetric, Floats]:
-        spectra, noise = (np.concatenate(part) for part in zip(*parts, strict=True))
-        rows, columns = self._frequencies(field)
-        weights = noise.min() / noise
-        radius = np.hypot(rows[:, None], columns)
-        power = np.average(np.abs(spectra) ** 2 - noise[:, None, None], axis=0, weights=weights)
-        signal = ndimage.gaussian_filter(power, 1.0, mode="mirror").clip(0)
-        counted = half_plane(rows, columns) * (
-            radius < max(one.width * (1.42 if one.table.lenslets else 1) for one in self._series)
-        )
-        variance = noise.min() + cut_error**2 * signal
-        frequency_weights = 2 * counted / variance
-        gamma = gamma_obj or ObjectSpectrum(radius, counted, variance, signal + noise.min())
-        return SceneMetric(
-            spectra, weights.astype(np.float32), frequency_weights.astype(np.float32), gamma
-        ), signal / noise.min()
-
-    def term(self, gamma_obj: float | None) -> Term:
-        """This object's part of the metric."""
-        return Term(
-            self._views(self.field),
-            self._metric(self._cut([one.frames for one in self._series]), self.field, gamma_obj, _CUT_ERROR)[0],
+    def __init__(self, apertures: Sequence[Aperture], unknowns: Unknowns, gamma_obj: float | None) -> None:
+        self.series, self._gamma_obj = [aperture.series for aperture in apertures], gamma_obj
+        self.shifts = register(self.series)
+        """Of each series, [image, x or y] in λ/D."""
+        self.band = band = Band.of(self.series)
+        self.runs = pad(self.series, self.shifts, band)
+        self._noises = [Noise(run) for run in self.runs]
+        self.seen_share = float(max(run.seen_shares.mean() for run in self.runs))
+        self.cutoff = max(one.width for one in self.series)
+        self.use(apertures, unknowns)
+        ideal = [self._ideal_transfer(run) for run in self.runs]
+        self.counts = (half_plane(band.rows, band.columns) * (np.max(ideal, axis=0) > _LEAST_TRANSFER)).astype(np.float32)
+        self._radii = [np.hypot(band.rows[:, None], band.columns).astype(np.float32) / run.series[0].width for run in self.runs]
+        self._frailties = [
+            transfer * (radius**2 / (radius**2 + _FINE_MODES_KNEE**2) + _GAIN_ERROR)
+            for transfer, radius in zip(ideal, self._radii, strict=True)
+        ]
+        self.data = self._spectra()
+        """[image, v, u] of the completed images, moved back by their shifts."""
+        rough = ndimage.gaussian_filter(power_of(self.data).mean(axis=0), 1.0) / (np.max(ideal, axis=0) ** 2 + 0.01)
+        self.spectrum = ObjectSpectrum.near(
+            band.rows / self.cutoff, band.columns / self.cutoff, self.counts, self.seen_share, rough + 1e-12
         )
 
-    @cached_property
-    def _reach(self) -> Floats:
-        margin = np.quantile(np.abs(np.concatenate(self.shifts)), _MOST_IMAGES, axis=0)
-        return np.maximum(self.field / 2 - 0.5 * margin, self.field / 3)
-
-    def _cut(self, cubes: Sequence[Floats]) -> list[tuple[Complexes, Floats]]:
-        return [
-            self._spectra(one, cube, shifts, self.field, self._reach, _FLANKS)
-            for one, cube, shifts in zip(self._series, cubes, self.shifts, strict=True)
+    def use(self, apertures: Sequence[Aperture], unknowns: Unknowns) -> None:
+        """Take the channels from these, whose modes may be others than before."""
+        self._apertures = {aperture.series: aperture for aperture in apertures}
+        self._views = [
+            View(aperture.in_frequencies(self.band.rows, self.band.columns, shifts), unknowns.image_places(aperture.series))
+            for aperture, shifts in zip(apertures, self.shifts, strict=True)
         ]
 
-    @cached_property
-    def _guarded(self) -> tuple[Term, Floats]:
-        """The images with a mirrored guard band that takes the taper, so that they are whole up to their edges."""
-        field, parts = _GUARD * self.field, []
-        for one, shifts in zip(self._series, self.shifts, strict=True):
-            pads = [(0, 0)] + [(side // 3, side // 3) for side in one.frames.shape[1:]]
-            parts.append(
-                self._spectra(one, np.pad(one.frames, pads, mode="symmetric"), shifts, field, field / 2, 1 - 1 / _GUARD)
-            )
-        metric, signal_to_noise = self._metric(parts, field, 1.0, 0.0)
-        return Term(self._views(field), metric), signal_to_noise
+    def _ideal_transfer(self, run: Padded) -> Floats:
+        """Of the run's largest aperture, without aberrations."""
+        own = [view.channels for one, view in zip(self.series, self._views, strict=True) if one in run.series]
+        whole = max((one.select([one.amplitude.sum(axis=(1, 2)).argmax()]) for one in own), key=lambda one: one.amplitude.sum())
+        flat = replace(whole, known_phase=np.zeros_like(whole.known_phase))
+        return np.abs(flat.image(np.zeros((1, len(flat.basis)))).images[0])
 
-    def _wiener(self, alpha: Floats, kept: Bools | float) -> tuple[Complexes, Complexes]:
-        """The object's spectrum over the guarded field, and the transfer functions there."""
-        term, signal_to_noise = self._guarded
-        assert isinstance(term.metric, SceneMetric)
-        transfer, weights = term.image(alpha)[0], (term.metric.weights * kept).astype(np.float32)
-        passed = ndimage.gaussian_filter(np.average(np.abs(transfer) ** 2, axis=0, weights=weights), 1.0, mode="mirror")
-        # Power that is within the scatter of the noise's own must not be taken for the object's.
-        trusted = (signal_to_noise - _NOISE_SCATTER / np.sqrt(weights.sum())).clip(1e-9)
-        scene = replace(term.metric, weights=weights, gamma_obj=(passed + 1e-4) / trusted).restore(transfer)
-        return (scene * (term.metric.frequency_weights > 0)).astype(np.complex64), transfer
+    def _spectra(self) -> Complexes:
+        return np.concatenate([run.in_band(run.spectra(run.values), registered=True) for run in self.runs])
 
-    def _images(self, spectra: Complexes, series: Series, shifts: Floats) -> Floats:
-        """From the guarded field's frequencies to a series' pixels, with unit mean."""
-        rows, columns = self._frequencies(_GUARD * self.field)
-        y, x = (centred(side) * series.pixel for side in series.frames.shape[1:])
-        to_rows, to_columns = (
-            optics.fourier_matrix(-at, f).astype(np.complex64) for at, f in ((y, rows), (x, columns))
-        )
-        return (
-            1
-            + 2
-            * optics.sandwich(
-                to_rows,
-                spectra * (half_plane(rows, columns) * _ramps(-shifts, rows, columns)).astype(np.complex64),
-                to_columns,
-            ).real
-        )
-
-    def corrected(self, term: Term, alpha: Floats) -> Term:
-        """Tapering does not commute with blurring.
-
-        With a first object and wavefront, the difference can be taken out.
-        """
-        assert isinstance(term.metric, SceneMetric)
-        scene, transfer = self._wiener(alpha, 1.0)
-        blurred = np.split(scene * transfer, np.cumsum([len(one.times) for one in self._series])[:-1])
-        unexplained = [
-            one.frames / one.frames.mean(axis=(1, 2), keepdims=True) - self._images(own, one, shifts) + 1
-            for one, own, shifts in zip(self._series, blurred, self.shifts, strict=True)
-        ]
-        centred_only = np.zeros((1, 2))
-        sharp = self._spectra(
-            self._finest,
-            self._images(scene, self._finest, centred_only),
-            centred_only,
-            self.field,
-            self._reach,
-            _FLANKS,
-        )[0]
-        data = np.concatenate([spectra for spectra, _ in self._cut(unexplained)]) + sharp * term.image(alpha)[0]
-        return replace(term, metric=replace(term.metric, data=data))
+    def _by_run(self, values: Complexes) -> list[Complexes]:
+        return np.split(values, np.cumsum([len(run.values) for run in self.runs])[:-1])
 
     @property
-    def _finest(self) -> Series:
-        return min(self._series, key=lambda one: one.pixel)
+    def errors(self) -> Floats:
+        """[image]: the share of the transfer function's power that the model misses."""
+        return np.concatenate([noise.errors for noise in self._noises])
 
-    def restore(self, alpha: Floats, kept: Bools) -> Floats:
-        """The Wiener estimate of the object, on the finest pixels, from the channels `kept`."""
-        image = self._images(self._wiener(alpha, kept)[0], self._finest, np.zeros((1, 2)))[0]
-        return image * (self._finest.frames.mean() / image.mean())
+    def _variances(self, stage: Stage, caution: float) -> list[Floats]:
+        """On each run's own grid."""
+        variances, power = [], self.spectrum.power()
+        for run, noise, frailty, radius in zip(self.runs, self._noises, self._frailties, self._radii, strict=True):
+            errors = caution * noise.errors[:, None, None] if stage.error is None else np.float32(stage.error)
+            variances.append(noise.variance() + errors * run.from_band(power * frailty * (1 + (radius / stage.knee) ** 4)))
+        return variances
 
+    def weights(self, stage: Stage, caution: float = 1.0) -> Floats:
+        """[image, v, u]: the inverse variance of the noise and the model's errors."""
+        return np.concatenate([run.in_band(1 / own) for run, own in zip(self.runs, self._variances(stage, caution), strict=True)])
 
-def _ramps(shifts: Floats, rows: Floats, columns: Floats) -> Complexes:
-    """The factors that move images back by `shifts`."""
-    down, across = (
-        np.exp(2j * np.pi * shifts[:, [axis]] * f).astype(np.complex64) for axis, f in ((1, rows), (0, columns))
-    )
-    return down[:, :, None] * across[:, None]
+    def noise_variance(self) -> Floats:
+        """[image, v, u]."""
+        return np.concatenate([run.in_band(noise.variance()) for run, noise in zip(self.runs, self._noises, strict=True)])
+
+    def transfer(self, alpha: Floats) -> Complexes:
+        """[image, v, u]."""
+        return Term(self._views, None).image(alpha)[0]  # type: ignore[arg-type]
+
+    def term(self, stage: Stage, kept: Bools) -> Term:
+        """This object's part of the metric, from the images `kept`."""
+        part = rows, columns = self.band.below(stage.highest * self.cutoff)
+        weights = self.weights(stage, _ERRORS_TOGETHER)[:, *part]
+        best = weights.max(axis=0) + np.float32(1e-20)
+        views = [replace(view, channels=view.channels.within(rows, columns)) for view in self._views]
+        gamma = self._gamma_obj or self.spectrum.within(part, 1 / best)
+        data = np.ascontiguousarray(self.data[:, *part])
+        return Term(views, SceneMetric(data, weights / best * kept[:, None, None], 2 * self.counts[part] * best, gamma))
+
+    def evidence(self, transfer: Complexes, kept: Bools | None = None) -> tuple[Complexes, Floats]:
+        """ΣS*D and Σ|S|², weighted by the inverse variances."""
+        weights = self.weights(Stage()) if kept is None else self.weights(Stage()) * kept[:, None, None]
+        return (weights * transfer.conj() * self.data).sum(axis=0), (weights * power_of(transfer)).sum(axis=0)
+
+    def _scene(self, transfer: Complexes) -> tuple[Complexes, Floats]:
+        """F and its variance, with the spectrum fitted anew."""
+        matched, passed = self.evidence(transfer)
+        variance = 1 / (passed + self.spectrum.fit(power_of(matched), passed))
+        return matched * variance, variance
+
+    def refresh(self, alpha: Floats, completing_steps: int, noise_steps: int) -> None:
+        """For these wavefronts, find the missing pixels and the gains, and then the noise and the model's errors."""
+        transfer = self.transfer(alpha)
+        self._scene(transfer)
+        power = self.spectrum.power() * (self.counts > 0)
+        power[len(power) // 2, 0] = power.max()
+        own = [run.from_band(part, registered=True) for run, part in zip(self.runs, self._by_run(transfer), strict=True)]
+        variances = self._variances(Stage(), 1.0)
+        for variance in variances:
+            variance[:, 0, 0] = variance[:, 0, 1]
+        complete(self.runs, own, variances, power, completing_steps)
+        spectra = [run.spectra(run.values) for run in self.runs]
+        self.data = np.concatenate([run.in_band(d, registered=True) for run, d in zip(self.runs, spectra, strict=True)])
+        for _ in range(noise_steps):
+            scene, uncertainty = self._scene(transfer)
+            variances, power = self._variances(Stage(), 1.0), self.spectrum.power()
+            for run, noise, s, d, variance, frailty in zip(self.runs, self._noises, own, spectra, variances, self._frailties, strict=True):
+                freedom = (1 - power_of(s) * run.from_band(uncertainty) / variance).clip(1e-3)
+                noise.improve(power_of(d - s * run.from_band(scene)), freedom, run.from_band(power * frailty))
+
+    def mean_level(self) -> complex:
+        """The spectrum's value at zero frequency, which the metric leaves out."""
+        return complex(np.median(self.data[:, len(self.band.rows) // 2, 0].real))
+
+    def sharpest_images(self, alpha: Floats) -> Floats:
+        """The few raw images with the least blur, moved back by their shifts, on the finest pixels and in their units."""
+        chosen = np.argsort(-(self.counts * power_of(self.transfer(alpha))).sum(axis=(1, 2)))[:_SHARPEST]
+        return self.level * (self.runs[0].pedestal + self.band.image(self.data[chosen], self.band.finest))
+
+    @property
+    def finest_run(self) -> Padded:
+        """The one whose grid is the band's."""
+        return next(run for run in self.runs if self.band.finest in run.series)
+
+    @property
+    def level(self) -> np.float32:
+        """What a brightness of one is in the finest images' units."""
+        return np.float32(np.median(self.finest_run.gains))
+
+    def residuals(self, alpha: Floats) -> list[Floats]:
+        """Each series' frames less their model, in their own units; NaN where there is no fit."""
+        transfer = self.transfer(alpha)
+        scene = self._scene(transfer)[0]
+        scene[len(scene) // 2, 0] = self.mean_level()
+        gains, start, found = np.concatenate([run.gains for run in self.runs]), 0, []
+        for one, shifts in zip(self.series, self.shifts, strict=True):
+            own, start = slice(start, start + len(shifts)), start + len(shifts)
+            moves = shifts[:, 1, None, None] * self.band.rows[:, None] + shifts[:, 0, None, None] * self.band.columns
+            spectra = scene * transfer[own] * np.exp(np.complex64(-2j * np.pi) * moves.astype(np.float32))
+            found.append(one.frames - gains[own, None, None] * (self.runs[0].pedestal + self.band.image(spectra, one)))
+        return found

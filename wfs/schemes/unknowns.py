@@ -1,66 +1,38 @@
 """A scheme's coefficients: their modes, their prior and their constraints. All are radians at their own wavelength."""
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ..arrays import Floats, Ints
-from ..bench.description import Pupil
-from ..bench.pupil import transmission
 from ..coordinates import midpoints, square_points
 from ..errors import InputError
-from ..model.bases import karhunen_loeve, zernikes
-from ..model.modes import least_squares
+from ..model.bases import zernikes
 from ..paper.constraints import AXES, Constraints
-from ..paper.turbulence import phase_covariance
+from ..paper.problem import Problem, Term
+from .cell_modes import cell_coefficients, nodes_across
+from .families import Family, Splines, family_of
 from .scheme import Constraint, Scheme
-from .series import Series
+from .series import Series, pupil_of
 
 _LOOSE_RAD = 30.0
-_SAMPLES_PER_MODE = 2.6
-"""Across the pupil for each root of a mode, so that the sampled modes stay independent."""
-
-
-def smooth_modes(pupil: Pupil, basis: str, count: int, points: Floats) -> Floats:
-    """Tip and tilt come first in both bases."""
-    return karhunen_loeve(pupil, count, points) if basis == "kl" else zernikes(count, points)
-
-
-@lru_cache(maxsize=160)
-def _on_square(pupil: Pupil, basis: str, count: int, size: int, centre: tuple[float, float], width: float) -> Floats:
-    return smooth_modes(pupil, basis, count, centre + square_points(midpoints(size, width))).astype(np.float32)
-
-
-@lru_cache(maxsize=8)
-def _on_pupil(pupil: Pupil, basis: str, count: int, size: int) -> tuple[Floats, Floats, Floats]:
-    """The modes on a coarse grid, the matrix that fits them, and the grid's points."""
-    weights = transmission(pupil, size).ravel()
-    points = square_points(midpoints(size))[weights > 0]
-    modes = smooth_modes(pupil, basis, count, points)
-    return modes, least_squares(modes, weights[weights > 0] / weights.sum()), points
-
-
-@lru_cache(maxsize=8)
-def _shape_precision(pupil: Pupil, basis: str, count: int) -> Floats:
-    """The inverse of the full covariance of the modes beyond tilt, for Kolmogorov turbulence of unit variance."""
-    _, fitting, points = _on_pupil(pupil, basis, count, _grid_for(count))
-    covariance = fitting[2:] @ phase_covariance(points, points, 1e3) @ fitting[2:].T
-    return np.linalg.inv(covariance / np.trace(covariance))
-
-
-def _grid_for(count: int) -> int:
-    return max(24, int(_SAMPLES_PER_MODE * np.sqrt(count)))
 
 
 class Unknowns:
-    """Mode indices are tip, tilt, the shape modes, and after the longest basis: focus, local tip, local tilt."""
+    """Mode indices are tip, tilt, the shape modes, and after the longest basis: focus, local tip, local tilt.
 
-    def __init__(self, scheme: Scheme, series: Sequence[Series]) -> None:
-        self._scheme, self._series = scheme, series
-        longest = max(self.basis_of(one)[1] for one in series)
+    `count` replaces the scheme's default number of modes. In a `Problem`, α goes on with the coefficients of each
+    lenslet of a bench, which follow from the wavefront's.
+    """
+
+    def __init__(self, scheme: Scheme, series: Sequence[Series], count: int | None = None) -> None:
+        self._scheme, self._series, self.pupil = scheme, series, pupil_of(scheme, series)
+        self._families = self._choose_families(count or scheme.modes.count)
+        longest = max(family.count for family in self._families.values())
         self.groups = {
             "tilts": [0, 1],
             "shape": list(range(2, longest)),
@@ -71,80 +43,139 @@ class Unknowns:
             {(one.object, int(t), one.channel): self.modes_of(one) for one in series for t in one.times}
         )
         self.wavelengths = [
-            next(one.table.wavelength_m for one in series if one.object == s)
+            next(one.wavelength_m for one in series if one.object == s)
             for s in range(max(one.object for one in series) + 1)
         ]
         for rule in scheme.constraint:
             self._add(rule)
         self.particular, self.null_basis = self.constraints.solve()
+        self._places = {one: self._find(one) for one in series}
 
-    def basis_of(self, series: Series) -> tuple[str, int]:
-        """The name of its basis, and how many modes of it are fitted."""
-        return series.table.basis or self._scheme.modes.basis, series.table.count or self._scheme.modes.count
+    def _choose_families(self, count: int) -> dict[Series, Family]:
+        modes, series = self._scheme.modes, self._series
+        stated = modes.model_fields_set & {"basis", "count"}
+        if not stated and all(one.cells and not (one.table.basis or one.table.count) for one in series):
+            return dict.fromkeys(series, Splines(self.pupil, max(nodes_across(one.cells) for one in series if one.cells)))
+        families = {}
+        for one in series:
+            basis = one.table.basis or modes.basis
+            default = None if isinstance(basis, Path) and "count" not in stated else count
+            families[one] = family_of(self.pupil, basis, one.table.count or default)
+        return families
+
+    @property
+    def may_grow(self) -> bool:
+        """Whether more modes can be fitted than the default, without changing what the scheme says."""
+        if "count" in self._scheme.modes.model_fields_set or any(one.table.count for one in self._series):
+            return False
+        for rule in self._scheme.constraint:
+            named = rule.mode if isinstance(rule.mode, tuple) else (rule.mode,)
+            if rule.rule in ("row", "same_wavefront") or any(isinstance(mode, int) and mode > 1 for mode in named):
+                return False
+        return all(family.basis in ("kl", "zernike") for family in self._families.values())
+
+    def family(self, series: Series) -> Family:
+        """The modes over the whole pupil that are fitted for it."""
+        return self._families[series]
 
     def modes_of(self, series: Series) -> list[int]:
         """The numbers of all the modes that are fitted for it."""
         extras = (
             self.groups["focus"] * series.table.fit_defocus + self.groups["local_tilts"] * series.table.fit_local_tilts
         )
-        return [*range(self.basis_of(series)[1]), *extras]
-
-    def smooth_shapes(self, series: Series, size: int, whole_pupil: bool = False) -> Floats:
-        """[mode, sample] on a grid over the series' aperture, or over the whole pupil."""
-        square = ((0.0, 0.0), 1.0) if whole_pupil else (series.centre, series.width)
-        return _on_square(self._scheme.pupil, *self.basis_of(series), size, *square)
+        return [*range(self.family(series).count), *extras]
 
     def shapes(self, series: Series, size: int) -> Floats:
-        """With the series' own modes too."""
+        """[mode, sample] on a grid over the series' aperture, with its own modes too."""
         own, table = square_points(midpoints(size)), series.table
         extras = [zernikes(1, own, first=4)] * table.fit_defocus + [zernikes(2, own)] * table.fit_local_tilts
-        return np.concatenate([self.smooth_shapes(series, size), *extras])
+        return np.concatenate([self.family(series).on_square(size, series.centre, series.width), *extras])
+
+    def _find(self, series: Series) -> Ints:
+        objects, times, channels, _ = self.constraints.addresses.T
+        own = (objects == series.object) & (channels == series.channel) & np.isin(times, series.times)
+        return np.flatnonzero(own).reshape(len(series.times), -1)
 
     def places(self, series: Series) -> Ints:
         """[time, mode]: where the series' coefficients are in α."""
-        addresses = self.constraints.addresses
-        own = (
-            (addresses[:, 0] == series.object)
-            & (addresses[:, 2] == series.channel)
-            & np.isin(addresses[:, 1], series.times)
-        )
-        return np.flatnonzero(own).reshape(len(series.times), -1)
+        return self._places[series]
+
+    def image_places(self, series: Series) -> Ints:
+        """[image, mode]: the same for each image, which on a bench is one lenslet's."""
+        return self._extension[1].get(series, self._places[series])
 
     @cached_property
-    def precision(self) -> sparse.csr_array:
+    def _extension(self) -> tuple[sparse.csr_array, dict[Series, Ints]]:
+        """The matrix that appends the lenslets' coefficients to α, and their places."""
+        same = sparse.eye_array(len(self.particular), format="csr")
+        rows, places = [same], {}
+        for one in self._series:
+            if one.cells:
+                local = cell_coefficients(one.cells, self.family(one), one.table.fit_defocus, len(one.times))
+                start = sum(part.shape[0] for part in rows)
+                rows += [local @ same[own] for own in self._places[one]]
+                places[one] = start + np.arange(len(one.times) * local.shape[0]).reshape(len(one.frames), -1)
+        return sparse.csr_array(sparse.vstack(rows)), places
+
+    @cached_property
+    def _solutions(self) -> tuple[Floats, sparse.csr_array]:
+        extension = self._extension[0]
+        return extension @ self.particular, sparse.csr_array(extension @ self.null_basis)
+
+    def alpha(self, beta: Floats) -> Floats:
+        """All the coefficients, the lenslets' too."""
+        return self._solutions[0] + self._solutions[1] @ beta
+
+    def beta(self, alpha: Floats) -> Floats:
+        """The free parameters of the nearest α that meets the constraints."""
+        return (alpha[: len(self.particular)] - self.particular) @ self.null_basis
+
+    def problem(self, terms: Sequence[Term], rms_rad: float, gamma_wf: float = 1.0) -> Problem:
+        """With the prior of turbulence that has `rms_rad` at the first object's wavelength."""
+        return Problem(terms, self.precision(rms_rad) * gamma_wf, *self._solutions)
+
+    def precision(self, rms_rad: float) -> sparse.csr_array:
         """Channels that look at once see one wavefront, so they share one prior between them."""
-        addresses = self.constraints.addresses
-        sharing = np.bincount(addresses[addresses[:, 3] == 0, 1])
-        total = sparse.csr_array((len(addresses),) * 2)
+        return sparse.csr_array(self._precisions[0] + self._precisions[1] / rms_rad**2)
+
+    @cached_property
+    def _precisions(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        _, times, _, modes = self.constraints.addresses.T
+        sharing, size = np.bincount(times[modes == 0]), self._extension[0].shape[0]
+        loose = np.zeros(size)
+        loose[: len(modes)] = ~np.isin(modes, self.groups["shape"]) / (sharing[times] * _LOOSE_RAD**2)
+        parts = []
         for series in self._series:
-            places, (basis, count) = self.places(series), self.basis_of(series)
-            rms_rad = self._scheme.modes.rms_rad * self.wavelengths[0] / series.table.wavelength_m
-            loose = np.eye(places.shape[1] - count + 2) / _LOOSE_RAD**2
-            block = linalg.block_diag(
-                loose[:2, :2], _shape_precision(self._scheme.pupil, basis, count) / rms_rad**2, loose[2:, 2:]
-            )
-            rows, columns = np.broadcast_arrays(places[:, :, None], places[:, None])
-            values = block / sharing[series.times, None, None]
-            total += sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), total.shape)
-        return total
+            places, block = self.places(series)[:, 2:], self.family(series).precision.tocoo()
+            scale = (series.wavelength_m / self.wavelengths[0]) ** 2 / sharing[series.times, None]
+            parts.append([(scale * block.data).ravel(), places[:, block.row].ravel(), places[:, block.col].ravel()])
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array(sparse.diags_array(loose)), sparse.csr_array((values, (rows, columns)), (size, size))
+
+    def rms_rad(self, alpha: Floats) -> float:
+        """Of the wavefronts without tilt, at the first object's wavelength."""
+        one = self._series[0]
+        family = self.family(one)
+        return family.rms(alpha[self.places(one)[:, : family.count]]) * one.wavelength_m / self.wavelengths[0]
+
+    def carried_from(self, other: "Unknowns", alpha: Floats) -> Floats:
+        """β for the wavefronts that have the coefficients α in another set of modes."""
+        own, mappings = np.zeros(len(self.particular)), {}
+        for one in self._series:
+            pair, old = (self.family(one), other.family(one)), alpha[other.places(one)]
+            if pair not in mappings:
+                mappings[pair] = pair[0].made_of(pair[1])
+            own[self.places(one)] = np.hstack([old[:, : pair[1].count] @ mappings[pair].T, old[:, pair[1].count :]])
+        return self.beta(own)
 
     @cached_property
     def column_modes(self) -> Ints:
-        """The lowest shape mode that each column of Q₂ moves; zero if it moves another kind."""
-        modes = self.constraints.addresses[:, 3]
+        """The lowest shape mode that each column of Q₂ moves; zero if it moves another kind, or modes have no order."""
+        modes, columns = self.constraints.addresses[:, 3], sparse.csc_array(self.null_basis)
+        if not columns.shape[1] or not all(family.ordered for family in self._families.values()):
+            return np.zeros(columns.shape[1], int)
         ranks = np.where(np.isin(modes, self.groups["shape"]), modes, 0)
-        columns = sparse.csc_array(self.null_basis)
-        return (
-            np.minimum.reduceat(ranks[columns.indices], columns.indptr[:-1]) if columns.shape[1] else np.zeros(0, int)
-        )
-
-    @cached_property
-    def column_times(self) -> Ints:
-        """The time that each column of Q₂ belongs to, or −1 if it joins several."""
-        columns = sparse.csc_array(self.null_basis)
-        times = self.constraints.addresses[columns.indices, 1]
-        first, last = (extreme.reduceat(times, columns.indptr[:-1]) for extreme in (np.minimum, np.maximum))
-        return np.where(first == last, first, -1)
+        return np.minimum.reduceat(ranks[columns.indices], columns.indptr[:-1])
 
     def _add(self, rule: Constraint) -> None:
         where: dict[str, Any] = {axis: getattr(rule, axis) for axis in AXES if getattr(rule, axis) is not None}
@@ -171,16 +202,9 @@ class Unknowns:
         """Each channel's shape is the first one's, as path length, projected on its own basis."""
         if len(chosen) < 2:
             raise InputError("same_wavefront needs two or more channels")
-        first, pupil = chosen[0], self._scheme.pupil
-        size = _grid_for(max(self.basis_of(one)[1] for one in chosen))
-        source, rows = _on_pupil(pupil, *self.basis_of(first), size)[0][2:], []
+        first, rows = chosen[0], []
         for other in chosen[1:]:
-            mapping = (
-                _on_pupil(pupil, *self.basis_of(other), size)[1][2:]
-                @ source.T
-                * first.table.wavelength_m
-                / other.table.wavelength_m
-            )
+            mapping = self.family(other).made_of(self.family(first))[2:, 2:] * first.wavelength_m / other.wavelength_m
             for time in np.intersect1d(first.times, other.times).tolist():
                 for mode, factors in enumerate(mapping.round(4), 2):
                     terms = {

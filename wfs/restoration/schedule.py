@@ -1,0 +1,105 @@
+"""The way from a first guess to the best wavefronts: coarse stages, a search, and then all the modes."""
+
+from itertools import cycle, islice
+
+import numpy as np
+
+from ..arrays import Ints
+from .fit import Fit
+from .set_search import BLIND, BUMPED, COARSE_FIRST, LOW_FIRST, Plan, SetSearch
+from .stages import Stage, error_left_by
+
+_FIRST_STAGES = Stage(20, 1.0, 0.1), Stage(44, 0.3, 0.2)
+_FIRST_BLIND_STAGE = Stage(20, 1.0, 0.3)
+_POINT_STAGES = Stage(9), Stage(27)
+_MIDDLE_MODES, _MIDDLE_KNEE, _BLIND_KNEE = 65, 0.4, 1.0
+_ROUGH, _CLOSE = 10.0, 3.0
+"""How much looser the tolerance is before the last descent."""
+_COMPLETING_STEPS, _NOISE_STEPS = 10, 3
+_CALM_RAD = 1.2
+"""Below this, a descent with diversity seldom ends in a wrong minimum."""
+_FEW_SETS = 3
+"""With fewer, a wrong one cannot stand out from the rest."""
+_ROUNDS, _BLIND_ROUNDS, _LATE_ROUNDS = 2, 4, 6
+_SUSPECT_RATIO, _LEAST_SUSPECT_ERROR = 2.0, 1e-4
+"""A set in a wrong minimum has this many times the model error of the better sets, and at least so much."""
+_MOST_SUSPECTS = 12
+
+
+class Schedule:
+    """Runs once on a new fit."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._solver, self._searches = fit, fit.scheme.solver, 0
+        self._times = np.unique(np.concatenate(fit.times))
+        self._starts_left = np.inf if self._solver.restarts is None else self._solver.restarts
+        # Lenslets see too little of the turbulence to have many minima.
+        if not fit.scenes or any(one.through_lenslets for one in fit.series) or not fit.unknowns.column_modes.any():
+            self._starts_left = 0
+
+    def run(self) -> None:
+        """Leave the fit at its best, with its noise and missing pixels up to date."""
+        fit = self._fit
+        fit.refresh(_COMPLETING_STEPS, 0)
+        if self._solver.stages:
+            for stage in [_FIRST_BLIND_STAGE] if fit.blind else _FIRST_STAGES if fit.scenes else _POINT_STAGES:
+                self._step(stage)
+            if not fit.blind:
+                self._step(self._middle())
+        if fit.blind:
+            self._search_all(BLIND, _BLIND_ROUNDS * (len(self._times) >= _FEW_SETS))
+        elif fit.rms_rad > _CALM_RAD or len(self._times) < _FEW_SETS or self._solver.restarts:
+            self._search_all(COARSE_FIRST, _ROUNDS)
+        fit.add_modes()
+        self._step(Stage())
+        self._step(Stage(), _CLOSE)
+        self._search_suspects()
+        self.finish()
+
+    def finish(self) -> None:
+        """The last descent."""
+        self._step(Stage(), 1.0)
+
+    def _middle(self) -> Stage:
+        fit = self._fit
+        modes = min(_MIDDLE_MODES, fit.count)
+        return Stage(modes, error_left_by(modes, min(fit.rms_rad, 3)), _BLIND_KNEE if fit.blind else _MIDDLE_KNEE)
+
+    def _step(self, stage: Stage, looseness: float = _ROUGH) -> None:
+        fit, fine = self._fit, stage.error is None
+        fit.descend(stage, looseness)
+        fit.learn_seeing()
+        fit.refresh(_COMPLETING_STEPS * (1 + fine), _NOISE_STEPS if fine else 1)
+
+    def _search(self, plan: Plan, times: Ints) -> Ints:
+        """The sets that found a better minimum. All then settle together."""
+        starts = int(min(plan.starts, self._starts_left))
+        if not starts or not len(times):
+            return times[:0]
+        self._starts_left, self._searches = self._starts_left - starts, self._searches + 1
+        moved = SetSearch(self._fit, self._searches).run(plan._replace(starts=starts), times)
+        if len(moved):
+            self._fit.refresh(_COMPLETING_STEPS, 0)
+            self._step(self._middle())
+        return moved
+
+    def _search_all(self, plan: Plan, rounds: int) -> None:
+        if self._solver.restarts:
+            rounds = -(-self._solver.restarts // plan.starts)
+        for _ in range(rounds):
+            if not len(self._search(plan, self._times)) and self._solver.restarts is None:
+                break
+
+    def _search_suspects(self) -> None:
+        """Until each way of starting has failed in turn."""
+        plans, failures = [BLIND] if self._fit.blind else [BUMPED, LOW_FIRST], 0
+        for plan in islice(cycle(plans), _LATE_ROUNDS if self._starts_left else 0):
+            errors = self._fit.set_errors()[self._times]
+            worst = np.argsort(-errors)[:_MOST_SUSPECTS]
+            limit = max(_SUSPECT_RATIO * np.quantile(errors, 0.25), _LEAST_SUSPECT_ERROR)
+            if len(self._search(plan, self._times[np.sort(worst[errors[worst] > limit])])):
+                failures = 0
+                self._step(Stage())
+                self._step(Stage(), _CLOSE)
+            elif (failures := failures + 1) == len(plans) * (1 + (self._fit.rms_rad > _CALM_RAD)):
+                break

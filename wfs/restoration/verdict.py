@@ -1,0 +1,156 @@
+"""Whether a fit can be trusted: its residuals against the noise, and the agreement between halves of its data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Bools, Floats
+from ..paper.metrics import SceneMetric, power_of
+from ..paper.object_spectrum import ObjectSpectrum
+from ..paper.problem import Term
+from ..schemes.scheme import Output
+from .filters import restored_object
+from .fit import Fit
+from .observed_object import ObservedObject
+from .observed_point import ObservedPoint
+from .stages import Stage
+
+_BAD_DEVIATIONS, _BAD_EXCESS = 8, 1.5
+"""A bad set stands out from the others' scatter, and by more than a typical set's whole misfit."""
+_MOST_OVER_NOISE, _MOST_UNEXPLAINED, _MOST_UNEXPLAINED_OF_A_POINT = 1.3, 0.08, 0.3
+"""A residual is too large if it exceeds both the noise and the signal's share. Right fits leave half that share."""
+_MOST_DISAGREEMENT = 0.5
+"""The halves' error, over what the restoration changes. At 0.7 it would be as large as the raw image's."""
+LEAST_DETAIL = 30.0
+"""Frequencies with more signal than noise. Fewer cannot determine a wavefront."""
+_WORST_SEEING_RAD = 2.8
+"""D/r0 = 11.5, beyond which the search finds few of the wavefronts."""
+_BLOCK = 2
+"""Frequencies a side. Neighbours on the padded field share their noise."""
+_INNER = 1 / 6
+"""Of the field on each side, where halves are not compared."""
+
+
+def judge_sets(fit: Fit) -> tuple[Floats, list[int]]:
+    """L_t gives each set its own object, so it is blind to a wrong scene, and would be zero for one image.
+
+    The misfit to the shared object stands in for it there, and either can mark a set as bad.
+    """
+    count, alpha = max(times.max() for times in fit.times) + 1, fit.alpha
+    own, shared, images = np.zeros((3, count))
+    for observed, times in zip(fit.observed, fit.times, strict=True):
+        # One model error for all, since each image's own would excuse its misfit.
+        error = float(np.median(observed.errors)) if isinstance(observed, ObservedObject) else None
+        term = observed.term(Stage(error=error), np.ones(len(times), bool))
+        model, metric = term.image(alpha)[0], term.metric
+        misfits = metric.by_channel(model)
+        shared += np.bincount(times, misfits, count)
+        images += np.bincount(times, minlength=count)
+        for time in np.unique(times):
+            chosen = times == time
+            if isinstance(metric, SceneMetric) and chosen.sum() > 1:
+                alone = replace(metric, data=metric.data[chosen], weights=metric.weights[chosen], gamma_obj=1e-6)
+                own[time] += alone.evaluate(model[chosen])[0]
+            else:
+                own[time] += misfits[chosen].sum()
+    present, bad = images > 0, np.zeros(count, bool)
+    own, shared = (np.where(present, values, np.nan) / images.clip(1) for values in (own, shared))
+    for values in (own, shared) if present.sum() > 3 else ():
+        usual = np.nanmedian(values)
+        scatter = np.nanmedian(np.abs(values - usual))
+        bad |= values > usual + max(_BAD_DEVIATIONS * scatter, _BAD_EXCESS * np.nanmedian(shared))
+    return own, np.flatnonzero(bad).tolist()
+
+
+def figures_of(fit: Fit) -> dict[str, float]:
+    """Of several objects, the worst."""
+    figures = {"rms_rad": fit.unknowns.rms_rad(fit.alpha), "modes": fit.count}
+    each = [_of_scene(one, fit.alpha, kept) if isinstance(one, ObservedObject) else _of_point(one, fit.alpha)
+            for one, kept in zip(fit.observed, fit.kept, strict=True)]
+    figures |= {name: (min if name == "detail" else max)(one[name] for one in each) for name in each[0]}
+    if figures.get("detail", 0) >= LEAST_DETAIL:
+        figures["halves_differ"] = _disagreement(fit)
+    return figures
+
+
+def _of_point(point: ObservedPoint, alpha: Floats) -> dict[str, float]:
+    missed = np.nanmean(np.concatenate(point.residuals(alpha)) ** 2)
+    excess, signal = max(missed - point.noise_adu2, 0), np.mean(point.metric.data**2)
+    return {"residual_over_noise": float(np.sqrt(missed / (point.noise_adu2 + 1e-12 * signal))), "unexplained": float(np.sqrt(excess / signal))}
+
+
+def _of_scene(scene: ObservedObject, alpha: Floats, kept: Bools) -> dict[str, float]:
+    """Each frequency counts by the share of it that is signal, so the finest detail has a say beside the coarsest."""
+    transfer, power, noise = scene.transfer(alpha), scene.spectrum.power(), scene.noise_variance()[kept]
+    matched, passed = scene.evidence(transfer, kept)
+    uncertainty, transfer = power / (1 + power * passed), transfer[kept]
+    freedom = (1 - scene.weights(Stage())[kept] * power_of(transfer) * uncertainty).clip(0) * (noise > 0)
+    missed = power_of(matched * uncertainty * transfer - scene.data[kept]) / scene.seen_share
+    signal = power * power_of(transfer).sum(axis=0) / (noise > 0).sum(axis=0).clip(1)
+    counts = scene.counts * signal / (signal + noise + 1e-30)
+    over_noise = (counts * missed / (noise + 1e-30) * (noise > 0)).sum() / ((counts * freedom).sum() + 1e-30)
+    detail = scene.seen_share * (scene.counts * (power * passed > 1)).sum()
+    return {"residual_over_noise": float(np.sqrt(over_noise)), "unexplained": float(np.sqrt(np.median(scene.errors[kept]))), "detail": float(detail)}
+
+
+def _disagreement(fit: Fit) -> float:
+    """Alternate sets each give an object. With one set, alternate frequencies each give the wavefronts for one."""
+    alone = [len(np.unique(times[kept])) < 2 for times, kept in zip(fit.times, fit.kept, strict=True)]
+    alphas = [_from_half(fit, side) if any(alone) else fit.alpha for side in (0, 1)]
+    worst = 0.0
+    for scene, times, kept, single in zip(fit.scenes, fit.times, fit.kept, alone, strict=True):
+        sides = np.searchsorted(np.unique(times[kept]), times) % 2
+        first, second = (
+            _inner(restored_object(scene, scene.transfer(alpha), kept & (single | (sides == side)), Output()))
+            for side, alpha in enumerate(alphas)
+        )
+        whole = _inner(restored_object(scene, scene.transfer(fit.alpha), kept, Output()))
+        change = min(np.std(whole - _inner(raw)) for raw in scene.sharpest_images(fit.alpha))
+        worst = max(worst, float(np.std(first - second) / 2 / (change + 1e-30)))
+    return worst
+
+
+def _inner(image: Floats) -> Floats:
+    rows, columns = (round(_INNER * side) for side in image.shape)
+    return image[rows:-rows, columns:-columns]
+
+
+def _from_half(fit: Fit, side: int) -> Floats:
+    def halved(term: Term) -> Term:
+        metric = term.metric
+        assert isinstance(metric, SceneMetric)
+        used, gamma = (np.indices(metric.frequency_weights.shape) // _BLOCK).sum(axis=0) % 2 == side, metric.gamma_obj
+        if isinstance(gamma, ObjectSpectrum):
+            gamma = replace(gamma, counts=gamma.counts * used)
+        return replace(term, metric=replace(metric, frequency_weights=metric.frequency_weights * used, gamma_obj=gamma))
+
+    problem = fit.problem(Stage())
+    return problem.alpha(fit.descended(replace(problem, terms=[halved(term) for term in problem.terms]), looseness=10).beta)
+
+
+def warnings_of(fit: Fit, figures: dict[str, float], bad_sets: list[int]) -> list[str]:
+    """Each says what is wrong, and what may help."""
+    if figures.get("detail", np.inf) < LEAST_DETAIL:
+        return ["the images show too little detail above their noise to give a wavefront"]
+    found, most = [], _MOST_UNEXPLAINED if fit.scenes else _MOST_UNEXPLAINED_OF_A_POINT
+    if figures["residual_over_noise"] > _MOST_OVER_NOISE and figures["unexplained"] > most:
+        found.append(
+            f"the model misses {figures['unexplained']:.0%} of the images' detail, and the residuals are "
+            f"{figures['residual_over_noise']:.1f} times the noise; check the sampling, the diversity, the pupil, "
+            "the dark and the channels' alignment"
+        )
+    if figures.get("halves_differ", 0) > _MOST_DISAGREEMENT:
+        found.append(
+            f"the two halves of the data disagree by {figures['halves_differ']:.0%} of what the restoration changes, "
+            "so the object may be no better than the best raw image"
+        )
+    if fit.blind and len(np.unique(np.concatenate(fit.times))) < 3:
+        found.append("one or two frames without diversity cannot tell the blur from the object; the result is a guess")
+    if (rms_rad := figures["rms_rad"] * min(one.width for one in fit.series) ** (5 / 6)) > _WORST_SEEING_RAD:
+        found.append(f"the seeing, {rms_rad:.1f} rad RMS over an aperture, is too poor for all wavefronts to be found")
+    if bad_sets:
+        fate = "they were left out" if fit.dropped else "solver.drop_bad_sets leaves them out"
+        found.append(f"the sets at times {bad_sets} fit much worse than the rest; {fate}")
+    if not fit.converged:
+        found.append("the fit ran out of steps; raise solver.steps")
+    return found
