@@ -6,9 +6,8 @@ from threadpoolctl import threadpool_limits
 
 from lecao import offline
 from lecao.offline.sources import agreeing
-from lecao.wfs import Bench, Estimator, Frames, Scheme
-from lecao.wfs.restoration.patch import Patch
-from lecao.wfs.schemes.series import read_series
+from lecao.wfs import Bench, Estimator, Frames, Scheme, restore
+from lecao.wfs.restoration.patch import misfit_of_shape
 
 EXPECTED_NM = {
     ("lab-hex/bench.toml", "lab-hex/img.mat"): [-112, -38, 65, -6, 17, 22, -10, 6],
@@ -72,16 +71,16 @@ def microscope():
         scheme.changed({"images": [scheme.images[0].model_dump(exclude_unset=True) | {"frames": frames}]})
         for frames in ("0::2", "1::2")
     ]
-    patches = [Patch(half, read_series(half, [cube])) for half in halves]
-    shapes = [patch.solve().coefficients_m[0, 2:35] * 2 * np.pi / 520e-9 for patch in patches]
+    shapes = [restore(half, [cube]).coefficients_m[0, 2:35] * 2 * np.pi / 520e-9 for half in halves]
     rows = [
         {
             "planes": name,
             "Z5–Z22, rad": float(np.linalg.norm(own[1:19])),
             "from the other half, rad": float(np.linalg.norm((own - other)[1:19])),
-            "misfit with the other's wavefront / flat": patch.misfit_of_shape(other) / patch.misfit_of_shape(0 * other),
+            "misfit with the other's wavefront / flat": misfit_of_shape(half, [cube], other)
+            / misfit_of_shape(half, [cube], 0 * other),
         }
-        for name, patch, own, other in zip(("even", "odd"), patches, shapes, shapes[::-1], strict=True)
+        for name, half, own, other in zip(("even", "odd"), halves, shapes, shapes[::-1], strict=True)
     ]
     publish("microscope", rows)
 

@@ -105,11 +105,15 @@ def draw_bursts(objects: Mapping[int, Floats], figures: Mapping[str, Floats], wa
     _warn(picture, warnings)
     for column, (number, image) in enumerate(objects.items()):
         show(picture.add_subplot(grid[0, column]), image, f"burst {number}", "grey")
-    titles = {"rms_rad": "wavefront, rad RMS", "residual_over_noise": "residual / noise", "unexplained": "unexplained share"}
+    titles = {
+        "rms_rad": "wavefront, rad RMS",
+        "residual_over_noise": "residual / noise",
+        "unexplained": "unexplained share",
+    }
     for column, (name, title) in enumerate(titles.items()):
         axes = picture.add_subplot(grid[1, column])
         axes.plot(figures[name], "o-", color=COLOURS["lec"], markersize=3)
-        axes.set_ylim(0, 1.15 * np.nanmax(figures[name]) + 1e-6)
+        axes.set_ylim(0, 1.15 * float(np.nanmax(figures[name])) + 1e-6)
         axes.locator_params(axis="x", integer=True)
         tidy(axes, "burst", title)
     return picture

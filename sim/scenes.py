@@ -4,9 +4,11 @@ import numpy as np
 from scipy import fft, ndimage, spatial
 
 from ..wfs.arrays import Floats
-from ..wfs.coordinates import square_points
+from ..wfs.coordinates import centred, square_points
 
 _CONTRAST = 0.14
+_THREAD_LENGTH = 10
+_STARLIGHT = 0.05
 
 
 def granulation(side: int, granule_px: float, random: np.random.Generator) -> Floats:
@@ -17,6 +19,28 @@ def granulation(side: int, granule_px: float, random: np.random.Generator) -> Fl
     brightness = np.tanh(3 * np.diff(distances)[:, 0] / granule_px) * random.uniform(0.5, 1.3, count)[nearest[:, 0]]
     scene = ndimage.gaussian_filter(brightness.reshape(side, side), granule_px / 14)
     return 1 + _CONTRAST * (scene - scene.mean()) / scene.std()
+
+
+def threads(side: int, width_px: float, random: np.random.Generator) -> Floats:
+    """Fibrils some ten times as long as wide, which mostly share one direction."""
+    angle, (u, v) = random.uniform(0, np.pi), np.meshgrid(fft.rfftfreq(side), fft.fftfreq(side))
+    along, across = u * np.cos(angle) + v * np.sin(angle), v * np.cos(angle) - u * np.sin(angle)
+    amplitude = 1 / (1 + width_px**2 * ((_THREAD_LENGTH * along) ** 2 + across**2)) ** 0.8
+    scene = fft.irfft2(fft.rfft2(random.normal(size=(side, side))) * amplitude, (side, side))
+    return np.exp(_CONTRAST * (scene - scene.mean()) / scene.std())
+
+
+def planet(side: int, radius_px: float, random: np.random.Generator) -> Floats:
+    """A mottled disc that darkens toward its limb, in the middle of a black sky."""
+    squared = (square_points(centred(side)) ** 2).sum(axis=1).reshape(side, side) / radius_px**2
+    return (squared < 1) * (0.5 + 0.5 * np.sqrt((1 - squared).clip(0))) * granulation(side, radius_px / 3, random)
+
+
+def stars(side: int, spacing_px: float, random: np.random.Generator) -> Floats:
+    """Points whose numbers grow toward the faint ones, with a mean brightness like a planet's field."""
+    scene, count = np.zeros((side, side)), int((side / spacing_px) ** 2)
+    np.add.at(scene, tuple(random.integers(side, size=(2, count))), 1 / random.uniform(0.03, 1, count))
+    return _STARLIGHT * scene / scene.mean()
 
 
 def observe(scene: Floats, psfs: Floats, light: Floats | float = 1.0) -> Floats:

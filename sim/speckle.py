@@ -1,5 +1,7 @@
 """Short exposures of an extended scene, through the whole pupil or through lenslets."""
 
+from typing import Literal
+
 import hcipy
 import numpy as np
 
@@ -8,11 +10,14 @@ from ..wfs.bench.description import Pupil
 from ..wfs.coordinates import bin_mean, centred, square_points
 from .atmosphere import Atmosphere
 from .scenario import Atmosphere as Settings
-from .scenes import granulation, observe
+from .scenes import granulation, observe, planet, stars, threads
 from .telescope import Telescope
 
 _SAMPLES = 96
 _PSF_WIDTHS = 64
+_PLANET_RADIUS = 0.27
+"""Of the field."""
+SceneKind = Literal["granulation", "threads", "planet", "stars"]
 
 
 class SpeckleBench:
@@ -41,9 +46,13 @@ class SpeckleBench:
             maps.shape
         )
 
-    def scene(self, field: float, step: float, granule: float) -> Floats:
-        """Granulation that fills `field`, with room for the point spread function, sampled every `step`."""
-        return granulation(round((field + _PSF_WIDTHS) / step) - 1, granule / step, self.random)
+    def scene(self, kind: SceneKind, field: float, step: float, granule: float) -> Floats:
+        """It spans `field`, with room for the point spread function, and is sampled every `step`."""
+        side = round((field + _PSF_WIDTHS) / step) - 1
+        if kind == "planet":
+            return planet(side, _PLANET_RADIUS * min(field, _PSF_WIDTHS) / step, self.random)
+        draw, size = {"granulation": (granulation, 1), "threads": (threads, 1), "stars": (stars, 3)}[kind]
+        return draw(side, size * granule / step, self.random)
 
     def _psfs(self, opd: Floats, amplitude: Floats, wavelength_m: float, step: float) -> Floats:
         telescope, side = self.telescope, round(_PSF_WIDTHS / step)

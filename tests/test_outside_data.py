@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from lecao.wfs import Bench, Estimator, Frames, Scheme
-from lecao.wfs.restoration.patch import Patch
-from lecao.wfs.schemes.series import read_series
+from lecao.wfs import Bench, Estimator, Frames, Scheme, restore
+from lecao.wfs.restoration.patch import misfit_of_shape
 from support import DATA, ROOT, lecao, lecao_json, needs_data
 
 pytestmark = needs_data
@@ -89,8 +88,7 @@ def test_halves_of_the_microscope_stack_agree_and_predict_each_other():
         scheme.changed({"images": [scheme.images[0].model_dump(exclude_unset=True) | {"frames": frames}]})
         for frames in ("0::2", "1::2")
     ]
-    patches = [Patch(half, read_series(half, [cube])) for half in halves]
-    shapes = [patch.solve().coefficients_m[0, 2:35] * 2 * np.pi / 520e-9 for patch in patches]
+    shapes = [restore(half, [cube]).coefficients_m[0, 2:35] * 2 * np.pi / 520e-9 for half in halves]
     assert np.linalg.norm((shapes[0] - shapes[1])[1:19]) < 0.1 < np.linalg.norm(shapes[0][1:19]) / 3
-    for patch, shape in zip(patches, shapes[::-1], strict=True):
-        assert patch.misfit_of_shape(shape) < 0.5 * patch.misfit_of_shape(0 * shape)
+    for half, shape in zip(halves, shapes[::-1], strict=True):
+        assert misfit_of_shape(half, [cube], shape) < 0.5 * misfit_of_shape(half, [cube], 0 * shape)

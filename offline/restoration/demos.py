@@ -10,7 +10,7 @@ from pydantic import Field
 from ...report.drawing import save
 from ...report.progress import Progress
 from ...report.scheme_pictures import draw_against_truth
-from ...sim.speckle import SpeckleBench
+from ...sim.speckle import SceneKind, SpeckleBench
 from ...wfs import InputError, Restoration, Scheme
 from ...wfs.arrays import Floats
 from ...wfs.coordinates import bin_mean, midpoints, square_points
@@ -37,6 +37,7 @@ class Conditions(Document):
     photons: Positive = 3e4
     """In a mean pixel."""
     field_widths: Annotated[int, Field(ge=32, le=512, multiple_of=4)] = 64
+    scene: SceneKind = "granulation"
     granule_widths: Positive = 4.0
     static_rad: NotNegative = 0.2
     """Of aberrations that only one beam has, where the scheme allows for them."""
@@ -61,16 +62,23 @@ class Trial:
         return [self.files[table.file.name] for table in self.scheme.images]
 
 
+def _wavelengths_m(scheme: Scheme) -> list[float]:
+    return [table.wavelength_m for table in scheme.images if table.wavelength_m]
+
+
 def simulate(name: str, conditions: Conditions) -> Trial:
     """The images of one of the demos in `NAMES`."""
     if name not in NAMES:
         raise InputError(f"there is no demo named {name}; choose one of {', '.join(NAMES)}")
     scheme = Scheme.load(FOLDER / f"{name}.toml")
-    wavelength = scheme.images[0].wavelength_m
+    wavelengths = _wavelengths_m(scheme)
+    wavelength = wavelengths[0]
     bench, metres = SpeckleBench(scheme.pupil, wavelength, conditions.seed), wavelength / (2 * np.pi)
     count, random, telescope = conditions.frames or _FRAMES.get(name, 8), bench.random, bench.telescope
     air = bench.turbulence(count, conditions.rms_rad, conditions.last_zernike)
-    scenes = [bench.scene(conditions.field_widths, _STEP, conditions.granule_widths) for _ in range(2)]
+    scenes = [
+        bench.scene(conditions.scene, conditions.field_widths, _STEP, conditions.granule_widths) for _ in range(2)
+    ]
     if name == "objects":
         scenes[1] = scenes[0] * (0.9 + 0.1 * scenes[1])
     statics = {
@@ -87,7 +95,7 @@ def simulate(name: str, conditions: Conditions) -> Trial:
             (table.object, int(time), number): telescope.cell_means(one, 64)
             for time, one in zip(times, opd, strict=True)
         }
-        pixel = table.wavelength_m / wavelength * (table.lenslets or 1) / table.pixels_per_lambda_over_d
+        pixel = wavelengths[number] / wavelength * (table.lenslets or 1) / scheme.sampling_px(table)
         if table.lenslets:
             tilts = 0.5 * metres * random.normal(size=(table.lenslets**2, 2)) * table.fit_local_tilts
             frames = bench.lenslet_images(
@@ -100,7 +108,7 @@ def simulate(name: str, conditions: Conditions) -> Trial:
                 {2: shift[0], 3: shift[1], 4: table.defocus_m * (1.1 if table.fit_defocus else 1)}
             )
             frames = bench.images(
-                scenes[table.object], _STEP, opd + known, table.wavelength_m, pixel, conditions.photons
+                scenes[table.object], _STEP, opd + known, wavelengths[number], pixel, conditions.photons
             )
         files.setdefault(file, np.zeros((count, *frames.shape[1:]), np.float32))[times] = frames
     edge = (len(scenes[0]) - round(conditions.field_widths / _STEP)) // 2
@@ -128,7 +136,7 @@ def compare(trial: Trial, restoration: Restoration) -> tuple[Floats, Floats]:
     for (number, time, table), opd in trial.truth_m.items():
         rows = np.flatnonzero((restoration.images[:, 0] == number) & (restoration.images[:, 1] == time))
         first = next(index for index, other in enumerate(trial.scheme.images) if (number, time, index) in trial.truth_m)
-        radians = 2 * np.pi / trial.scheme.images[table].wavelength_m
+        radians = 2 * np.pi / _wavelengths_m(trial.scheme)[table]
         true, fitted = (
             flattened(radians * opd),
             flattened(radians * restoration.opd_m[rows[0 if table == first else -1]]),

@@ -29,7 +29,9 @@ def carried_header(table: Exposures, number: int) -> fits.Header:
         # A card that cannot be mended is left out.
         with suppress(fits.VerifyError, ValueError), warnings.catch_warnings(action="ignore"):
             card.verify("fix")
-            if not _OF_THE_OLD_ARRAY.fullmatch(card.keyword) and not (moved and _OF_THE_OLD_PIXELS.fullmatch(card.keyword)):
+            if not _OF_THE_OLD_ARRAY.fullmatch(card.keyword) and not (
+                moved and _OF_THE_OLD_PIXELS.fullmatch(card.keyword)
+            ):
                 header.extend([fits.Card(card.keyword, card.value, card.comment)], strip=False, update=True)
     for axis, corner in enumerate(table.corner_px, 1):
         for key in header[f"CRPIX{axis}*"]:
@@ -62,7 +64,9 @@ def write_fits(
     return path
 
 
-def write_cube(path: Path, images: Iterable[Floats], shape: Sequence[int], header: fits.Header, doubts: Sequence[str]) -> Path:
+def write_cube(
+    path: Path, images: Iterable[Floats], shape: Sequence[int], header: fits.Header, doubts: Sequence[str]
+) -> Path:
     """The same for a cube of `shape`, with one image in memory at a time."""
     whole = fits.PrimaryHDU(np.zeros((1, 1, 1), np.float32), _labelled(header, "", doubts)).header
     whole.update({f"NAXIS{axis}": side for axis, side in enumerate(shape[::-1], 1)})

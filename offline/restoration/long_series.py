@@ -33,7 +33,9 @@ _RECORD = "burst.json"
 class RestoredSeries(Restored):
     """Its objects are read from their files as they are needed."""
 
-    def __init__(self, frames: SchemeFrames, folder: Path, progress: Progress, workers: int | None, scheduler: str | None) -> None:
+    def __init__(
+        self, frames: SchemeFrames, folder: Path, progress: Progress, workers: int | None, scheduler: str | None
+    ) -> None:
         self._frames, self._folder = frames, folder
         self._records: dict[int, dict[str, Any]] = {}
         errors, computed = {}, 0
@@ -49,7 +51,9 @@ class RestoredSeries(Restored):
         self.patches, self.residuals, self.corners_px = [], [], np.array(records[0]["corners_px"])
         self.warnings = gathered([record["warnings"] for record in records], "bursts")
         if errors:
-            self.warnings.append(f"the bursts {sorted(errors)} failed, and their objects are NaN: {errors[min(errors)]}")
+            self.warnings.append(
+                f"the bursts {sorted(errors)} failed, and their objects are NaN: {errors[min(errors)]}"
+            )
         self._cubes = [self._write_cube(number) for number in range(records[0]["objects"])]
         self.objects = [fits.getdata(file, memmap=True) for file in self._cubes]
         save(self.plot(), folder / "restore.png")
@@ -72,9 +76,15 @@ class RestoredSeries(Restored):
     def _key(self, burst: Burst) -> str:
         """Of all that the burst's result depends on."""
         scheme = self._frames.scheme
-        bases = [basis for basis in (scheme.modes.basis, *(table.basis for table in scheme.images)) if isinstance(basis, Path)]
+        bases = [
+            basis
+            for basis in (scheme.modes.basis, *(table.basis for table in scheme.images))
+            if isinstance(basis, Path)
+        ]
         parts = [
-            part for one in burst.series for part in (one.frames, one.times, one.noise_adu2, one.diversity_m, one.cells and one.cells.layout.key)
+            part
+            for one in burst.series
+            for part in (one.frames, one.times, one.noise_adu2, one.diversity_m, one.cells and one.cells.layout.key)
         ]
         settings = scheme.model_dump(exclude_unset=True, exclude={"images": {"__all__": {"file", "frames"}}})
         return digest(settings, fingerprint(scheme.pupil), *map(file_stamp, bases), *parts)
@@ -107,7 +117,11 @@ class RestoredSeries(Restored):
 
         def images() -> Iterator[Floats]:
             for burst in range(count):
-                yield fits.getdata(self._folder_of(burst) / name, memmap=False) if burst in self._records else first * np.nan
+                yield (
+                    fits.getdata(self._folder_of(burst) / name, memmap=False)
+                    if burst in self._records
+                    else first * np.nan
+                )
 
         return write_cube(self._folder / name, images(), (count, *first.shape), header, self.warnings)
 
@@ -121,7 +135,11 @@ class RestoredSeries(Restored):
         """Copy the bursts' folders, the cubes of objects and the picture into a folder. Returns the last two."""
         files = [*self._cubes, self._folder / "restore.png"]
         if Path(path).resolve() != self._folder.resolve():
-            inner = [self._folder_of(number) / name for number, record in self._records.items() for name in (*record["files"], _RECORD)]
+            inner = [
+                self._folder_of(number) / name
+                for number, record in self._records.items()
+                for name in (*record["files"], _RECORD)
+            ]
             for file in (*inner, *files):
                 if not file.is_file():
                     raise InputError(f"{file} is gone; restore the series again")

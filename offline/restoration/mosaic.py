@@ -62,8 +62,13 @@ class Tiling:
         # Empty sky around a planet has no wavefront, and needs none.
         judged = [patch for patch in patches if patch.verdict["detail"] >= LEAST_DETAIL] or patches
         verdict = {name: float(np.median([patch.verdict[name] for patch in judged])) for name in judged[0].verdict}
-        differences = np.max([self._differences(patches, number, whole) for number, whole in enumerate(objects)], axis=0)
-        verdict["patches_differ"], warnings = float(differences.max()), gathered([one.warnings for one in judged], "patches")
+        differences = np.max(
+            [self._differences(patches, number, whole) for number, whole in enumerate(objects)], axis=0
+        )
+        verdict["patches_differ"], warnings = (
+            float(differences.max()),
+            gathered([one.warnings for one in judged], "patches"),
+        )
         if apart := int((differences > _MOST_DIFFERENCE).sum()):
             x, y = self._corners[differences.argmax()]
             warnings.append(

@@ -70,7 +70,10 @@ class Restored(Result):
                 write_fits(folder / f"object{number}.fits", image, header=self._header(number), doubts=doubts)
                 for number, image in enumerate(self.objects)
             ),
-            *(write_fits(folder / f"residuals{number}.fits", cube, doubts=doubts) for number, cube in enumerate(self.residuals)),
+            *(
+                write_fits(folder / f"residuals{number}.fits", cube, doubts=doubts)
+                for number, cube in enumerate(self.residuals)
+            ),
         ]
         save(self.plot(), folder / "restore.png")
         if self._burst.number:

@@ -5,7 +5,7 @@ and that biases the wavefront. Averaging over all objects with this spectrum, in
 adds Σ log(Q/γ_obj) to the metric and removes the bias.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -67,10 +67,12 @@ class ObjectSpectrum:
         coefficients = np.linalg.solve(normal, used @ np.log(power[counts > 0]))
         return cls(shapes, stiffness, coefficients, counts * np.float32(seen_share), seen_share, np.ones_like(counts))
 
-    def within(self, part: tuple[slice, slice], noise_variance: Floats) -> "ObjectSpectrum":
-        """A copy for some of the frequencies, with their noise."""
-        own = {"shapes": self.shapes[:, *part], "counts": self.counts[part], "coefficients": self.coefficients.copy()}
-        return replace(self, noise_variance=noise_variance, **own)  # type: ignore[arg-type]
+    def within(self, part: tuple[slice, slice], counts: Floats, noise_variance: Floats) -> "ObjectSpectrum":
+        """A copy for some of the frequencies, with how much each counts and its noise."""
+        share, start = self.seen_share, self.coefficients.copy()
+        return ObjectSpectrum(
+            self.shapes[:, *part], self.stiffness, start, counts * np.float32(share), share, noise_variance
+        )
 
     @cached_property
     def _used(self) -> tuple[Ints, Singles, Floats, Floats]:

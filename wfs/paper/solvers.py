@@ -108,7 +108,10 @@ def minimise_each(
     Every step evaluates each problem once; one that did not gain tries a shorter step next. Returns places and values.
     """
     places, (values, gradients) = starts, evaluate(starts)
-    inverses, lengths = np.tile(np.linalg.inv(hessian).astype(starts.dtype), (len(starts), 1, 1)), np.ones_like(starts[:, :1])
+    inverses, lengths = (
+        np.tile(np.linalg.inv(hessian).astype(starts.dtype), (len(starts), 1, 1)),
+        np.ones_like(starts[:, :1]),
+    )
     for _ in range(steps):
         step = -(inverses @ gradients[..., None])[..., 0]
         step *= lengths * _LONGEST_STRIDE_RAD / np.linalg.norm(step, axis=1, keepdims=True).clip(_LONGEST_STRIDE_RAD)

@@ -13,12 +13,14 @@ from .padding import Padded
 
 _EASING = 0.15
 """The power of the signal-to-noise ratio that preconditions. The full one amplifies the seams most."""
+_PATIENCE, _SETTLED = 4, 1e-3
+"""So many steps that gain less than this for each pixel are the last. A pixel's noise adds up to ½."""
 
 
 def complete(
     runs: Sequence[Padded], transfers: Sequence[Complexes], noises: Sequence[Floats], power: Floats, steps: int
 ) -> None:
-    """Improve each run's missing values by conjugate gradients, and then its gains.
+    """Improve each run's missing values by at most `steps` of conjugate gradients, and then its gains.
 
     `transfers` and the variances `noises` are on each run's own grid, and the object's `power` is on the band's.
     """
@@ -32,7 +34,13 @@ def complete(
     def shared(spectra: Sequence[Complexes], factors: Sequence[Complexes]) -> Complexes:
         return sum(run.in_band((f * d).sum(axis=0)) for run, f, d in zip(runs, factors, spectra, strict=True))  # type: ignore[return-value]
 
-    def through(values: Sequence[Floats], own: Sequence[Floats], into: Sequence[Complexes], common: Floats, out: Sequence[Complexes]) -> list[Floats]:
+    def through(
+        values: Sequence[Floats],
+        own: Sequence[Floats],
+        into: Sequence[Complexes],
+        common: Floats,
+        out: Sequence[Complexes],
+    ) -> list[Floats]:
         """A diagonal and a rank-one matrix at each frequency, on the missing pixels."""
         spectra = [run.spectra(part) for run, part in zip(runs, values, strict=True)]
         scene = shared(spectra, into) * common
@@ -46,6 +54,7 @@ def complete(
 
     slopes = through([run.values for run in runs], weights, matching, -uncertainty, weighted)
     way, size = [np.zeros_like(part) for part in slopes], np.inf
+    gains, enough = [], _SETTLED * sum(run.values.size for run in runs)
     for _ in range(steps):
         eased_slopes = through(slopes, noises, turning, eased, transfers)
         size, last_size = dot(slopes, eased_slopes), size
@@ -56,6 +65,9 @@ def complete(
         for run, slope, part, change in zip(runs, slopes, way, bend, strict=True):
             run.values += size / curvature * part
             slope += size / curvature * change
+        gains.append(size**2 / curvature / 2)
+        if len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < enough:
+            break
     scene = shared([run.spectra(run.values) for run in runs], matching) * uncertainty
     for run, transfer in zip(runs, transfers, strict=True):
         run.match_gains(run.pixels(transfer * run.from_band(scene)))

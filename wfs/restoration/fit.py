@@ -24,6 +24,8 @@ _FIRST_RMS_RAD = 1.5
 _FIRST_LENSLET_RMS_RAD = 0.5
 _RMS_RANGE_RAD = 0.4, 100.0
 """A tighter prior would hold back the fine aberrations of optics, which are not turbulence."""
+_FASTEST_TIGHTENING = 0.85
+"""An early fit is too flat, and a prior that followed it at once would keep it so."""
 _COUNTS = ((0.7, 65), (1.4, 119), (np.inf, 209))
 """Up to so many radians RMS, so many modes: whole radial orders, beyond which the error no longer falls."""
 _MOST_HESSIAN_ENTRIES = 1e7
@@ -122,10 +124,16 @@ class Fit:
         self.beta, _, evaluations, self.converged = self.descended(self.problem(stage), stage.modes, looseness)
         self.evaluations += evaluations
 
+    @property
+    def model_error(self) -> float:
+        """The geometric mean of the images' own; zero for a point source."""
+        return float(np.exp(np.log(np.concatenate([one.errors for one in self.scenes])).mean())) if self.scenes else 0.0
+
     def learn_seeing(self) -> None:
         """Scale the prior to the wavefronts found so far."""
         if not self._seeing_stated:
-            self.rms_rad = float(np.clip(self.unknowns.rms_rad(self.alpha), *_RMS_RANGE_RAD))
+            found = max(self.unknowns.rms_rad(self.alpha), _FASTEST_TIGHTENING * self.rms_rad)
+            self.rms_rad = float(np.clip(found, *_RMS_RANGE_RAD))
 
     def add_modes(self) -> None:
         """As many as the seeing calls for, and memory allows."""

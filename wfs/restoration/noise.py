@@ -18,7 +18,8 @@ _DEEPEST = 0.01
 """Of the noise at low frequencies. A filter that left less has taken the signal too."""
 _LEAST_NOISE = 1e-5
 """Of the mean. Single precision holds no more."""
-_LONGEST_STEP = 1.5
+_LONGEST_STEP, _SPOT_CHECK = 1.5, 7
+"""In the logarithm of a variance, as found at every seventh frequency."""
 
 
 def _colours(rows: Floats, columns: Floats) -> Singles:
@@ -37,8 +38,12 @@ class Noise:
         self._logs = np.zeros((len(ring), len(_STIFFNESS)))
         self._logs[:, 0] = np.log(np.median(ring, axis=1) / np.log(2) / run.seen_shares.clip(0.01) + _LEAST_NOISE**2)
         self._logs[:, -1] = np.log(_FIRST_ERROR)
-        self._stated = np.repeat([one.noise_adu2 is not None for one in run.series], [len(one.frames) for one in run.series])
-        for one, own in zip(run.series, np.split(self._logs, np.cumsum([len(one.frames) for one in run.series])), strict=False):
+        self._stated = np.repeat(
+            [one.noise_adu2 is not None for one in run.series], [len(one.frames) for one in run.series]
+        )
+        for one, own in zip(
+            run.series, np.split(self._logs, np.cumsum([len(one.frames) for one in run.series])), strict=False
+        ):
             if one.noise_adu2 is not None:
                 own[:, :-1] = _described(one.noise_adu2)
                 own[:, 0] += 2 * np.log(run.scale / one.levels)
@@ -72,7 +77,9 @@ class Noise:
         away[:, 0], away[:, -1] = 0, self._logs[:, -1] - self._logs[:, -1].mean()
         slope = np.column_stack([surprise * noise @ colours.T, (surprise * error).sum(axis=1)]) + _STIFFNESS * away
         step = np.linalg.solve(fisher + np.diag(_STIFFNESS), slope[..., None])[..., 0]
-        self._logs -= step.clip(-_LONGEST_STEP, _LONGEST_STEP)
+        longest = np.abs(step[:, :-1] @ colours[:, ::_SPOT_CHECK]).max(axis=1, keepdims=True)
+        self._logs[:, :-1] -= step[:, :-1] * _LONGEST_STEP / longest.clip(_LONGEST_STEP)
+        self._logs[:, -1] -= step[:, -1].clip(-_LONGEST_STEP, _LONGEST_STEP)
         self._logs[:, -1] = self._logs[:, -1].clip(*_ERROR_RANGE)
 
 

@@ -12,7 +12,6 @@ from ..paper.metrics import SceneMetric, power_of
 from ..paper.object_spectrum import ObjectSpectrum
 from ..paper.problem import Term, View
 from ..schemes.apertures import Aperture
-from ..schemes.series import Series
 from ..schemes.unknowns import Unknowns
 from .completion import complete
 from .noise import Noise
@@ -44,8 +43,12 @@ class ObservedObject:
         self.cutoff = max(one.width for one in self.series)
         self.use(apertures, unknowns)
         ideal = [self._ideal_transfer(run) for run in self.runs]
-        self.counts = (half_plane(band.rows, band.columns) * (np.max(ideal, axis=0) > _LEAST_TRANSFER)).astype(np.float32)
-        self._radii = [np.hypot(band.rows[:, None], band.columns).astype(np.float32) / run.series[0].width for run in self.runs]
+        self.counts = (half_plane(band.rows, band.columns) * (np.max(ideal, axis=0) > _LEAST_TRANSFER)).astype(
+            np.float32
+        )
+        self._radii = [
+            np.hypot(band.rows[:, None], band.columns).astype(np.float32) / run.series[0].width for run in self.runs
+        ]
         self._frailties = [
             transfer * (radius**2 / (radius**2 + _FINE_MODES_KNEE**2) + _GAIN_ERROR)
             for transfer, radius in zip(ideal, self._radii, strict=True)
@@ -56,19 +59,27 @@ class ObservedObject:
         self.spectrum = ObjectSpectrum.near(
             band.rows / self.cutoff, band.columns / self.cutoff, self.counts, self.seen_share, rough + 1e-12
         )
+        self._envelope = replace(self.spectrum, coefficients=self.spectrum.coefficients.copy())
+        """The same from the images' power alone. Model errors follow this one, which a wrong fit cannot shrink."""
+        self._error_power = self._envelope.power()
 
     def use(self, apertures: Sequence[Aperture], unknowns: Unknowns) -> None:
         """Take the channels from these, whose modes may be others than before."""
         self._apertures = {aperture.series: aperture for aperture in apertures}
         self._views = [
-            View(aperture.in_frequencies(self.band.rows, self.band.columns, shifts), unknowns.image_places(aperture.series))
+            View(
+                aperture.in_frequencies(self.band.rows, self.band.columns, shifts),
+                unknowns.image_places(aperture.series),
+            )
             for aperture, shifts in zip(apertures, self.shifts, strict=True)
         ]
 
     def _ideal_transfer(self, run: Padded) -> Floats:
         """Of the run's largest aperture, without aberrations."""
         own = [view.channels for one, view in zip(self.series, self._views, strict=True) if one in run.series]
-        whole = max((one.select([one.amplitude.sum(axis=(1, 2)).argmax()]) for one in own), key=lambda one: one.amplitude.sum())
+        whole = max(
+            (one.select([one.amplitude.sum(axis=(1, 2)).argmax()]) for one in own), key=lambda one: one.amplitude.sum()
+        )
         flat = replace(whole, known_phase=np.zeros_like(whole.known_phase))
         return np.abs(flat.image(np.zeros((1, len(flat.basis)))).images[0])
 
@@ -85,33 +96,47 @@ class ObservedObject:
 
     def _variances(self, stage: Stage, caution: float) -> list[Floats]:
         """On each run's own grid."""
-        variances, power = [], self.spectrum.power()
+        variances, power = [], self._error_power
         for run, noise, frailty, radius in zip(self.runs, self._noises, self._frailties, self._radii, strict=True):
             errors = caution * noise.errors[:, None, None] if stage.error is None else np.float32(stage.error)
-            variances.append(noise.variance() + errors * run.from_band(power * frailty * (1 + (radius / stage.knee) ** 4)))
+            variances.append(
+                noise.variance() + errors * run.from_band(power * frailty * (1 + (radius / stage.knee) ** 4))
+            )
         return variances
 
     def weights(self, stage: Stage, caution: float = 1.0) -> Floats:
         """[image, v, u]: the inverse variance of the noise and the model's errors."""
-        return np.concatenate([run.in_band(1 / own) for run, own in zip(self.runs, self._variances(stage, caution), strict=True)])
+        return np.concatenate(
+            [run.in_band(1 / own) for run, own in zip(self.runs, self._variances(stage, caution), strict=True)]
+        )
 
     def noise_variance(self) -> Floats:
         """[image, v, u]."""
-        return np.concatenate([run.in_band(noise.variance()) for run, noise in zip(self.runs, self._noises, strict=True)])
+        return np.concatenate(
+            [run.in_band(noise.variance()) for run, noise in zip(self.runs, self._noises, strict=True)]
+        )
 
     def transfer(self, alpha: Floats) -> Complexes:
         """[image, v, u]."""
         return Term(self._views, None).image(alpha)[0]  # type: ignore[arg-type]
 
+    def tempered(self, stage: Stage) -> tuple[tuple[slice, slice], Floats, Floats]:
+        """A stage's part of the band, the images' weights there, and how much each frequency counts.
+
+        Smaller weights would do for distrust, but the metric then takes the missing noise for blur.
+        """
+        part = self.band.below(stage.highest * self.cutoff)
+        weights, granted = self.weights(Stage())[:, *part], self.weights(stage, _ERRORS_TOGETHER)[:, *part]
+        return part, weights, self.counts[part] * np.minimum(1, granted.sum(axis=0) / (weights.sum(axis=0) + 1e-20))
+
     def term(self, stage: Stage, kept: Bools) -> Term:
         """This object's part of the metric, from the images `kept`."""
-        part = rows, columns = self.band.below(stage.highest * self.cutoff)
-        weights = self.weights(stage, _ERRORS_TOGETHER)[:, *part]
+        part, weights, counts = self.tempered(stage)
         best = weights.max(axis=0) + np.float32(1e-20)
-        views = [replace(view, channels=view.channels.within(rows, columns)) for view in self._views]
-        gamma = self._gamma_obj or self.spectrum.within(part, 1 / best)
+        views = [replace(view, channels=view.channels.within(*part)) for view in self._views]
+        gamma = self._gamma_obj or self.spectrum.within(part, counts, 1 / best)
         data = np.ascontiguousarray(self.data[:, *part])
-        return Term(views, SceneMetric(data, weights / best * kept[:, None, None], 2 * self.counts[part] * best, gamma))
+        return Term(views, SceneMetric(data, weights / best * kept[:, None, None], 2 * counts * best, gamma))
 
     def evidence(self, transfer: Complexes, kept: Bools | None = None) -> tuple[Complexes, Floats]:
         """ΣS*D and Σ|S|², weighted by the inverse variances."""
@@ -124,13 +149,27 @@ class ObservedObject:
         variance = 1 / (passed + self.spectrum.fit(power_of(matched), passed))
         return matched * variance, variance
 
+    def _fit_envelope(self, transfer: Complexes) -> None:
+        noise = self.noise_variance()
+        weights = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
+        weights /= (noise > 0).sum(axis=0).clip(1).astype(np.float32)
+        frail = np.concatenate(
+            [one.errors[:, None, None] * own for one, own in zip(self._noises, self._frailties, strict=True)]
+        )
+        passed = (weights * (power_of(transfer) + frail)).sum(axis=0)
+        self._envelope.fit((weights * power_of(self.data)).sum(axis=0) * passed, passed)
+        self._error_power = self._envelope.power()
+
     def refresh(self, alpha: Floats, completing_steps: int, noise_steps: int) -> None:
         """For these wavefronts, find the missing pixels and the gains, and then the noise and the model's errors."""
         transfer = self.transfer(alpha)
+        self._fit_envelope(transfer)
         self._scene(transfer)
         power = self.spectrum.power() * (self.counts > 0)
         power[len(power) // 2, 0] = power.max()
-        own = [run.from_band(part, registered=True) for run, part in zip(self.runs, self._by_run(transfer), strict=True)]
+        own = [
+            run.from_band(part, registered=True) for run, part in zip(self.runs, self._by_run(transfer), strict=True)
+        ]
         variances = self._variances(Stage(), 1.0)
         for variance in variances:
             variance[:, 0, 0] = variance[:, 0, 1]
@@ -139,10 +178,18 @@ class ObservedObject:
         self.data = np.concatenate([run.in_band(d, registered=True) for run, d in zip(self.runs, spectra, strict=True)])
         for _ in range(noise_steps):
             scene, uncertainty = self._scene(transfer)
-            variances, power = self._variances(Stage(), 1.0), self.spectrum.power()
-            for run, noise, s, d, variance, frailty in zip(self.runs, self._noises, own, spectra, variances, self._frailties, strict=True):
+            variances, power = self._variances(Stage(), 1.0), self._error_power
+            for run, noise, s, d, variance, frailty in zip(
+                self.runs, self._noises, own, spectra, variances, self._frailties, strict=True
+            ):
                 freedom = (1 - power_of(s) * run.from_band(uncertainty) / variance).clip(1e-3)
                 noise.improve(power_of(d - s * run.from_band(scene)), freedom, run.from_band(power * frailty))
+
+    def drop_spikes(self, alpha: Floats) -> None:
+        """Treat hot pixels and cosmic rays as missing. No optics make them, so they stay in the residuals."""
+        transfer = self.transfer(alpha)
+        for run, spectra in zip(self.runs, self._by_run(self._scene(transfer)[0] * transfer), strict=True):
+            run.drop_spikes(run.pixels(run.from_band(spectra, registered=True)))
 
     def mean_level(self) -> complex:
         """The spectrum's value at zero frequency, which the metric leaves out."""

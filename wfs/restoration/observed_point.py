@@ -31,7 +31,8 @@ class ObservedPoint:
             raise InputError("images of one point source must have one shape; set size_px")
         cubes = [_without_background(one) for one in self.series]
         self.shifts = [
-            thresholded_centroids(cube, _CORE_THRESHOLD, 0) * one.pixel for cube, one in zip(cubes, self.series, strict=True)
+            thresholded_centroids(cube, _CORE_THRESHOLD, 0) * one.pixel
+            for cube, one in zip(cubes, self.series, strict=True)
         ]
         """Of each series, [image, x or y] in λ/D."""
         images, stated = np.concatenate(cubes), self.series[0].noise_adu2

@@ -42,7 +42,10 @@ class SetTerm:
     def evaluate(self, modes: Floats) -> tuple[Floats, Floats]:
         """The values [start, set] and gradients for wavefronts [start, set, mode]."""
         flat, shape = modes.reshape(-1, modes.shape[-1]), (*modes.shape[:2], *self.counts.shape)
-        repeated = [replace(one.channels, known_phase=np.tile(one.channels.known_phase, (len(modes), 1, 1))) for one in self.cameras]
+        repeated = [
+            replace(one.channels, known_phase=np.tile(one.channels.known_phase, (len(modes), 1, 1)))
+            for one in self.cameras
+        ]
         lights = [channels.image(flat) for channels in repeated]
         pairs = [(one, light.images.reshape(shape)) for one, light in zip(self.cameras, lights, strict=True)]
         total = self.precision + sum(one.weights * power_of(s) for one, s in pairs)
@@ -52,7 +55,9 @@ class SetTerm:
         for (one, s), channels, light in zip(pairs, repeated, lights, strict=True):
             residual = scene * s - one.data
             misfit += one.weights * power_of(residual)
-            gradient += channels.gradient(light, (one.weights * (residual * pull + s * push)).reshape(light.images.shape))
+            gradient += channels.gradient(
+                light, (one.weights * (residual * pull + s * push)).reshape(light.images.shape)
+            )
         values = self.counts * misfit + self.log_counts * np.log(total / self.precision)
         return values.sum(axis=(2, 3), dtype=float), gradient.reshape(modes.shape)
 
@@ -73,8 +78,8 @@ class SetTerms:
 
     def __init__(self, scene: ObservedObject, transfer: Complexes, stage: Stage, averaged: bool) -> None:
         self._scene, self._count, self._averaged = scene, int(stage.modes), averaged
-        self._part = part = scene.band.below(stage.highest * scene.cutoff)
-        self._weights, self._data, transfer = (cube[:, *part] for cube in (scene.weights(stage), scene.data, transfer))
+        self._part, self._weights, self._counts = scene.tempered(stage)
+        self._data, transfer = scene.data[:, *self._part], transfer[:, *self._part]
         self._matched, self._passed = self._weights * transfer.conj() * self._data, self._weights * power_of(transfer)
         self._all = self._matched.sum(axis=0), self._passed.sum(axis=0)
 
@@ -88,7 +93,7 @@ class SetTerms:
             cameras.append(_Camera(channels.within(*self._part), self._data[images], self._weights[images] * present))
             matched, passed = matched - self._matched[images] * present, passed - self._passed[images] * present
             first += len(one.times)
-        power, counts = scene.spectrum.power()[self._part], scene.counts[self._part]
+        power, counts = scene.spectrum.power()[self._part], self._counts
         variance = power / (1 + power * passed.clip(0))
         log_counts = counts * np.float32(scene.seen_share * self._averaged)
         return SetTerm(cameras, matched * variance, 1 / (variance + _DOUBT**2 * power), counts, log_counts)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from ..arrays import Complexes, Floats, Numbers
-from ..coordinates import centred, midpoints
+from ..coordinates import centred, midpoints, square_points
 from ..model.unknown_scene import half_plane
 from ..paper import optics
 from ..schemes.alignment import Alignment, resampled
@@ -19,6 +19,10 @@ _GUARD_WIDTHS = 24
 _LEAST_GUARD_PX = 12
 _SLIP_PX = 0.02
 """A grid that misses the pixels by less than this at the edge needs no resampling."""
+_SPIKE_MEDIANS, _SPIKE_SHARE = 10, 0.1
+"""A spike is 7 sigma of the residuals, and more of its own light than a star's photon noise and model error."""
+_MOST_SPIKES = 0.01
+"""Of the pixels. More are a wrong model."""
 _DARK_SKY = 0.05
 """Of the whole field's mean. A part that is darker says nothing of an image's gain."""
 
@@ -52,9 +56,13 @@ class Band:
     def image(self, spectra: Complexes, series: Series) -> Floats:
         """Spectra [..., v, u] on a series' own pixels; NaN beyond the field."""
         matrices, inside = [], []
-        for frequencies, side, widest in zip((self.rows, self.columns), series.frames.shape[1:], self.finest.frames.shape[1:], strict=True):
+        for frequencies, side, widest in zip(
+            (self.rows, self.columns), series.frames.shape[1:], self.finest.frames.shape[1:], strict=True
+        ):
             at = centred(side) * series.pixel
-            matrices.append((optics.fourier_matrix(-at, frequencies) / (frequencies[1] - frequencies[0])).astype(np.complex64))
+            matrices.append(
+                (optics.fourier_matrix(-at, frequencies) / (frequencies[1] - frequencies[0])).astype(np.complex64)
+            )
             inside.append(np.abs(at) < widest * self.finest.pixel / 2)
         doubled = np.where(self.columns > 0, 2, 1) / np.sqrt(np.prod(self.shape))
         images = optics.real_sandwich(matrices[0], spectra * doubled.astype(np.float32), matrices[1])
@@ -89,7 +97,9 @@ class Padded:
         self._own = np.round(rows * period[0]).astype(int), slice(len(columns))
         # The FFT counts from the first pixel, and the band from the middle of an image that has not moved.
         y, x = (shifts[:, ::-1] + (np.array(frames.shape[1:]) - 1) / 2 * steps).T
-        down, across = (np.exp(2j * np.pi * np.outer(at, f)).astype(np.complex64) for at, f in ((y, rows), (x, columns)))
+        down, across = (
+            np.exp(2j * np.pi * np.outer(at, f)).astype(np.complex64) for at, f in ((y, rows), (x, columns))
+        )
         self._ramps = down[:, :, None] * across[:, None]
 
     def spectra(self, values: Floats) -> Complexes:
@@ -113,6 +123,20 @@ class Padded:
         result[..., *self._own] = part * self._ramps.conj() if registered else part
         return result
 
+    def drop_spikes(self, model: Floats) -> None:
+        """Lose the pixels that stand far out from their neighbours, in the images and in their residuals."""
+        model += (self.values - model).mean(axis=(1, 2), keepdims=True)
+        for values, missing, expected in zip(self.values, self.missing, model, strict=True):
+            sharp, seen = ndimage.laplace(expected - values, mode="wrap") / 4, missing == 0
+            scatter = np.median(np.abs(sharp[seen])) if seen.any() else 0
+            suspects = np.argwhere(seen & (np.abs(sharp) > _SPIKE_MEDIANS * scatter))
+            around = (suspects[:, None] + square_points(np.arange(-1, 2))) % self.shape
+            usual = np.median(values[around[..., 0], around[..., 1]], axis=1)
+            light, excess = np.abs(usual + self.pedestal * self.scale), values[*suspects.T] - usual
+            spikes = (np.abs(excess) > _SPIKE_MEDIANS * scatter) & (np.abs(sharp[*suspects.T]) > _SPIKE_SHARE * (light + np.abs(excess)))
+            if spikes.sum() <= _MOST_SPIKES * seen.sum():
+                values[*suspects[spikes].T], missing[*suspects[spikes].T] = usual[spikes], 1
+
     def match_gains(self, model: Floats) -> None:
         """Rescale each image to the mean of its model, over the pixels that were seen."""
         seen, level = 1 - self.missing, self.pedestal * self.scale
@@ -125,7 +149,9 @@ class Padded:
 
 def pad(series: Sequence[Series], shifts: Sequence[Floats], band: Band) -> list[Padded]:
     """The series in their order, in runs that share a grid."""
-    runs = groupby(zip(series, shifts, strict=True), lambda pair: (pair[0].pixel, pair[0].width, pair[0].frames.shape[1:]))
+    runs = groupby(
+        zip(series, shifts, strict=True), lambda pair: (pair[0].pixel, pair[0].width, pair[0].frames.shape[1:])
+    )
     return [Padded(own, np.concatenate(moves), band) for own, moves in (zip(*run, strict=True) for _, run in runs)]
 
 
@@ -137,8 +163,8 @@ def _fitted(frames: Floats, series: Series, steps: Floats, finest: Series) -> Fl
     stretch = steps / series.pixel
     if (np.abs(stretch - 1) * frames.shape[1:] / 2).max() < _SLIP_PX:
         return frames
-    axes = (centred(side) * factor for side, factor in zip(frames.shape[:0:-1], stretch[::-1], strict=True))
-    return resampled(frames, Alignment().places(*axes, frames.shape[1:]))  # type: ignore[call-arg]
+    down, across = (centred(side) * factor for side, factor in zip(frames.shape[1:], stretch, strict=True))
+    return resampled(frames, Alignment().places(across, down, frames.shape[1:]))
 
 
 def _bridged(images: Floats, shape: Sequence[int]) -> Floats:

@@ -26,15 +26,14 @@ def restore(scheme: Scheme, cubes: Sequence[Floats] | None = None) -> Restoratio
 
 def solve_patch(scheme: Scheme, series: Sequence[Series]) -> Restoration:
     """Fit the wavefronts, restore the objects, and judge the result."""
-    fit, curve = Fit(scheme, series), np.empty((0, 3))
+    fit = Fit(scheme, series)
     schedule = Schedule(fit)
     schedule.run()
     set_metric, bad_sets = judge_sets(fit)
     if scheme.solver.drop_bad_sets and bad_sets:
         fit.dropped = bad_sets
         schedule.finish()
-    if scheme.solver.gamma_wf == "l-curve":
-        curve = _move_to_corner(fit)
+    curve = _move_to_corner(fit) if scheme.solver.gamma_wf == "l-curve" else np.empty((0, 3))
     objects = [
         restored_object(scene, scene.transfer(fit.alpha), kept, scheme.output)
         for scene, kept in zip(fit.scenes, fit.kept, strict=False)
@@ -62,10 +61,14 @@ def _move_to_corner(fit: Fit) -> Floats:
     for gamma_wf in _L_CURVE:
         betas.append(fit.descended(replace(problem, precision=prior * gamma_wf)).beta)
         alpha = problem.alpha(betas[-1])
-        points.append((gamma_wf, replace(problem, precision=0 * prior).evaluate(betas[-1])[0], alpha @ prior @ alpha / 2))
+        points.append(
+            (gamma_wf, replace(problem, precision=0 * prior).evaluate(betas[-1])[0], alpha @ prior @ alpha / 2)
+        )
     logs = np.log(np.array(points)[:, 1:] + 1e-300)
     chord, offsets = logs[-1] - logs[0], logs - logs[0]
-    corner = int(np.argmax(chord[0] * offsets[:, 1] - chord[1] * offsets[:, 0]))
+    # A well-determined wavefront has no true corner, and the nearest thing to one does not fit the data.
+    fitting = np.array(points)[:, 1] <= points[-1][1] + len(fit.beta)
+    corner = int(np.argmax(np.where(fitting, chord[0] * offsets[:, 1] - chord[1] * offsets[:, 0], -np.inf)))
     fit.gamma_wf, fit.beta = float(_L_CURVE[corner]), betas[corner]
     return np.array(points)
 

@@ -60,12 +60,16 @@ def per_image(fit: Fit) -> tuple[Ints, Floats, Floats, Floats]:
         every[:, unknowns.modes_of(series)] = own_m
         maps = (own_m[:, : family.count].astype(np.float32) @ family.on_square(size)).reshape(-1, size, size)
         shown = _shown_images(series)
-        psfs = aperture.on_pixels((_PSF_PX, _PSF_PX), shifts).select(shown).image(alpha[unknowns.image_places(series)[shown]])
-        labels = [(series.object, time, series.channel) for time in series.times]
-        rows.append((labels, np.delete(every, slice(fit.named_count, fit.count), axis=1), maps + outside, psfs.images))
+        psfs = (
+            aperture.on_pixels((_PSF_PX, _PSF_PX), shifts)
+            .select(shown)
+            .image(alpha[unknowns.image_places(series)[shown]])
+        )
+        names = [(series.object, time, series.channel) for time in series.times]
+        rows.append((names, np.delete(every, slice(fit.named_count, fit.count), axis=1), maps + outside, psfs.images))
     labels, coefficients, maps, images = (np.concatenate(part) for part in zip(*rows, strict=True))
     order = np.lexsort(np.transpose(labels)[::-1])
-    return np.array(labels)[order], coefficients[order], maps[order], images[order]
+    return labels[order], coefficients[order], maps[order], images[order]
 
 
 def _shown_images(series: Series) -> Ints:
@@ -78,7 +82,9 @@ def _shown_images(series: Series) -> Ints:
 def residuals_by_table(fit: Fit) -> list[Floats]:
     """For a `Restoration`."""
     own = [part for one in fit.observed for part in one.residuals(fit.alpha)]
-    tables = [[part for one, part in zip(fit.series, own, strict=True) if one.table is table] for table in fit.scheme.images]
+    tables = [
+        [part for one, part in zip(fit.series, own, strict=True) if one.table is table] for table in fit.scheme.images
+    ]
     return [np.stack(parts, axis=1).reshape(-1, *parts[0].shape[1:]) for parts in tables]
 
 

@@ -15,14 +15,19 @@ _POINT_STAGES = Stage(9), Stage(27)
 _MIDDLE_MODES, _MIDDLE_KNEE, _BLIND_KNEE = 65, 0.4, 1.0
 _ROUGH, _CLOSE = 10.0, 3.0
 """How much looser the tolerance is before the last descent."""
-_COMPLETING_STEPS, _NOISE_STEPS = 10, 3
+_COMPLETING_STEPS = 20
+_FINE_REFRESH = 150, 3
+"""The most steps for the missing pixels, which only very bright images need, and the steps for the noise."""
+_MOST_SETTLING_STEPS, _SETTLED = 8, 0.8
 _CALM_RAD = 1.2
 """Below this, a descent with diversity seldom ends in a wrong minimum."""
 _FEW_SETS = 3
 """With fewer, a wrong one cannot stand out from the rest."""
 _ROUNDS, _BLIND_ROUNDS, _LATE_ROUNDS = 2, 4, 6
-_SUSPECT_RATIO, _LEAST_SUSPECT_ERROR = 2.0, 1e-4
-"""A set in a wrong minimum has this many times the model error of the better sets, and at least so much."""
+_SUSPECT_RATIO = 2.0
+"""A set in a wrong minimum has this many times the model error of the better sets."""
+_RIGHT_ERRORS = 1e-4, 3e-4
+"""A set with less model error than the first is right. In poor seeing, all those above the second may be wrong."""
 _MOST_SUSPECTS = 12
 
 
@@ -51,8 +56,10 @@ class Schedule:
         elif fit.rms_rad > _CALM_RAD or len(self._times) < _FEW_SETS or self._solver.restarts:
             self._search_all(COARSE_FIRST, _ROUNDS)
         fit.add_modes()
-        self._step(Stage())
-        self._step(Stage(), _CLOSE)
+        for scene in fit.scenes:
+            scene.drop_spikes(fit.alpha)
+        fit.refresh(_COMPLETING_STEPS, 1)
+        self._settle()
         self._search_suspects()
         self.finish()
 
@@ -69,7 +76,15 @@ class Schedule:
         fit, fine = self._fit, stage.error is None
         fit.descend(stage, looseness)
         fit.learn_seeing()
-        fit.refresh(_COMPLETING_STEPS * (1 + fine), _NOISE_STEPS if fine else 1)
+        fit.refresh(*(_FINE_REFRESH if fine else (_COMPLETING_STEPS, 1)))
+
+    def _settle(self) -> None:
+        """A better fit leaves a smaller model error, which lets the next one believe more."""
+        for _ in range(_MOST_SETTLING_STEPS):
+            before = self._fit.model_error
+            self._step(Stage(), _CLOSE)
+            if self._fit.model_error >= _SETTLED * before or self._fit.model_error < _RIGHT_ERRORS[0]:
+                break
 
     def _search(self, plan: Plan, times: Ints) -> Ints:
         """The sets that found a better minimum. All then settle together."""
@@ -91,15 +106,15 @@ class Schedule:
                 break
 
     def _search_suspects(self) -> None:
-        """Until each way of starting has failed in turn."""
+        """Until each way of starting has failed in turn; in poor seeing twice, if some sets are known to do better."""
         plans, failures = [BLIND] if self._fit.blind else [BUMPED, LOW_FIRST], 0
-        for plan in islice(cycle(plans), _LATE_ROUNDS if self._starts_left else 0):
-            errors = self._fit.set_errors()[self._times]
-            worst = np.argsort(-errors)[:_MOST_SUSPECTS]
-            limit = max(_SUSPECT_RATIO * np.quantile(errors, 0.25), _LEAST_SUSPECT_ERROR)
-            if len(self._search(plan, self._times[np.sort(worst[errors[worst] > limit])])):
+        for plan in islice(cycle(plans), _LATE_ROUNDS if self._starts_left and len(self._times) >= _FEW_SETS else 0):
+            errors, poor = self._fit.set_errors()[self._times], self._fit.rms_rad > _CALM_RAD
+            limit = max(_SUSPECT_RATIO * np.quantile(errors, 0.25), _RIGHT_ERRORS[0])
+            worst, uneven = np.argsort(-errors)[:_MOST_SUSPECTS], errors.max() > limit
+            suspects = worst[errors[worst] > (min(limit, _RIGHT_ERRORS[1]) if poor else limit)]
+            if len(self._search(plan, self._times[np.sort(suspects)])):
                 failures = 0
-                self._step(Stage())
-                self._step(Stage(), _CLOSE)
-            elif (failures := failures + 1) == len(plans) * (1 + (self._fit.rms_rad > _CALM_RAD)):
+                self._settle()
+            elif (failures := failures + 1) >= len(plans) * (1 + (poor and uneven)):
                 break

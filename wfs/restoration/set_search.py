@@ -60,7 +60,9 @@ class Plan(NamedTuple):
 
 
 # All starts find one valley with the first few modes, so they are shaken again.
-COARSE_FIRST = Plan((Leg(14, 0.5, 1, 10, 1, False), Leg(27, 0.5, 1, 25, 1), Leg(65, 0.65, 1, 25), Leg(65, 0.8, 0.3, 15)), 8)
+COARSE_FIRST = Plan(
+    (Leg(14, 0.5, 1, 10, 1, False), Leg(27, 0.5, 1, 25, 1), Leg(65, 0.65, 1, 25), Leg(65, 0.8, 0.3, 15)), 8
+)
 LOW_FIRST = Plan((Leg(65, 0.3, 0.2, 35, 0.6), Leg(65, 0.65, 1, 20), Leg(119, 0.9, 0.5, 25)), 24)
 BUMPED = Plan((Leg(65, 0.65, 1, 10), Leg(65, 0.8, 0.5, 15), Leg(119, 0.9, 0.5, 20)), 24, bumped=True)
 BLIND = Plan((Leg(14, 0.5, 1.3, 10, 1, False), Leg(27, 0.5, 1, 15), Leg(65, 0.7, 0.4, 25)), 12, blind=True)
@@ -131,11 +133,15 @@ class SetSearch:
                 trials = np.concatenate([self._current[None, times, :most], trials], dtype=np.float32)
             band = leg.band / max(fit.rms_rad, 1) ** _BAND_FALL
             stage = Stage(count, leg.caution * error_left_by(count, fit.rms_rad), band=band)
-            objects = [SetTerms(one, s, stage, plan.blind or last) for one, s in zip(fit.scenes, transfers, strict=True)]
+            objects = [
+                SetTerms(one, s, stage, plan.blind or last) for one, s in zip(fit.scenes, transfers, strict=True)
+            ]
             values = np.empty(trials.shape[:2])
             for part in np.array_split(np.arange(len(times)), -(-len(times) // _SETS_AT_ONCE)):
                 terms = [one.of(times[part], channels) for one in objects]
-                trials[:, part, :count], values[:, part] = descended(terms, trials[:, part, :count], prior[:count, :count], leg.steps)
+                trials[:, part, :count], values[:, part] = descended(
+                    terms, trials[:, part, :count], prior[:count, :count], leg.steps
+                )
             if leg.halved and not last:
                 trials = np.take_along_axis(trials, np.argsort(values, axis=0)[: max(2, len(trials) // 2), :, None], 0)
         better, changes = values[0] - values.min(axis=0) > _CLEAR_GAIN, -self._current[times]

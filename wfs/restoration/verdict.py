@@ -17,14 +17,20 @@ from .stages import Stage
 
 _BAD_DEVIATIONS, _BAD_EXCESS = 8, 1.5
 """A bad set stands out from the others' scatter, and by more than a typical set's whole misfit."""
-_MOST_OVER_NOISE, _MOST_UNEXPLAINED, _MOST_UNEXPLAINED_OF_A_POINT = 1.3, 0.08, 0.3
-"""A residual is too large if it exceeds both the noise and the signal's share. Right fits leave half that share."""
+_MOST_OVER_NOISE = 1.2
+"""Right fits stay below 1.15, unless the light is so bright that the next two decide."""
+_UNEXPLAINED_OF_TURBULENCE = 0.012
+"""For each radian RMS: twice what the modes beyond those fitted leave. More has biased the wavefronts."""
+_MOST_UNEXPLAINED, _MOST_UNEXPLAINED_OF_A_POINT = 0.06, 0.3
+"""With more, the object suffers too."""
 _MOST_DISAGREEMENT = 0.5
 """The halves' error, over what the restoration changes. At 0.7 it would be as large as the raw image's."""
 LEAST_DETAIL = 30.0
 """Frequencies with more signal than noise. Fewer cannot determine a wavefront."""
-_WORST_SEEING_RAD = 2.8
-"""D/r0 = 11.5, beyond which the search finds few of the wavefronts."""
+_WORST_SEEING_RAD, _WORST_BLIND_SEEING_RAD = 2.8, 1.5
+"""D/r0 = 11.5, or 5.5 without diversity. Beyond it the search finds few of the wavefronts."""
+_RINGS = 12
+"""Of frequency. Their geometric mean is taken, since the lowest ones can have a thousand times the noise."""
 _BLOCK = 2
 """Frequencies a side. Neighbours on the padded field share their noise."""
 _INNER = 1 / 6
@@ -39,10 +45,15 @@ def judge_sets(fit: Fit) -> tuple[Floats, list[int]]:
     count, alpha = max(times.max() for times in fit.times) + 1, fit.alpha
     own, shared, images = np.zeros((3, count))
     for observed, times in zip(fit.observed, fit.times, strict=True):
-        # One model error for all, since each image's own would excuse its misfit.
-        error = float(np.median(observed.errors)) if isinstance(observed, ObservedObject) else None
-        term = observed.term(Stage(error=error), np.ones(len(times), bool))
+        term = observed.term(Stage(), np.ones(len(times), bool))
         model, metric = term.image(alpha)[0], term.metric
+        if isinstance(observed, ObservedObject):
+            # One model error for all, since each image's own would excuse its misfit.
+            weights = observed.weights(Stage(error=float(np.median(observed.errors))))
+            best = weights.max(axis=0) + np.float32(1e-20)
+            metric = SceneMetric(
+                observed.data, weights / best, 2 * observed.counts * best, 1 / (best * observed.spectrum.power())
+            )
         misfits = metric.by_channel(model)
         shared += np.bincount(times, misfits, count)
         images += np.bincount(times, minlength=count)
@@ -65,8 +76,10 @@ def judge_sets(fit: Fit) -> tuple[Floats, list[int]]:
 def figures_of(fit: Fit) -> dict[str, float]:
     """Of several objects, the worst."""
     figures = {"rms_rad": fit.unknowns.rms_rad(fit.alpha), "modes": fit.count}
-    each = [_of_scene(one, fit.alpha, kept) if isinstance(one, ObservedObject) else _of_point(one, fit.alpha)
-            for one, kept in zip(fit.observed, fit.kept, strict=True)]
+    each = [
+        _of_scene(one, fit.alpha, kept) if isinstance(one, ObservedObject) else _of_point(one, fit.alpha)
+        for one, kept in zip(fit.observed, fit.kept, strict=True)
+    ]
     figures |= {name: (min if name == "detail" else max)(one[name] for one in each) for name in each[0]}
     if figures.get("detail", 0) >= LEAST_DETAIL:
         figures["halves_differ"] = _disagreement(fit)
@@ -76,7 +89,10 @@ def figures_of(fit: Fit) -> dict[str, float]:
 def _of_point(point: ObservedPoint, alpha: Floats) -> dict[str, float]:
     missed = np.nanmean(np.concatenate(point.residuals(alpha)) ** 2)
     excess, signal = max(missed - point.noise_adu2, 0), np.mean(point.metric.data**2)
-    return {"residual_over_noise": float(np.sqrt(missed / (point.noise_adu2 + 1e-12 * signal))), "unexplained": float(np.sqrt(excess / signal))}
+    return {
+        "residual_over_noise": float(np.sqrt(missed / (point.noise_adu2 + 1e-12 * signal))),
+        "unexplained": float(np.sqrt(excess / signal)),
+    }
 
 
 def _of_scene(scene: ObservedObject, alpha: Floats, kept: Bools) -> dict[str, float]:
@@ -88,9 +104,18 @@ def _of_scene(scene: ObservedObject, alpha: Floats, kept: Bools) -> dict[str, fl
     missed = power_of(matched * uncertainty * transfer - scene.data[kept]) / scene.seen_share
     signal = power * power_of(transfer).sum(axis=0) / (noise > 0).sum(axis=0).clip(1)
     counts = scene.counts * signal / (signal + noise + 1e-30)
-    over_noise = (counts * missed / (noise + 1e-30) * (noise > 0)).sum() / ((counts * freedom).sum() + 1e-30)
+    rings = (_RINGS * np.hypot(scene.band.rows[:, None], scene.band.columns) / scene.cutoff).astype(int).ravel()
+    seen, due = (
+        np.bincount(rings, (counts * part).sum(axis=0).ravel()) + 1e-20
+        for part in (missed / (noise + 1e-30) * (noise > 0), freedom)
+    )
+    over_noise = np.exp(np.average(np.log(seen / due), weights=due))
     detail = scene.seen_share * (scene.counts * (power * passed > 1)).sum()
-    return {"residual_over_noise": float(np.sqrt(over_noise)), "unexplained": float(np.sqrt(np.median(scene.errors[kept]))), "detail": float(detail)}
+    return {
+        "residual_over_noise": float(np.sqrt(over_noise)),
+        "unexplained": float(np.sqrt(np.median(scene.errors[kept]))),
+        "detail": float(detail),
+    }
 
 
 def _disagreement(fit: Fit) -> float:
@@ -125,19 +150,24 @@ def _from_half(fit: Fit, side: int) -> Floats:
         return replace(term, metric=replace(metric, frequency_weights=metric.frequency_weights * used, gamma_obj=gamma))
 
     problem = fit.problem(Stage())
-    return problem.alpha(fit.descended(replace(problem, terms=[halved(term) for term in problem.terms]), looseness=10).beta)
+    return problem.alpha(
+        fit.descended(replace(problem, terms=[halved(term) for term in problem.terms]), looseness=10).beta
+    )
 
 
 def warnings_of(fit: Fit, figures: dict[str, float], bad_sets: list[int]) -> list[str]:
     """Each says what is wrong, and what may help."""
     if figures.get("detail", np.inf) < LEAST_DETAIL:
         return ["the images show too little detail above their noise to give a wavefront"]
-    found, most = [], _MOST_UNEXPLAINED if fit.scenes else _MOST_UNEXPLAINED_OF_A_POINT
-    if figures["residual_over_noise"] > _MOST_OVER_NOISE and figures["unexplained"] > most:
+    found, unexplained = [], figures["unexplained"]
+    rms_rad = figures["rms_rad"] * min(one.width for one in fit.series) ** (5 / 6)
+    wrong = unexplained > (_MOST_UNEXPLAINED if fit.scenes else _MOST_UNEXPLAINED_OF_A_POINT)
+    biased = bool(fit.scenes) and unexplained > _UNEXPLAINED_OF_TURBULENCE * max(rms_rad, 1)
+    if figures["residual_over_noise"] > _MOST_OVER_NOISE and (wrong or biased):
         found.append(
-            f"the model misses {figures['unexplained']:.0%} of the images' detail, and the residuals are "
-            f"{figures['residual_over_noise']:.1f} times the noise; check the sampling, the diversity, the pupil, "
-            "the dark and the channels' alignment"
+            f"{'the model does not fit' if wrong else 'the wavefronts may be biased'}: the residuals are "
+            f"{figures['residual_over_noise']:.1f} times the noise, and {unexplained:.1%} of the detail; "
+            "check the sampling, the diversity, the pupil, the dark and the channels' alignment"
         )
     if figures.get("halves_differ", 0) > _MOST_DISAGREEMENT:
         found.append(
@@ -146,7 +176,7 @@ def warnings_of(fit: Fit, figures: dict[str, float], bad_sets: list[int]) -> lis
         )
     if fit.blind and len(np.unique(np.concatenate(fit.times))) < 3:
         found.append("one or two frames without diversity cannot tell the blur from the object; the result is a guess")
-    if (rms_rad := figures["rms_rad"] * min(one.width for one in fit.series) ** (5 / 6)) > _WORST_SEEING_RAD:
+    if rms_rad > (_WORST_BLIND_SEEING_RAD if fit.blind else _WORST_SEEING_RAD):
         found.append(f"the seeing, {rms_rad:.1f} rad RMS over an aperture, is too poor for all wavefronts to be found")
     if bad_sets:
         fate = "they were left out" if fit.dropped else "solver.drop_bad_sets leaves them out"

@@ -57,9 +57,7 @@ def measure_alignment(first: Floats, other: Floats, near: Alignment, sampling_px
     )
     start = _searched(first, other, near, min(*first.shape, _SEARCHED_WIDTHS * sampling_px))
     # The filters have run over the edge in the rim.
-    x, y = (
-        np.linspace(-1, 1, min(side, _MOST_POINTS)) * max(side / 2 - wide, side / 4) for side in first.shape[::-1]
-    )
+    x, y = (np.linspace(-1, 1, min(side, _MOST_POINTS)) * max(side / 2 - wide, side / 4) for side in first.shape[::-1])
     at = Alignment().places(x, y, first.shape)
     inside = ndimage.map_coordinates(np.ones(other.shape), start.places(x, y, other.shape), order=0) > 0
     # Second derivatives stand for the difference in blur, which would pass for a change of scale.

@@ -78,6 +78,7 @@ class Aperture:
     def _drawn(cls, series: Series, axis: Floats, drawn: Numbers, phase: Floats, basis: Floats) -> "Aperture":
         size, width = len(axis), series.width
         positions = midpoints(2 * size, size / width)
+        amplitude: Floats
         if series.through_lenslets:
             weights = optics.aperture_weights(axis / width, midpoints(drawn.shape[-1]), 1.0)
             to_field = width * optics.lenslet_transform(positions * width, axis / width, 1.0)

@@ -33,7 +33,10 @@ def nodes_across(cells: Cells) -> int:
 def cell_coefficients(cells: Cells, family: Family, fit_defocus: bool, frames: int) -> sparse.csr_array:
     """[lenslet × polynomial, mode]: the best fit to each mode over each lenslet's lit part."""
     layout, basis = cells.layout, local_basis(cells)
-    if not isinstance(family, Splines) and frames * len(cells.chosen) * basis.count * family.count > _MOST_DENSE_ENTRIES:
+    if (
+        not isinstance(family, Splines)
+        and frames * len(cells.chosen) * basis.count * family.count > _MOST_DENSE_ENTRIES
+    ):
         raise InputError(
             f"{frames} frames of {len(cells.chosen)} lenslets are too many for {family.count} modes of the whole pupil; "
             "lower solver.burst_frames, or leave out [modes] and the other cameras"

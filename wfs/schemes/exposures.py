@@ -33,8 +33,7 @@ class Exposures:
 
     def __init__(self, scheme: Scheme, table: Images, source: Source | None) -> None:
         self._scheme, self.table = scheme, table
-        source = table.file if source is None else source
-        self.source = source if isinstance(source, np.ndarray) else Frames(source)
+        self.source = source if isinstance(source, np.ndarray) else Frames(source or table.file)
         count = len(self.source)
         self.numbers = np.array(table.chosen(count))
         """Of the frames that the table chooses."""
@@ -64,7 +63,9 @@ class Exposures:
         cube = np.empty((len(numbers), *self.shape), np.float32)
         for own, number, raw in zip(cube, numbers, self._raw(numbers), strict=True):
             if raw.shape != self._shape:
-                raise InputError(f"{self.table.file}: frame {number} has shape {raw.shape}, the first has {self._shape}")
+                raise InputError(
+                    f"{self.table.file}: frame {number} has shape {raw.shape}, the first has {self._shape}"
+                )
             offset = 0.0 if response.offset_adu is None else response.offset_adu
             frame = (raw.astype(np.float32) - offset) / response.sensitivity
             frame[~np.isfinite(frame) | (raw >= (response.saturation_adu or np.inf))] = np.nan
@@ -77,7 +78,8 @@ class Exposures:
         cube = self.corrected(numbers)
         if self.alignment == Alignment():
             return cube
-        return resampled(cube, self.alignment.places(*map(centred, self.aligned_shape[::-1]), self.shape))
+        y, x = map(centred, self.aligned_shape)
+        return resampled(cube, self.alignment.places(x, y, self.shape))
 
     @property
     def images_in_frame(self) -> int:
@@ -101,7 +103,9 @@ class Exposures:
         if table.lenslets:
             side = cube.shape[1] // across
             if cube.shape[1:] != (side * across,) * 2:
-                raise InputError(f"{table.file} has shape {self.shape}, which is not {across} × {across} square sub-images")
+                raise InputError(
+                    f"{table.file} has shape {self.shape}, which is not {across} × {across} square sub-images"
+                )
             tiles = cube.reshape(-1, across, side, across, side).transpose(1, 3, 0, 2, 4)
             lit, centres = _lit_tiles(self._scheme, across)
             return [

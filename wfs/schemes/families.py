@@ -1,6 +1,5 @@
 """The modes that a scheme's wavefronts are made of, and their prior. Tip and tilt come first in each family."""
 
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -136,7 +135,9 @@ class Splines(Family):
         side = self._across + 4
         values = along_y.data.reshape(-1, 4, 1) * along_x.data.reshape(-1, 1, 4)
         nodes = side * along_y.indices.reshape(-1, 4, 1) + along_x.indices.reshape(-1, 1, 4)
-        both = sparse.csc_array((values.ravel(), nodes.ravel(), 16 * np.arange(len(points) + 1)), (side**2, len(points)))
+        both = sparse.csc_array(
+            (values.ravel(), nodes.ravel(), 16 * np.arange(len(points) + 1)), (side**2, len(points))
+        )
         return sparse.csr_array(sparse.vstack([zernikes(2, points), sparse.csr_array(both)[self._kept]]))
 
     @cached_property

@@ -28,7 +28,9 @@ class SchemeFrames:
 
     def __init__(self, scheme: Scheme, sources: Sequence[Source] | None = None) -> None:
         if sources is not None and len(sources) != len(scheme.images):
-            raise InputError(f"the scheme has {len(scheme.images)} [[images]] tables, but {len(sources)} cubes were given")
+            raise InputError(
+                f"the scheme has {len(scheme.images)} [[images]] tables, but {len(sources)} cubes were given"
+            )
         self.scheme = scheme
         self.tables = [
             Exposures(scheme, table, None if sources is None else sources[number])
@@ -53,7 +55,9 @@ class SchemeFrames:
         if np.isclose(ratio * first.table.wavelength_m / table.wavelength_m, 1, rtol=0.02):
             other.aligned_shape = first.shape
         elif table.align:
-            raise InputError(f"{table.file}: with align, state the first table's pixel size, and the difference as scale")
+            raise InputError(
+                f"{table.file}: with align, state the first table's pixel size, and the difference as scale"
+            )
         if table.align:
             both = np.intersect1d(first.numbers, other.numbers)[:_ALIGNING_FRAMES]
             own = [both if len(both) else one.numbers[:_ALIGNING_FRAMES] for one in (first, other)]
@@ -66,7 +70,10 @@ class SchemeFrames:
                 )
 
     def _bursts(self) -> list[Ints]:
-        numbers, stated = np.unique(np.concatenate([one.numbers for one in self.tables])), self.scheme.solver.burst_frames
+        numbers, stated = (
+            np.unique(np.concatenate([one.numbers for one in self.tables])),
+            self.scheme.solver.burst_frames,
+        )
         images = sum(one.images_in_frame * len(one.numbers) for one in self.tables) / len(numbers)
         pixels = [(_MAX_SENSOR_PX if one.table.bench else _MAX_BYTES / 4) / np.prod(one.shape) for one in self.tables]
         most = max(1, int(min(MAX_IMAGES / images, *pixels)))
@@ -90,7 +97,9 @@ class SchemeFrames:
         for one in self.tables:
             numbers = np.intersect1d(one.numbers, self.bursts[burst])
             if not len(numbers):
-                raise InputError(f"{one.table.file} has no frames in burst {burst}, which starts at frame {self.first_time(burst)}")
+                raise InputError(
+                    f"{one.table.file} has no frames in burst {burst}, which starts at frame {self.first_time(burst)}"
+                )
             taken = [series.channel + 1 for series in found if series.object == one.table.object]
             channel = max(taken, default=0) if one.table.channel is None else one.table.channel
             found += one.series(numbers, self.first_time(burst), channel)

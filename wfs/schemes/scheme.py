@@ -17,7 +17,18 @@ Share = Annotated[float, Field(gt=0, le=1.5)]
 _SAMPLING = 0.9, 32
 """The fewest and the most pixels for each λ/D."""
 _ALIGNMENT_KEYS = ("shift_px", "rotation_deg", "scale", "flip", "align")
-_WITH_A_BENCH = {"file", "bench", "object", "channel", "frames", "fit_defocus", "size_px", "noise_adu", "basis", "count"}
+_WITH_A_BENCH = {
+    "file",
+    "bench",
+    "object",
+    "channel",
+    "frames",
+    "fit_defocus",
+    "size_px",
+    "noise_adu",
+    "basis",
+    "count",
+}
 
 
 def _name_or_file(basis: object, info: ValidationInfo) -> object:
@@ -115,7 +126,9 @@ class Images(Table):
             if {first, second} <= given:
                 raise ValueError(f"give only one of {first} and {second}")
         if (self.diversity_file is None) != (self.diversity_unit is None):
-            raise ValueError('diversity_file and diversity_unit go together; the unit is "m", "um", "nm", "rad" or "waves"')
+            raise ValueError(
+                'diversity_file and diversity_unit go together; the unit is "m", "um", "nm", "rad" or "waves"'
+            )
         if self.lenslets and (extra := given & {"stage", "size_px", "center_px", *_ALIGNMENT_KEYS}):
             raise ValueError(f"lenslets cannot be combined with {min(extra)}")
         if self.fit_local_tilts and not self.lenslets:

@@ -55,7 +55,9 @@ class Unknowns:
         modes, series = self._scheme.modes, self._series
         stated = modes.model_fields_set & {"basis", "count"}
         if not stated and all(one.cells and not (one.table.basis or one.table.count) for one in series):
-            return dict.fromkeys(series, Splines(self.pupil, max(nodes_across(one.cells) for one in series if one.cells)))
+            return dict.fromkeys(
+                series, Splines(self.pupil, max(nodes_across(one.cells) for one in series if one.cells))
+            )
         families = {}
         for one in series:
             basis = one.table.basis or modes.basis

@@ -8,8 +8,9 @@ from scipy import optimize
 from lecao.offline.restoration.demos import NAMES, Conditions, compare, rms, simulate
 from lecao.wfs import InputError, restore
 from lecao.wfs.paper.solvers import minimise
-from lecao.wfs.restoration.patch import Patch
-from lecao.wfs.schemes.series import read_series
+from lecao.wfs.restoration.fit import Fit
+from lecao.wfs.restoration.stages import Stage
+from lecao.wfs.schemes.reading import read_series
 
 
 @cache
@@ -20,7 +21,7 @@ def trial(name, **conditions):
 def small(name, changes=None):
     made = trial(name, frames=2, field_widths=32, last_zernike=15, rms_rad=0.6)
     scheme = made.scheme.changed({"modes.count": 14, **(changes or {})})
-    return made, scheme, Patch(scheme, read_series(scheme, made.cubes))
+    return made, scheme
 
 
 def relative_error(made, restoration):
@@ -44,12 +45,14 @@ def test_beams_that_show_different_objects_still_give_diversity():
     [("pds", {}), ("pds", {"solver.gamma_obj": 1e-3}), ("sh-camera", {}), ("mixed", {}), ("pds", {"source": "point"})],
 )
 def test_the_gradient_against_finite_differences(name, changes):
-    patch, random = small(name, changes)[2], np.random.default_rng(0)
-    beta = patch.start() + 0.1 * random.normal(size=len(patch.start()))
-    gradient = patch.problem.evaluate(beta)[1]
+    (made, scheme), random = small(name, changes), np.random.default_rng(0)
+    fit = Fit(scheme, read_series(scheme, made.cubes))
+    fit.refresh(10, 1)
+    problem, beta = fit.problem(Stage()), fit.beta + 0.1 * random.normal(size=len(fit.beta))
+    gradient = problem.evaluate(beta)[1]
     for direction in (gradient, gradient * random.uniform(-0.5, 1, len(beta))):
         step = 5e-3 * direction / np.linalg.norm(direction)
-        assert (patch.problem.evaluate(beta + step)[0] - patch.problem.evaluate(beta - step)[0]) / 2 == pytest.approx(
+        assert (problem.evaluate(beta + step)[0] - problem.evaluate(beta - step)[0]) / 2 == pytest.approx(
             gradient @ step, rel=0.01
         )
 
@@ -58,10 +61,11 @@ def test_equal_channels_are_classical_phase_diversity():
     """The paper's metric, written out for one shared wavefront and minimised by SciPy."""
     made = trial("pds", frames=1, field_widths=32, last_zernike=10, rms_rad=0.5)
     scheme = made.scheme.changed({"modes.count": 9, "solver.gamma_obj": 1e-3, "solver.gamma_wf": 0})
-    patch = Patch(scheme, read_series(scheme, made.cubes))
-    term = patch.problem.terms[0]
+    fit = Fit(scheme, read_series(scheme, made.cubes))
+    fit.refresh(20, 1)
+    term = fit.problem(Stage()).terms[0]
     metric = replace(term.metric, weights=np.ones(2, np.float32))
-    problem = replace(patch.problem, terms=[replace(term, metric=metric)], precision=0 * patch.problem.precision)
+    problem = replace(fit.problem(Stage()), terms=[replace(term, metric=metric)])
 
     def classical(values):
         alpha = np.concatenate([values, -values[:2], values[2:]])
@@ -72,14 +76,14 @@ def test_equal_channels_are_classical_phase_diversity():
             * ((np.abs(data) ** 2).sum(axis=0) - np.abs((data.conj() * transfer).sum(axis=0)) ** 2 / total)
         ).sum() / 2
 
-    solution = minimise(problem, patch.start(), tolerance=1e-3)
+    solution = minimise(problem, fit.beta, tolerance=1e-3)
     ours = problem.alpha(solution.beta)[:9]
     assert classical(ours) == pytest.approx(solution.value, rel=1e-4)
     np.testing.assert_allclose(optimize.minimize(classical, ours + 0.05, method="Powell", tol=1e-6).x, ours, atol=0.01)
 
 
 def test_newton_and_quasi_newton_agree():
-    made, scheme, _ = small("pds")
+    made, scheme = small("pds")
     newton, quasi = (
         restore(scheme.changed({"solver.method": method}), made.cubes) for method in ("newton", "quasi-newton")
     )
@@ -111,7 +115,7 @@ def test_a_bad_set_is_flagged_and_dropped():
 
 
 def test_the_l_curve_trades_fit_for_norm():
-    made, scheme, _ = small("pd", {"solver.gamma_wf": "l-curve"})
+    made, scheme = small("pd", {"solver.gamma_wf": "l-curve"})
     restoration = restore(scheme, made.cubes)
     gammas, metric, norm = restoration.l_curve.T
     assert metric[0] > metric[-1] and norm[0] < norm[-1] and gammas[-1] < restoration.gamma_wf < gammas[0]
@@ -128,7 +132,7 @@ def test_one_frame_is_allowed():
 
 
 def test_mistakes_are_named():
-    made, scheme, _ = small("pds")
+    made, scheme = small("pds")
     for rule, message in [
         ({"rule": "zero", "value": 1.0, "mode": "tilts"}, r"contradict.*rule 3 \(sum_to_zero\).*rule 4 \(zero\)"),
         ({"rule": "zero", "mode": "focus"}, "does not exist"),
