@@ -7,6 +7,9 @@ from scipy import ndimage, optimize
 
 from lecao.offline.restoration.demos import Conditions, compare, rms, simulate
 
+REAL = {"field_widths": 48, "last_zernike": 0, "granule_widths": 6, "photons": 2e4}
+"""A small field, with turbulence of every order."""
+
 
 @cache
 def trial(name, **conditions):
@@ -21,7 +24,9 @@ def relative_error(made, restoration):
 def with_tables(scheme, *changes):
     """The scheme with keys of each `[[images]]` table replaced."""
     tables = [table.model_dump(exclude_unset=True) | own for table, own in zip(scheme.images, changes, strict=True)]
-    return scheme.changed({"images": [{key: value for key, value in one.items() if value is not None} for one in tables]})
+    return scheme.changed(
+        {"images": [{key: value for key, value in one.items() if value is not None} for one in tables]}
+    )
 
 
 def image_error(image, scene):

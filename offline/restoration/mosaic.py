@@ -16,8 +16,8 @@ from ...wfs.schemes.series import Series
 _STEP = 0.6
 """Of a patch, between neighbours."""
 _LARGEST_WHOLE_PX = 1024
-_MOST_DIFFERENCE = 0.3
-"""Of the contrast. Patches that are both right differ by a third of this."""
+_MOST_DIFFERENCE = 0.22
+"""Of the contrast: half of what a restoration changes. Simulated patches differ by 0.03, real ones by about 0.1."""
 _LEAST_CONTRAST = 0.3
 """Of the whole field's, so that an overlap on empty sky is not judged by its noise."""
 

@@ -38,4 +38,4 @@ def restored_object(scene: ObservedObject, transfer: Complexes, kept: Bools, out
         owed += _OVER_RELAXATION * free + (1 - _OVER_RELAXATION) * positive
         positive = owed.clip(0)
         owed -= positive
-    return gain * positive[:height, :width]
+    return (gain * positive[:height, :width]).astype(np.float32)

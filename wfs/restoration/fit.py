@@ -53,6 +53,8 @@ class Fit:
         self.shifts = [shifts for one in self.observed for shifts in one.shifts]
         self.times: list[Ints] = [np.concatenate([s.image_times for s in one.series]) for one in self.observed]
         """Of each object's images."""
+        self.most_modes = np.inf
+        """Higher ones are held at zero."""
         self.dropped: list[int] = []
         """Times whose images are left out."""
         self.gamma_wf = 1.0 if scheme.solver.gamma_wf == "l-curve" else scheme.solver.gamma_wf
@@ -112,7 +114,7 @@ class Fit:
 
     def descended(self, problem: Problem, most_modes: float = np.inf, looseness: float = 1.0) -> Solution:
         """The minimum over the modes below `most_modes`, from here. The fit itself stays."""
-        free, solver = self.unknowns.column_modes < most_modes, self.scheme.solver
+        free, solver = self.unknowns.column_modes < min(most_modes, self.most_modes), self.scheme.solver
         reduced = replace(problem, particular=problem.alpha(self.beta * ~free), null_basis=problem.null_basis[:, free])
         tolerance = _TOLERANCE * looseness * max(1, free.sum() ** 0.5)
         solution, beta = minimise(reduced, self.beta[free], solver.method, solver.steps, tolerance), self.beta.copy()
@@ -126,14 +128,18 @@ class Fit:
 
     @property
     def model_error(self) -> float:
-        """The geometric mean of the images' own; zero for a point source."""
-        return float(np.exp(np.log(np.concatenate([one.errors for one in self.scenes])).mean())) if self.scenes else 0.0
+        """That of a typical set; zero for a point source."""
+        return float(np.median(self.set_errors()[np.concatenate(self.times)])) if self.scenes else 0.0
 
     def learn_seeing(self) -> None:
         """Scale the prior to the wavefronts found so far."""
         if not self._seeing_stated:
             found = max(self.unknowns.rms_rad(self.alpha), _FASTEST_TIGHTENING * self.rms_rad)
             self.rms_rad = float(np.clip(found, *_RMS_RANGE_RAD))
+
+    def limit_modes(self, most: int) -> None:
+        """Drop the higher ones."""
+        self.most_modes, self.beta = most, self.beta * (self.unknowns.column_modes < most)
 
     def add_modes(self) -> None:
         """As many as the seeing calls for, and memory allows."""

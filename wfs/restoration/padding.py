@@ -66,7 +66,7 @@ class Band:
             inside.append(np.abs(at) < widest * self.finest.pixel / 2)
         doubled = np.where(self.columns > 0, 2, 1) / np.sqrt(np.prod(self.shape))
         images = optics.real_sandwich(matrices[0], spectra * doubled.astype(np.float32), matrices[1])
-        return np.where(np.outer(*inside), images, np.float32(np.nan))
+        return np.where(np.outer(*inside), images, np.nan).astype(np.float32)
 
 
 class Padded:
@@ -133,7 +133,9 @@ class Padded:
             around = (suspects[:, None] + square_points(np.arange(-1, 2))) % self.shape
             usual = np.median(values[around[..., 0], around[..., 1]], axis=1)
             light, excess = np.abs(usual + self.pedestal * self.scale), values[*suspects.T] - usual
-            spikes = (np.abs(excess) > _SPIKE_MEDIANS * scatter) & (np.abs(sharp[*suspects.T]) > _SPIKE_SHARE * (light + np.abs(excess)))
+            spikes = (np.abs(excess) > _SPIKE_MEDIANS * scatter) & (
+                np.abs(sharp[*suspects.T]) > _SPIKE_SHARE * (light + np.abs(excess))
+            )
             if spikes.sum() <= _MOST_SPIKES * seen.sum():
                 values[*suspects[spikes].T], missing[*suspects[spikes].T] = usual[spikes], 1
 

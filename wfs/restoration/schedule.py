@@ -8,6 +8,7 @@ from ..arrays import Ints
 from .fit import Fit
 from .set_search import BLIND, BUMPED, COARSE_FIRST, LOW_FIRST, Plan, SetSearch
 from .stages import Stage, error_left_by
+from .verdict import is_biased, misfit_figures
 
 _FIRST_STAGES = Stage(20, 1.0, 0.1), Stage(44, 0.3, 0.2)
 _FIRST_BLIND_STAGE = Stage(20, 1.0, 0.3)
@@ -29,6 +30,8 @@ _SUSPECT_RATIO = 2.0
 _RIGHT_ERRORS = 1e-4, 3e-4
 """A set with less model error than the first is right. In poor seeing, all those above the second may be wrong."""
 _MOST_SUSPECTS = 12
+_TRIMMED_COUNTS, _PARSIMONY = (65, 44), 3.5
+"""Fewer modes are taken if they leave at most this many times the model error. Turbulence would leave ten times."""
 
 
 class Schedule:
@@ -61,6 +64,8 @@ class Schedule:
         fit.refresh(_COMPLETING_STEPS, 1)
         self._settle()
         self._search_suspects()
+        if fit.scenes and fit.unknowns.may_grow and is_biased(fit, misfit_figures(fit)):
+            self._trim_modes()
         self.finish()
 
     def finish(self) -> None:
@@ -84,6 +89,20 @@ class Schedule:
             before = self._fit.model_error
             self._step(Stage(), _CLOSE)
             if self._fit.model_error >= _SETTLED * before or self._fit.model_error < _RIGHT_ERRORS[0]:
+                break
+
+    def _trim_modes(self) -> None:
+        """Where even all the modes cannot reach the noise, the high ones only mimic what the model lacks."""
+        fit, least = self._fit, self._fit.model_error
+        for modes in _TRIMMED_COUNTS:
+            before = fit.beta, fit.most_modes
+            fit.limit_modes(modes)
+            fit.refresh(_COMPLETING_STEPS, 1)
+            for _ in range(2):
+                self._step(Stage(), _CLOSE)
+            if fit.model_error > _PARSIMONY * least:
+                fit.beta, fit.most_modes = before
+                fit.refresh(*_FINE_REFRESH)
                 break
 
     def _search(self, plan: Plan, times: Ints) -> Ints:

@@ -65,7 +65,11 @@ COARSE_FIRST = Plan(
 )
 LOW_FIRST = Plan((Leg(65, 0.3, 0.2, 35, 0.6), Leg(65, 0.65, 1, 20), Leg(119, 0.9, 0.5, 25)), 24)
 BUMPED = Plan((Leg(65, 0.65, 1, 10), Leg(65, 0.8, 0.5, 15), Leg(119, 0.9, 0.5, 20)), 24, bumped=True)
-BLIND = Plan((Leg(14, 0.5, 1.3, 10, 1, False), Leg(27, 0.5, 1, 15), Leg(65, 0.7, 0.4, 25)), 12, blind=True)
+BLIND = Plan(
+    (Leg(14, 0.5, 1.3, 10, 1, False), Leg(27, 0.5, 1, 15), Leg(65, 0.7, 0.4, 20), Leg(119, 0.8, 0.3, 25)),
+    16,
+    blind=True,
+)
 
 
 class SetSearch:

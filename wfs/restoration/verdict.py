@@ -21,7 +21,9 @@ _MOST_OVER_NOISE = 1.2
 """Right fits stay below 1.15, unless the light is so bright that the next two decide."""
 _UNEXPLAINED_OF_TURBULENCE = 0.012
 """For each radian RMS: twice what the modes beyond those fitted leave. More has biased the wavefronts."""
-_MOST_UNEXPLAINED, _MOST_UNEXPLAINED_OF_A_POINT = 0.06, 0.3
+_OF_LENSLETS = 2.5
+"""A factor on that. Their square edges scatter light beyond what is modelled."""
+_MOST_UNEXPLAINED, _MOST_UNEXPLAINED_OF_A_POINT = 0.08, 0.3
 """With more, the object suffers too."""
 _MOST_DISAGREEMENT = 0.5
 """The halves' error, over what the restoration changes. At 0.7 it would be as large as the raw image's."""
@@ -73,14 +75,19 @@ def judge_sets(fit: Fit) -> tuple[Floats, list[int]]:
     return own, np.flatnonzero(bad).tolist()
 
 
-def figures_of(fit: Fit) -> dict[str, float]:
-    """Of several objects, the worst."""
-    figures = {"rms_rad": fit.unknowns.rms_rad(fit.alpha), "modes": fit.count}
+def misfit_figures(fit: Fit) -> dict[str, float]:
+    """The wavefronts' size, and the residuals' against the noise and the signal. Of several objects, the worst."""
+    figures = {"rms_rad": fit.unknowns.rms_rad(fit.alpha), "modes": min(fit.count, fit.most_modes)}
     each = [
         _of_scene(one, fit.alpha, kept) if isinstance(one, ObservedObject) else _of_point(one, fit.alpha)
         for one, kept in zip(fit.observed, fit.kept, strict=True)
     ]
-    figures |= {name: (min if name == "detail" else max)(one[name] for one in each) for name in each[0]}
+    return figures | {name: (min if name == "detail" else max)(one[name] for one in each) for name in each[0]}
+
+
+def figures_of(fit: Fit) -> dict[str, float]:
+    """With the agreement between halves too."""
+    figures = misfit_figures(fit)
     if figures.get("detail", 0) >= LEAST_DETAIL:
         figures["halves_differ"] = _disagreement(fit)
     return figures
@@ -107,9 +114,9 @@ def _of_scene(scene: ObservedObject, alpha: Floats, kept: Bools) -> dict[str, fl
     rings = (_RINGS * np.hypot(scene.band.rows[:, None], scene.band.columns) / scene.cutoff).astype(int).ravel()
     seen, due = (
         np.bincount(rings, (counts * part).sum(axis=0).ravel()) + 1e-20
-        for part in (missed / (noise + 1e-30) * (noise > 0), freedom)
+        for part in (missed * (noise > 0), freedom * noise)
     )
-    over_noise = np.exp(np.average(np.log(seen / due), weights=due))
+    over_noise = np.exp(np.average(np.log(seen / due), weights=np.bincount(rings, counts.sum(axis=0).ravel()) + 1e-20))
     detail = scene.seen_share * (scene.counts * (power * passed > 1)).sum()
     return {
         "residual_over_noise": float(np.sqrt(over_noise)),
@@ -155,15 +162,26 @@ def _from_half(fit: Fit, side: int) -> Floats:
     )
 
 
+def _aperture_rms_rad(fit: Fit, figures: dict[str, float]) -> float:
+    return figures["rms_rad"] * min(one.width for one in fit.series) ** (5 / 6)
+
+
+def is_biased(fit: Fit, figures: dict[str, float]) -> bool:
+    """Whether the residuals are more than the noise and the finest turbulence explain."""
+    of_turbulence = _UNEXPLAINED_OF_TURBULENCE * max(_aperture_rms_rad(fit, figures), 1)
+    if any(one.through_lenslets for one in fit.series):
+        of_turbulence *= _OF_LENSLETS
+    most = of_turbulence if fit.scenes else _MOST_UNEXPLAINED_OF_A_POINT
+    return figures["residual_over_noise"] > _MOST_OVER_NOISE and figures["unexplained"] > most
+
+
 def warnings_of(fit: Fit, figures: dict[str, float], bad_sets: list[int]) -> list[str]:
     """Each says what is wrong, and what may help."""
     if figures.get("detail", np.inf) < LEAST_DETAIL:
         return ["the images show too little detail above their noise to give a wavefront"]
-    found, unexplained = [], figures["unexplained"]
-    rms_rad = figures["rms_rad"] * min(one.width for one in fit.series) ** (5 / 6)
-    wrong = unexplained > (_MOST_UNEXPLAINED if fit.scenes else _MOST_UNEXPLAINED_OF_A_POINT)
-    biased = bool(fit.scenes) and unexplained > _UNEXPLAINED_OF_TURBULENCE * max(rms_rad, 1)
-    if figures["residual_over_noise"] > _MOST_OVER_NOISE and (wrong or biased):
+    found, unexplained, rms_rad = [], figures["unexplained"], _aperture_rms_rad(fit, figures)
+    if is_biased(fit, figures):
+        wrong = unexplained > _MOST_UNEXPLAINED
         found.append(
             f"{'the model does not fit' if wrong else 'the wavefronts may be biased'}: the residuals are "
             f"{figures['residual_over_noise']:.1f} times the noise, and {unexplained:.1%} of the detail; "

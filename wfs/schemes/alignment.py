@@ -19,8 +19,8 @@ _ANGLES_DEG = np.arange(-180, 180, 3.0)
 _SCALES = 1.05 ** np.arange(-3, 4)
 _BAND_WIDTHS = 2.0, 8.0
 """Sigmas in λ/D. Detail between them survives both diversity and uneven light."""
-_MOST_POINTS = 160
-"""Along each side, in the last fit."""
+_MOST_POINTS, _LEAST_POINTS = 160, 200
+"""In the last fit: along each side, and in all."""
 
 
 class Alignment(NamedTuple):
@@ -51,19 +51,27 @@ def resampled(frames: Floats, places: Floats) -> Floats:
 def measure_alignment(first: Floats, other: Floats, near: Alignment, sampling_px: float) -> tuple[Alignment, float]:
     """From two images of one scene, and the correlation that is then left. `near` has roughly the shift and scale."""
     fine, wide = np.array(_BAND_WIDTHS) * sampling_px
-    first, other = (
-        ndimage.gaussian_filter(image, fine * scale) - ndimage.gaussian_filter(image, wide * scale)
-        for image, scale in ((first, 1), (other, near.scale))
+    smooth = ndimage.gaussian_filter(first, fine), ndimage.gaussian_filter(other, fine * near.scale)
+    detail = (
+        smooth[0] - ndimage.gaussian_filter(first, wide),
+        smooth[1] - ndimage.gaussian_filter(other, wide * near.scale),
     )
-    start = _searched(first, other, near, min(*first.shape, _SEARCHED_WIDTHS * sampling_px))
-    # The filters have run over the edge in the rim.
-    x, y = (np.linspace(-1, 1, min(side, _MOST_POINTS)) * max(side / 2 - wide, side / 4) for side in first.shape[::-1])
-    at = Alignment().places(x, y, first.shape)
-    inside = ndimage.map_coordinates(np.ones(other.shape), start.places(x, y, other.shape), order=0) > 0
-    # Second derivatives stand for the difference in blur, which would pass for a change of scale.
-    shown = [ndimage.gaussian_filter(first, 1.0, order) for order in ((0, 0), (0, 2), (2, 0), (1, 1))]
-    columns = [np.ones(inside.sum()), *(ndimage.map_coordinates(one, at, order=3)[inside] for one in shown)]
-    explained, splines = np.linalg.qr(np.column_stack(columns))[0], ndimage.spline_filter(other)
+    start = _searched(*detail, near, min(*first.shape, _SEARCHED_WIDTHS * sampling_px))
+    # The filter has run over the edge in the rim.
+    rim = min(2 * fine, min(*first.shape, *other.shape) / 4)
+    x, y = (np.linspace(-1, 1, min(side, _MOST_POINTS)) * (side / 2 - rim) for side in first.shape[::-1])
+    depths = (np.array(other.shape) - 1) / 2 - np.abs(
+        np.moveaxis(start.places(x, y, other.shape), 0, -1) - (np.array(other.shape) - 1) / 2
+    )
+    inside = depths.min(axis=-1) > rim
+    if inside.sum() < _LEAST_POINTS:
+        return start, 0.0
+    at, splines = Alignment().places(x, y, first.shape)[:, inside], ndimage.spline_filter(smooth[1])
+    # Derivatives stand for the difference in blur, which would pass for a turn; polynomials, for uneven light.
+    orders = [(down, total - down) for total in (0, 2, 3, 4) for down in range(total + 1)]
+    shown = [ndimage.map_coordinates(ndimage.gaussian_filter(first, fine, order, truncate=6), at) for order in orders]
+    even = np.polynomial.legendre.legvander2d(*(at / max(first.shape)), (2, 2))
+    explained, level = np.linalg.qr(np.column_stack([*shown, even]))[0], np.linalg.qr(even)[0]
 
     def trial(values: Floats) -> Alignment:
         return Alignment((float(values[0]), float(values[1])), float(values[2]), float(values[3]), start.flip)
@@ -71,7 +79,7 @@ def measure_alignment(first: Floats, other: Floats, near: Alignment, sampling_px
     def misses(values: Floats) -> Floats:
         places = trial(values).places(x, y, other.shape)[:, inside]
         seen = ndimage.map_coordinates(splines, places, order=3, mode="mirror", prefilter=False, output=float)
-        return (seen - explained @ (seen @ explained)) / (np.linalg.norm(seen - seen.mean()) + 1e-30)
+        return (seen - explained @ (seen @ explained)) / (np.linalg.norm(seen - level @ (seen @ level)) + 1e-30)
 
     fit = optimize.least_squares(misses, [*start.shift_px, start.rotation_deg, start.scale], x_scale=[1, 1, 1, 0.01])
     return trial(fit.x), float(np.sqrt(max(1 - 2 * fit.cost, 0)))

@@ -9,8 +9,11 @@ from ..errors import InputError
 from .families import Family, Splines
 from .series import Cells
 
-_FINENESS = ((8, 6, 3), (41, 4, 2), (np.inf, 3, 1))
-"""Up to so many lenslets across: the degree of each one's polynomials, and the splines for each pitch."""
+_FINENESS = ((8, 8, 4), (np.inf, 5, 3))
+"""Up to so many lenslets across: the degree of each one's polynomials, and the splines for each pitch.
+
+With two splines a pitch, the error is three times as large.
+"""
 _UNLIT_WEIGHT = 1e-4
 """Keeps the fit to a sliver's few points from running wild in the rest of its cell."""
 _MOST_DENSE_ENTRIES = 3e7

@@ -15,12 +15,12 @@ MAX_IMAGES = 5000
 """In a burst."""
 _MAX_BYTES = 4 << 30
 """Of one table's frames in a burst."""
-_MAX_SENSOR_PX = 10_000_000
-"""Of a bench's frames in a burst. They are one patch, and the solver needs some 400 bytes for each."""
+_MAX_SENSOR_PX = 4_000_000
+"""Of a bench's frames in a burst. They are one patch, and the solver needs about a kilobyte for each."""
 _USUAL_BURST = 100
 _ALIGNING_FRAMES = 16
-_LEAST_CORRELATION = 0.8
-"""The best of thousands of trials on unrelated images of a small field reaches about 0.7."""
+_LEAST_CORRELATION = 0.9
+"""Images of one scene reach 0.99, and the best of thousands of trials on unrelated granulation about 0.8."""
 
 
 class SchemeFrames:

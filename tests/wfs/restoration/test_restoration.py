@@ -1,32 +1,22 @@
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
 from scipy import optimize
 
-from lecao.offline.restoration.demos import NAMES, Conditions, compare, rms, simulate
+from lecao.offline.restoration.demos import NAMES, compare, rms
 from lecao.wfs import InputError, restore
 from lecao.wfs.paper.solvers import minimise
 from lecao.wfs.restoration.fit import Fit
 from lecao.wfs.restoration.stages import Stage
 from lecao.wfs.schemes.reading import read_series
-
-
-@cache
-def trial(name, **conditions):
-    return simulate(name, Conditions(**conditions))
+from restoring import relative_error, trial
 
 
 def small(name, changes=None):
     made = trial(name, frames=2, field_widths=32, last_zernike=15, rms_rad=0.6)
     scheme = made.scheme.changed({"modes.count": 14, **(changes or {})})
     return made, scheme
-
-
-def relative_error(made, restoration):
-    true, fitted = compare(made, restoration)
-    return rms(fitted - true, made.weight) / rms(true, made.weight)
 
 
 @pytest.mark.parametrize("name", NAMES)
