@@ -16,6 +16,8 @@ from lecao.wfs.compiled.team import usable_cores
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
 DATA = Path(os.environ.get("LECAO_DATA", ROOT.parent / "shared" / "data"))
+SMALL_FIELD = {"field_widths": 48, "last_zernike": 0, "granule_widths": 6, "photons": 2e4}
+"""Conditions of the schemes' demos: 96² pixels, and turbulence of every order."""
 
 
 def bench_of(lenslets, **changes):

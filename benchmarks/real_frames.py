@@ -6,6 +6,7 @@ from threadpoolctl import threadpool_limits
 
 from lecao import offline
 from lecao.offline.sources import agreeing
+from lecao.report.drawing import figure, save, show
 from lecao.wfs import Bench, Estimator, Frames, Scheme, restore
 from lecao.wfs.restoration.patch import misfit_of_shape
 
@@ -85,7 +86,34 @@ def microscope():
     publish("microscope", rows)
 
 
+def sun():
+    restored = offline.restore(DATA / "imax/pd.toml")
+    raw, image = Frames(DATA / "imax/focus.fits").mean(), restored.objects[0]
+    inner = [one[40:-40, 40:-40] for one in (raw, image)]
+    contrasts = [float(one.std() / one.mean()) for one in inner]
+    correlation = float(np.corrcoef(*map(np.ravel, inner))[0, 1])
+    publish(
+        "sun",
+        [
+            {
+                "raw contrast": contrasts[0],
+                "restored": contrasts[1],
+                "correlation": correlation,
+                **restored.summary["verdict"],
+            }
+        ],
+    )
+    print(*restored.warnings, sep="\n")
+    picture = figure(9, 4.7)
+    for axes, own, name, contrast in zip(
+        picture.subplots(1, 2), (raw, image), ("in focus", "restored"), contrasts, strict=True
+    ):
+        show(axes, own, f"{name}: contrast {contrast:.1%}", "grey")
+        axes.images[0].set_clim(0.6, 1.4)
+    save(picture, RESULTS / "sun.png")
+
+
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for part in (against_other_software, checks, microscope):
+        for part in (against_other_software, checks, microscope, sun):
             part()

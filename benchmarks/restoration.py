@@ -3,7 +3,7 @@
 import tracemalloc
 
 import numpy as np
-from common import publish, seconds
+from common import SMALL_FIELD, publish, seconds
 from threadpoolctl import threadpool_limits
 
 from lecao.offline.restoration.demos import NAMES, Conditions, compare, rms, simulate
@@ -20,23 +20,36 @@ def solved(name, changes=None, **conditions):
 def schemes():
     rows = []
     for name in NAMES:
-        errors, times = zip(*(solved(name, seed=seed) for seed in range(5)), strict=True)
-        whole = solved(name, {"modes.count": 119}, last_zernike=0)[0]
+        errors, times = zip(*(solved(name, seed=seed, last_zernike=0) for seed in range(3)), strict=True)
         rows.append(
             {
                 "scheme": name,
                 "error / input": float(np.mean(errors)),
-                "worst of 5": max(errors),
+                "worst of 3": max(errors),
                 "s": float(np.median(times)),
-                "all turbulence, 119 modes": whole,
             }
         )
     publish("schemes", rows)
 
 
+def scenes():
+    """A small field, where edges matter, and each kind of scene and seeing."""
+    rows = []
+    for name, frames in (("pd", 1), ("pds", 6), ("mfbd", 8)):
+        rows.append({"scheme": name})
+        kinds = {scene: {"scene": scene} for scene in ("granulation", "threads", "planet", "stars")}
+        for label, conditions in (kinds | {"granulation, D/r0 = 8": {"rms_rad": 2.07}}).items():
+            errors, times = zip(
+                *(solved(name, seed=seed, frames=frames, **SMALL_FIELD, **conditions) for seed in range(3)), strict=True
+            )
+            rows[-1][label] = f"{np.mean(errors):.2f}, {np.median(times):.1f} s"
+    publish("scenes", rows)
+
+
 def solvers():
     variants = {
         "default": {},
+        "quick": {"solver.effort": "quick"},
         "newton": {"solver.method": "newton"},
         "no stages": {"solver.stages": False},
         "the paper's γ_obj = 1e-4": {"solver.gamma_obj": 1e-4},
@@ -52,7 +65,7 @@ def solvers():
 
 def growth():
     rows = []
-    for frames in (20, 60, 200):
+    for frames in (20, 100):
         trial = simulate("pds", Conditions(frames=frames))
         elapsed, restoration = seconds(restore, trial.scheme, trial.cubes)
         tracemalloc.start()
@@ -86,5 +99,5 @@ def sparsity():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for part in (sparsity, schemes, solvers, growth):
+        for part in (sparsity, schemes, scenes, solvers, growth):
             part()

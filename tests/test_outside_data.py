@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from lecao import offline
 from lecao.wfs import Bench, Estimator, Frames, Scheme, restore
 from lecao.wfs.restoration.patch import misfit_of_shape
 from support import DATA, ROOT, lecao, lecao_json, needs_data
@@ -92,3 +93,12 @@ def test_halves_of_the_microscope_stack_agree_and_predict_each_other():
     assert np.linalg.norm((shapes[0] - shapes[1])[1:19]) < 0.1 < np.linalg.norm(shapes[0][1:19]) / 3
     for half, shape in zip(halves, shapes[::-1], strict=True):
         assert misfit_of_shape(half, [cube], shape) < 0.5 * misfit_of_shape(half, [cube], 0 * shape)
+
+
+def test_a_real_solar_pair():
+    scheme = Scheme.load(DATA / "imax/pd.toml")
+    cubes = [Frames(table.file).stack()[:, 100:228, 60:260] for table in scheme.images]
+    restored = offline.restore(scheme, cubes, workers=0, quiet=True)
+    image, raw = (one[16:-16, 16:-16] for one in (restored.objects[0], cubes[0][0]))
+    assert 1.3 < image.std() / raw.std() < 1.85 and np.corrcoef(image.ravel(), raw.ravel())[0, 1] > 0.85
+    assert restored.summary["verdict"]["patches_differ"] < 0.22

@@ -87,8 +87,9 @@ class ObjectSpectrum:
 
     def power(self, shapes: Singles | None = None) -> Singles:
         """Of the object, at every frequency."""
-        logs = np.tensordot(self.coefficients.astype(np.float32), self.shapes if shapes is None else shapes, 1)
-        return np.exp(logs.clip(-30, 30))
+        shapes = self.shapes if shapes is None else shapes
+        logs = self.coefficients.astype(np.float32) @ shapes.reshape(len(shapes), -1)
+        return np.exp(logs.clip(-30, 30)).reshape(shapes.shape[1:])
 
     def power_at(self, rows: Floats, columns: Floats) -> Singles:
         """The same on another grid. Beyond the cut-off it stays level."""
@@ -103,7 +104,8 @@ class ObjectSpectrum:
             ratio = gain * self.power(shapes) + _NEGLIGIBLE
             share = ratio / (1 + ratio)
             slope = shapes @ (counts * share * (1 - seen / (1 + ratio))) + self.stiffness * self.coefficients
-            step = np.linalg.solve((shapes * (counts * share**2)) @ shapes.T + np.diag(self.stiffness), slope)
+            rooted = shapes * (np.sqrt(counts) * share)
+            step = np.linalg.solve(rooted @ rooted.T + np.diag(self.stiffness), slope)
             self.coefficients[:] -= step / max(1, np.abs(step).max())
             if step @ slope < _SETTLED:
                 break

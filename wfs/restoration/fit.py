@@ -46,7 +46,7 @@ class Fit:
         self.observed: list[ObservedObject | ObservedPoint] = [
             ObservedPoint(own, self.unknowns)
             if scheme.source == "point"
-            else ObservedObject(own, self.unknowns, scheme.solver.gamma_obj)
+            else ObservedObject(own, self.unknowns, scheme.solver)
             for own in self._apertures_by_object()
         ]
         self.scenes = [one for one in self.observed if isinstance(one, ObservedObject)]

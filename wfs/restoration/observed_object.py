@@ -12,6 +12,7 @@ from ..paper.metrics import SceneMetric, power_of
 from ..paper.object_spectrum import ObjectSpectrum
 from ..paper.problem import Term, View
 from ..schemes.apertures import Aperture
+from ..schemes.scheme import Solver
 from ..schemes.unknowns import Unknowns
 from .completion import complete
 from .noise import Noise
@@ -32,11 +33,11 @@ _ERRORS_TOGETHER = 4
 class ObservedObject:
     """The images of one unknown object, with the noise, the object's spectrum and the missing pixels so far found."""
 
-    def __init__(self, apertures: Sequence[Aperture], unknowns: Unknowns, gamma_obj: float | None) -> None:
-        self.series, self._gamma_obj = [aperture.series for aperture in apertures], gamma_obj
+    def __init__(self, apertures: Sequence[Aperture], unknowns: Unknowns, solver: Solver) -> None:
+        self.series, self._gamma_obj = [aperture.series for aperture in apertures], solver.gamma_obj
         self.shifts = register(self.series)
         """Of each series, [image, x or y] in λ/D."""
-        self.band = band = Band.of(self.series)
+        self.band = band = Band.of(self.series, solver.effort == "quick")
         self.runs = pad(self.series, self.shifts, band)
         self._noises = [Noise(run) for run in self.runs]
         self.seen_share = float(max(run.seen_shares.mean() for run in self.runs))

@@ -38,10 +38,13 @@ class Band:
     columns: Floats
 
     @classmethod
-    def of(cls, series: Sequence[Series]) -> "Band":
-        """The field is that of the series with the finest pixels, and a guard band."""
+    def of(cls, series: Sequence[Series], narrow: bool) -> "Band":
+        """The field is that of the series with the finest pixels, and a guard band, which is `narrow` to save time."""
         finest = min(series, key=lambda one: one.pixel)
-        guard = max(_GUARD_WIDTHS / finest.pixel, *(_LEAST_GUARD_PX * one.pixel / finest.pixel for one in series))
+        guard = max(
+            (0 if narrow else _GUARD_WIDTHS) / finest.pixel,
+            *(_LEAST_GUARD_PX * one.pixel / finest.pixel for one in series),
+        )
         sides = [side + min(max(side / 2, _LEAST_GUARD_PX), guard / finest.width) for side in finest.frames.shape[1:]]
         height, width = (2 * fft.next_fast_len(int(np.ceil(side / 2)), real=True) for side in sides)
         period = np.array([height, width]) * finest.pixel

@@ -17,6 +17,7 @@ _MIDDLE_MODES, _MIDDLE_KNEE, _BLIND_KNEE = 65, 0.4, 1.0
 _ROUGH, _CLOSE = 10.0, 3.0
 """How much looser the tolerance is before the last descent."""
 _COMPLETING_STEPS = 20
+_QUICK_COMPLETING_STEPS, _QUICK_BAND = 5, 0.5
 _FINE_REFRESH = 150, 3
 """The most steps for the missing pixels, which only very bright images need, and the steps for the noise."""
 _MOST_SETTLING_STEPS, _SETTLED = 8, 0.8
@@ -48,6 +49,9 @@ class Schedule:
     def run(self) -> None:
         """Leave the fit at its best, with its noise and missing pixels up to date."""
         fit = self._fit
+        if self._solver.effort == "quick":
+            self._run_quickly()
+            return
         fit.refresh(_COMPLETING_STEPS, 0)
         if self._solver.stages:
             for stage in [_FIRST_BLIND_STAGE] if fit.blind else _FIRST_STAGES if fit.scenes else _POINT_STAGES:
@@ -67,6 +71,17 @@ class Schedule:
         if fit.scenes and fit.unknowns.may_grow and is_biased(fit, misfit_figures(fit)):
             self._trim_modes()
         self.finish()
+
+    def _run_quickly(self) -> None:
+        """One coarse stage and one of low frequencies, and no search unless the scheme asks for one."""
+        fit = self._fit
+        fit.refresh(_QUICK_COMPLETING_STEPS, 0)
+        fit.descend(_FIRST_BLIND_STAGE if fit.blind else _FIRST_STAGES[0], _ROUGH)
+        if fit.count > _FIRST_STAGES[0].modes or self._solver.restarts:
+            fit.refresh(_QUICK_COMPLETING_STEPS, 2)
+            self._search_all(BLIND if fit.blind else COARSE_FIRST, 0)
+            fit.descend(Stage(band=_QUICK_BAND), _ROUGH)
+        fit.refresh(_QUICK_COMPLETING_STEPS, 1)
 
     def finish(self) -> None:
         """The last descent."""

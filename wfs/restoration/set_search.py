@@ -89,7 +89,7 @@ class SetSearch:
         found = np.zeros((max(times.max() for times in self._fit.times) + 1, self._family.count))
         for one, mapping in reversed(self._mappings.items()):
             own = alpha[self._fit.unknowns.places(one)[:, : len(mapping)]]
-            found[one.times] = own @ mapping @ np.diag(1 / (mapping**2).sum(axis=0).clip(mapping[0, 0] ** 2))
+            found[one.times] = own @ mapping / mapping[0, 0] ** 2
         return found
 
     def _trial_channels(self, count: int) -> dict[Series, Channels]:

@@ -88,7 +88,7 @@ def misfit_figures(fit: Fit) -> dict[str, float]:
 def figures_of(fit: Fit) -> dict[str, float]:
     """With the agreement between halves too."""
     figures = misfit_figures(fit)
-    if figures.get("detail", 0) >= LEAST_DETAIL:
+    if figures.get("detail", 0) >= LEAST_DETAIL and fit.scheme.solver.effort != "quick":
         figures["halves_differ"] = _disagreement(fit)
     return figures
 
@@ -186,6 +186,8 @@ def warnings_of(fit: Fit, figures: dict[str, float], bad_sets: list[int]) -> lis
             f"{'the model does not fit' if wrong else 'the wavefronts may be biased'}: the residuals are "
             f"{figures['residual_over_noise']:.1f} times the noise, and {unexplained:.1%} of the detail; "
             "check the sampling, the diversity, the pupil, the dark and the channels' alignment"
+            + ', or try solver.effort = "thorough"'
+            * (fit.scheme.solver.effort == "quick")
         )
     if figures.get("halves_differ", 0) > _MOST_DISAGREEMENT:
         found.append(

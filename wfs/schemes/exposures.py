@@ -1,6 +1,6 @@
 """One `[[images]]` table's frames, from raw counts to series."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -40,7 +40,7 @@ class Exposures:
         if not len(self.numbers):
             raise InputError(f"frames = {table.frames!r} chooses none of the {count} frames of {table.file}")
         self._sensor = Sensor.of(Bench.load(table.bench)) if table.bench else None
-        self._shape = self._raw(self.numbers[:1])[0].shape
+        self._shape = next(self._raw(self.numbers[:1])).shape
         self._response = self._sensor.response if self._sensor else _response(table)
         self._response.check_shape(self._shape, str(table.file))
         self.corner_px, self.shape = _crop(table, self._shape)
@@ -52,10 +52,10 @@ class Exposures:
         """The FITS cards that belong to a frame."""
         return self.source.cards(number) if isinstance(self.source, Frames) else ()
 
-    def _raw(self, numbers: Ints) -> list[Numbers]:
+    def _raw(self, numbers: Ints) -> Iterator[Numbers]:
         frames = self.source.picked(numbers.tolist()) if isinstance(self.source, Frames) else self.source[numbers]
         crop_px = self._sensor.bench.sh.crop_px if self._sensor else None
-        return [cropped(frame, crop_px, str(self.table.file)) for frame in frames]
+        return (cropped(frame, crop_px, str(self.table.file)) for frame in frames)
 
     def corrected(self, numbers: Ints) -> Floats:
         """[frame, y, x] less the dark, over the flat, and cut out; NaN where a pixel is bad."""

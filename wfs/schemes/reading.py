@@ -103,7 +103,7 @@ class SchemeFrames:
             taken = [series.channel + 1 for series in found if series.object == one.table.object]
             channel = max(taken, default=0) if one.table.channel is None else one.table.channel
             found += one.series(numbers, self.first_time(burst), channel)
-        check_series(found)
+        check_series(self.scheme, found)
         return found
 
 

@@ -171,6 +171,7 @@ class Constraint(Table):
 class Solver(Table):
     """A scheme's `[solver]` table."""
 
+    effort: Literal["thorough", "quick"] = "thorough"
     method: Literal["quasi-newton", "newton"] = "quasi-newton"
     steps: Annotated[int, Field(ge=1, le=10_000)] = 200
     stages: bool = True

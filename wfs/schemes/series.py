@@ -82,8 +82,6 @@ class Series:
         if self.whole_levels is not None:
             return self.whole_levels
         means = np.nansum(self.frames, axis=(1, 2)) / np.isfinite(self.frames).sum(axis=(1, 2)).clip(1)
-        if np.median(means) <= 0:
-            raise InputError(f"{self.table.file} has no light; check bias_adu or the dark")
         return np.maximum(means, 1e-3 * np.median(means)).astype(np.float32)
 
 
@@ -103,7 +101,7 @@ def pupil_of(scheme: Scheme, series: Sequence[Series]) -> Pupil:
     return next((one.cells.layout.bench.pupil for one in series if one.cells), scheme.pupil)
 
 
-def check_series(found: Sequence[Series]) -> None:
+def check_series(scheme: Scheme, found: Sequence[Series]) -> None:
     """Refuse channels that cannot be told apart, or that show nothing."""
     objects = sorted({series.object for series in found})
     if objects != list(range(len(objects))):
@@ -116,6 +114,8 @@ def check_series(found: Sequence[Series]) -> None:
             raise InputError(f"{name} has images of shape {shape}; they need {_LEAST_SIDE_PX} pixels a side")
         if not np.fmax.reduce(series.frames, axis=None) > np.fmin.reduce(series.frames, axis=None):
             raise InputError(f"{name} is blank")
+        if scheme.source != "point" and series.levels.min() <= 0:
+            raise InputError(f"{name} has no light; check bias_adu or the dark")
         if wavelengths.setdefault(series.object, series.wavelength_m) != series.wavelength_m:
             raise InputError(f"{name}: images of one object must share their wavelength; give it another object")
         own = {(series.object, int(time), series.channel) for time in series.times}

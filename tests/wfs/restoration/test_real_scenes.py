@@ -117,6 +117,12 @@ def test_the_filters_of_the_output():
     assert kept[0][radius < 0.25].sum() == pytest.approx(kept[1][radius < 0.25].sum(), rel=0.02)
 
 
+def test_a_quick_fit_needs_few_evaluations():
+    made = trial("pds", frames=3, **REAL)
+    restoration = restore(made.scheme.changed({"solver.effort": "quick"}), made.cubes)
+    assert restoration.evaluations < 40 and relative_error(made, restoration) < 0.5
+
+
 def noise_alone(cube):
     return np.random.default_rng(int(cube.sum())).normal(100, 3, cube.shape)
 
