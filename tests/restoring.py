@@ -30,7 +30,7 @@ def with_tables(scheme, *changes):
 
 
 def image_error(image, scene):
-    """The RMS difference from a scene cut at the diffraction limit, after the best shift and gain, away from the edges."""
+    """The RMS difference from a scene cut at the diffraction limit, after the best shift and gain, in the middle."""
     padded = np.pad(scene, 32, mode="reflect")
     frequencies = np.fft.fftfreq(len(padded))
     spectrum = np.fft.fft2(padded) * (np.hypot(frequencies[:, None], frequencies) < 0.5)

@@ -33,7 +33,8 @@ class Tiling:
             size = max(map(max, shapes))
             if size > _LARGEST_WHOLE_PX:
                 raise InputError(
-                    f"these images cannot be cut into patches, so their limit is {_LARGEST_WHOLE_PX} pixels; set size_px"
+                    f"these images cannot be cut into patches, so their limit is {_LARGEST_WHOLE_PX} pixels; "
+                    "set size_px"
                 )
         height, width = min(rows, size), min(columns, size)
         ys, xs = (

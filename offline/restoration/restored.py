@@ -33,7 +33,7 @@ class Restored(Result):
         self.corners_px: Ints = mosaic.corners_px
         """[patch, x or y]."""
         self.residuals: list[Floats] = mosaic.residuals
-        """The images less their model, [image, y, x] for each `[[images]]` table. A long series has them only in files."""
+        """The images less their model, [image, y, x] for each `[[images]]` table; for a long series, in files."""
         self.warnings: list[str] = mosaic.warnings
         """Reasons to doubt the result."""
         self.summary = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -10,6 +11,8 @@ from ..arrays import Complexes, Floats, Numbers
 from .object_spectrum import ObjectSpectrum
 
 _PIXELS = (-2, -1)
+_BATCH_VALUES = 1 << 15
+"""Spectra go through in batches that stay in the processor's cache."""
 OUTLIER_SHARE = 0.15
 """A residual beyond this share of the root of a spot's peak, plus five sigma, counts linearly."""
 
@@ -103,17 +106,20 @@ class SceneMetric:
     def evaluate(self, transfer: Complexes) -> tuple[float, Complexes]:
         """The metric, and its gradient by the transfer functions [channel, v, u]."""
         scene, total, gamma = self._wiener(transfer)
-        residual = scene * transfer - self.data
         # Equal to the paper's Σ|D|² − |ΣD*S|²/Q, without its cancellation of large numbers.
-        terms = self.frequency_weights / 2 * (self._summed(power_of(residual)) + gamma * power_of(scene))
-        residual *= self.frequency_weights * scene.conj()
-        penalty = 0.0
+        misfit, pull, push, value = gamma * power_of(scene), self.frequency_weights * scene.conj(), None, 0.0
         if isinstance(self.gamma_obj, ObjectSpectrum):
-            penalty = self.gamma_obj.penalty
-            terms += self.gamma_obj.counts * np.log(total / gamma)
-            residual += (2 * self.gamma_obj.counts / total) * transfer
-        residual *= self._weights
-        return float(terms.sum(dtype=np.float64)) + penalty, residual
+            push = 2 * self.gamma_obj.counts / total
+            value = self.gamma_obj.penalty + (self.gamma_obj.counts * np.log(total / gamma)).sum(dtype=np.float64)
+        gradient = np.empty(transfer.shape, np.result_type(transfer, pull))
+        for part in self._batches:
+            residual = scene * transfer[part] - self.data[part]
+            misfit += (self._weights[part] * power_of(residual)).sum(axis=0)
+            residual *= pull
+            if push is not None:
+                residual += push * transfer[part]
+            np.multiply(residual, self._weights[part], out=gradient[part])
+        return float(value + (self.frequency_weights * misfit).sum(dtype=np.float64) / 2), gradient
 
     def by_channel(self, transfer: Complexes) -> Floats:
         """Each channel's part of the misfit."""
@@ -148,16 +154,20 @@ class SceneMetric:
     def _weights(self) -> Floats:
         return self.weights if self.weights.ndim == 3 else self.weights[:, None, None]
 
-    def _summed(self, spectra: Numbers) -> Numbers:
-        return (self._weights * spectra).sum(axis=0)
+    @property
+    def _batches(self) -> list[slice]:
+        size = max(1, _BATCH_VALUES // self.frequency_weights.size)
+        return [slice(start, start + size) for start in range(0, len(self.data), size)]
 
     def _wiener(self, transfer: Complexes) -> tuple[Numbers, Floats, Floats | float]:
         """F, Q and γ_obj."""
-        matched, passed, gamma = (
-            self._summed(transfer.conj() * self.data),
-            self._summed(power_of(transfer)),
-            self.gamma_obj,
-        )
+        matched: Any = 0
+        passed: Any = 0
+        gamma = self.gamma_obj
+        for part in self._batches:
+            weighted = self._weights[part] * transfer[part].conj()
+            matched += (weighted * self.data[part]).sum(axis=0)
+            passed += (weighted * transfer[part]).sum(axis=0).real
         if isinstance(gamma, ObjectSpectrum):
             gamma = gamma.fit(power_of(matched), passed)
         total = passed + gamma

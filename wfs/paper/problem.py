@@ -72,11 +72,11 @@ class Term:
     def hessian(self, alpha: Floats, wanted: Bools, quick: bool) -> sparse.csr_array:
         """Gauss–Newton for the coefficients `wanted`: block-diagonal, as in the paper, unless `quick`.
 
-        A quick one is a preconditioner. It skips frequencies, lets a few channels stand for a time series, and,
+        Of a wide scene it skips frequencies. A quick one is a preconditioner. It lets a few channels stand for all, and,
         where channels are few, keeps the blocks by which their shared object couples them.
         """
         images = self.image(alpha)[0]
-        stride = max(1, images.shape[1] // _COARSE_ROWS) if quick and np.iscomplexobj(images) else 1
+        stride = max(1, images.shape[1] // _COARSE_ROWS) if np.iscomplexobj(images) else 1
         curvature = self.metric.curvature_at(images, stride)
         members = [(view, own) for view in self.views for own in range(len(view.places))]
         modes = [np.flatnonzero(wanted[view.places].any(axis=0)) for view, _ in members]

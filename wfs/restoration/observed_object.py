@@ -197,7 +197,7 @@ class ObservedObject:
         return complex(np.median(self.data[:, len(self.band.rows) // 2, 0].real))
 
     def sharpest_images(self, alpha: Floats) -> Floats:
-        """The few raw images with the least blur, moved back by their shifts, on the finest pixels and in their units."""
+        """The few raw images with the least blur, moved back by their shifts, as the finest series would have them."""
         chosen = np.argsort(-(self.counts * power_of(self.transfer(alpha))).sum(axis=(1, 2)))[:_SHARPEST]
         return self.level * (self.runs[0].pedestal + self.band.image(self.data[chosen], self.band.finest))
 

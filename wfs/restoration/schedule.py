@@ -29,7 +29,8 @@ _ROUNDS, _BLIND_ROUNDS, _LATE_ROUNDS = 2, 4, 6
 _SUSPECT_RATIO = 2.0
 """A set in a wrong minimum has this many times the model error of the better sets."""
 _RIGHT_ERRORS = 1e-4, 3e-4
-"""A set with less model error than the first is right. In poor seeing, all those above the second may be wrong."""
+"""A set with less model error than the first is right. In poor seeing all above the second may be wrong; in good
+seeing, none below it are."""
 _MOST_SUSPECTS = 12
 _TRIMMED_COUNTS, _PARSIMONY = (65, 44), 3.5
 """Fewer modes are taken if they leave at most this many times the model error. Turbulence would leave ten times."""
@@ -144,7 +145,7 @@ class Schedule:
         plans, failures = [BLIND] if self._fit.blind else [BUMPED, LOW_FIRST], 0
         for plan in islice(cycle(plans), _LATE_ROUNDS if self._starts_left and len(self._times) >= _FEW_SETS else 0):
             errors, poor = self._fit.set_errors()[self._times], self._fit.rms_rad > _CALM_RAD
-            limit = max(_SUSPECT_RATIO * np.quantile(errors, 0.25), _RIGHT_ERRORS[0])
+            limit = max(_SUSPECT_RATIO * np.quantile(errors, 0.25), _RIGHT_ERRORS[0 if poor else 1])
             worst, uneven = np.argsort(-errors)[:_MOST_SUSPECTS], errors.max() > limit
             suspects = worst[errors[worst] > (min(limit, _RIGHT_ERRORS[1]) if poor else limit)]
             if len(self._search(plan, self._times[np.sort(suspects)])):

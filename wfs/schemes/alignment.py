@@ -70,7 +70,7 @@ def measure_alignment(first: Floats, other: Floats, near: Alignment, sampling_px
     # Derivatives stand for the difference in blur, which would pass for a turn; polynomials, for uneven light.
     orders = [(down, total - down) for total in (0, 2, 3, 4) for down in range(total + 1)]
     shown = [ndimage.map_coordinates(ndimage.gaussian_filter(first, fine, order, truncate=6), at) for order in orders]
-    even = np.polynomial.legendre.legvander2d(*(at / max(first.shape)), (2, 2))
+    even = np.polynomial.legendre.legvander2d(at[0] / len(first), at[1] / first.shape[1], [2, 2])
     explained, level = np.linalg.qr(np.column_stack([*shown, even]))[0], np.linalg.qr(even)[0]
 
     def trial(values: Floats) -> Alignment:

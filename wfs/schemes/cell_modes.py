@@ -41,7 +41,7 @@ def cell_coefficients(cells: Cells, family: Family, fit_defocus: bool, frames: i
         and frames * len(cells.chosen) * basis.count * family.count > _MOST_DENSE_ENTRIES
     ):
         raise InputError(
-            f"{frames} frames of {len(cells.chosen)} lenslets are too many for {family.count} modes of the whole pupil; "
+            f"{frames} frames of {len(cells.chosen)} lenslets are too many for {family.count} whole-pupil modes; "
             "lower solver.burst_frames, or leave out [modes] and the other cameras"
         )
     offsets = square_points(midpoints(2 * basis.degree + 2, layout.lattice.cell_width))

@@ -40,7 +40,8 @@ class Family:
             self.count = count or len(self._images) + 2
             if not self.count <= min(len(self._images) + 2, 400):
                 raise InputError(
-                    f"{basis} gives {len(self._images) + 2} modes with tip and tilt; count must be at most that, and 400"
+                    f"{basis} gives {len(self._images) + 2} modes with tip and tilt; "
+                    "count must be at most that, and at most 400"
                 )
         self._squares: dict[object, Any] = {}
 

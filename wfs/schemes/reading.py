@@ -65,7 +65,8 @@ class SchemeFrames:
             other.alignment, correlation = measure_alignment(*means, other.alignment, self.scheme.sampling_px(table))
             if correlation < _LEAST_CORRELATION:
                 raise InputError(
-                    f"{table.file} does not match {first.table.file} at any angle or flip (correlation {correlation:.2f}); "
+                    f"{table.file} does not match {first.table.file} at any angle or flip "
+                    f"(correlation {correlation:.2f}); "
                     "give a rough shift_px and scale, or state the alignment"
                 )
 
