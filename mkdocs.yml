@@ -39,6 +39,7 @@ nav:
       - plugins.md
       - simulator.md
       - schemes.md
+      - restoration.md
       - studies.md
   - How it works:
       - method.md
