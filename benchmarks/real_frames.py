@@ -104,7 +104,7 @@ def sun():
         ],
     )
     print(*restored.warnings, sep="\n")
-    picture = figure(9, 4.7)
+    picture = figure(9, 4.9)
     for axes, own, name, contrast in zip(
         picture.subplots(1, 2), (raw, image), ("in focus", "restored"), contrasts, strict=True
     ):

@@ -87,7 +87,7 @@ class Restored(Result):
 
     def _lines(self) -> list[str]:
         figures = {name: value for name, value in self.summary.items() if name not in ("verdict", "warnings")}
-        figures |= {name: round(value, 3) for name, value in self.summary["verdict"].items()}
+        figures |= {name: f"{value:.4g}" for name, value in self.summary["verdict"].items()}
         figures["files"] = ", ".join(figures.pop("files", ()))
         lines = [f"{name}: {value}" for name, value in figures.items() if value not in ([], "")]
         return lines + [f"warning: {warning}" for warning in self.warnings]

@@ -181,13 +181,13 @@ def warnings_of(fit: Fit, figures: dict[str, float], bad_sets: list[int]) -> lis
         return ["the images show too little detail above their noise to give a wavefront"]
     found, unexplained, rms_rad = [], figures["unexplained"], _aperture_rms_rad(fit, figures)
     if is_biased(fit, figures):
-        wrong = unexplained > _MOST_UNEXPLAINED
+        judgement = "the model does not fit" if unexplained > _MOST_UNEXPLAINED else "the wavefronts may be biased"
+        remedy = "check the sampling, the diversity, the pupil, the dark and the channels' alignment"
+        if fit.scheme.solver.effort == "quick":
+            judgement, remedy = "the quick fit is rough", "a thorough one can tell whether the description is wrong"
         found.append(
-            f"{'the model does not fit' if wrong else 'the wavefronts may be biased'}: the residuals are "
-            f"{figures['residual_over_noise']:.1f} times the noise, and {unexplained:.1%} of the detail; "
-            "check the sampling, the diversity, the pupil, the dark and the channels' alignment"
-            + ', or try solver.effort = "thorough"'
-            * (fit.scheme.solver.effort == "quick")
+            f"{judgement}: the residuals are {figures['residual_over_noise']:.1f} times the noise, "
+            f"and {unexplained:.1%} of the detail; {remedy}"
         )
     if figures.get("halves_differ", 0) > _MOST_DISAGREEMENT:
         found.append(
