@@ -38,6 +38,7 @@ def test_a_planet_in_a_mosaic_of_mostly_empty_sky():
     cubes = [random.normal(0, 3, (1, 96, 210)).astype(np.float32) for _ in made.cubes]
     for wide, cube in zip(cubes, made.cubes, strict=True):
         wide[..., :96] = cube - np.median(cube[..., -2:]) * np.linspace(0, 1, 96) ** 8
+        wide[..., 114:] = 0
     result = restored(made.scheme.changed({"solver.patch_px": 96, "solver.restarts": 0}), cubes)
     assert len(result.patches) == 3 and object_error(made, result.objects[0][:, :96]) < 0.6
     assert np.abs(result.objects[0][:, 120:]).max() < 3e-3 * result.objects[0].max()

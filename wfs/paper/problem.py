@@ -39,6 +39,12 @@ class View:
         return [slice(start, min(start + size, len(self.places))) for start in range(0, len(self.places), size)]
 
 
+def image_views(views: Sequence[View], alpha: Floats) -> tuple[Numbers, list[Imaged]]:
+    """The images [channel, y, x], and the light of each batch."""
+    batches = [view.channels.select(part).image(alpha[view.places[part]]) for view in views for part in view.batches]
+    return np.concatenate([batch.images for batch in batches]), batches
+
+
 @dataclass(frozen=True, eq=False)
 class Term:
     """The channels that one metric joins, such as all that see one object. Its data follow the order of `views`."""
@@ -53,11 +59,8 @@ class Term:
         return few and isinstance(self.metric, SceneMetric)
 
     def image(self, alpha: Floats) -> tuple[Numbers, list[Imaged]]:
-        """All its views' images [channel, y, x], and the light of each batch."""
-        batches = [
-            view.channels.select(part).image(alpha[view.places[part]]) for view in self.views for part in view.batches
-        ]
-        return np.concatenate([batch.images for batch in batches]), batches
+        """Of all its views."""
+        return image_views(self.views, alpha)
 
     def add_gradient(self, alpha: Floats, gradient: Floats) -> float:
         """Returns its value at α, and adds its gradient to the second argument."""
@@ -72,8 +75,8 @@ class Term:
     def hessian(self, alpha: Floats, wanted: Bools, quick: bool) -> sparse.csr_array:
         """Gauss–Newton for the coefficients `wanted`: block-diagonal, as in the paper, unless `quick`.
 
-        Of a wide scene it skips frequencies. A quick one is a preconditioner. It lets a few channels stand for all, and,
-        where channels are few, keeps the blocks by which their shared object couples them.
+        Of a wide scene it skips frequencies. A quick one is a preconditioner: a few channels stand for all that are
+        alike, and where channels are few, it keeps the blocks by which their shared object couples them.
         """
         images = self.image(alpha)[0]
         stride = max(1, images.shape[1] // _COARSE_ROWS) if np.iscomplexobj(images) else 1

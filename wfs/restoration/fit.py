@@ -100,7 +100,9 @@ class Fit:
     def set_errors(self) -> Floats:
         """[time]: the mean model error of its images."""
         times = np.concatenate(self.times)
-        return np.bincount(times, np.concatenate([one.errors for one in self.scenes])) / np.bincount(times).clip(1)
+        return np.bincount(times, np.concatenate([one.uncertainty.errors for one in self.scenes])) / np.bincount(
+            times
+        ).clip(1)
 
     def problem(self, stage: Stage) -> Problem:
         """With the weights, the completed images and the prior as they now are."""

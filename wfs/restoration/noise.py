@@ -1,11 +1,17 @@
 """Each image's noise, whose colour resampling and compression have changed, and the error of its model."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft
 
-from ..arrays import Floats, Singles
+from ..arrays import Complexes, Floats, Singles
 from ..paper.metrics import power_of
-from .padding import Padded
+from ..paper.object_spectrum import ObjectSpectrum
+from .padding import Band, Padded
+from .stages import Stage
 
 _STIFFNESS = np.array([1e-3, 4, 4, 1, 1, 1, 0.3, 0.3, 0.1])
 """The prior's precision of each of `_colours`, and of an image's model error beside the others'."""
@@ -18,6 +24,12 @@ _DEEPEST = 0.01
 """Of the noise at low frequencies. A filter that left less has taken the signal too."""
 _LEAST_NOISE = 1e-5
 """Of the mean. Single precision holds no more."""
+_FINE_MODES_KNEE = 0.08
+"""Of the cut-off. Below it, the modes that are not fitted do less and less harm."""
+_GAIN_ERROR = 0.02
+"""What is left of that harm at the lowest frequencies."""
+_BLANK_NOISE = 1e3
+"""Of the mean: it leaves a blank image no weight."""
 _LONGEST_STEP, _SPOT_CHECK = 1.5, 7
 """In the logarithm of a variance, as found at every seventh frequency."""
 
@@ -36,7 +48,7 @@ class Noise:
         radius = np.hypot(run.rows[:, None], run.columns)
         ring = power_of(run.spectra(run.values))[:, (radius >= _FIRST_RING[0]) & (radius <= _FIRST_RING[1])]
         self._logs = np.zeros((len(ring), len(_STIFFNESS)))
-        self._logs[:, 0] = np.log(np.median(ring, axis=1) / np.log(2) / run.seen_shares.clip(0.01) + _LEAST_NOISE**2)
+        self._logs[:, 0] = np.log(np.median(ring, axis=1) / np.log(2) / run.seen_shares + _LEAST_NOISE**2)
         self._logs[:, -1] = np.log(_FIRST_ERROR)
         self._stated = np.repeat(
             [one.noise_adu2 is not None for one in run.series], [len(one.frames) for one in run.series]
@@ -47,6 +59,8 @@ class Noise:
             if one.noise_adu2 is not None:
                 own[:, :-1] = _described(one.noise_adu2)
                 own[:, 0] += 2 * np.log(run.scale / one.levels)
+        self._logs[run.blank, 0] = 2 * np.log(_BLANK_NOISE)
+        self._stated |= run.blank
 
     @property
     def errors(self) -> Floats:
@@ -55,16 +69,17 @@ class Noise:
 
     def variance(self) -> Singles:
         """[image, v, u] of the noise alone."""
-        logs = (self._logs[:, :-1].astype(np.float32) @ self._colours).clip(2 * np.log(_LEAST_NOISE), 30)
+        logs = (self._logs[:, :-1].astype(np.float32) @ self._colours).clip(2 * math.log(_LEAST_NOISE), 30)
         return np.exp(logs).reshape(len(logs), *self._run.counts.shape)
 
     def improve(self, residual_power: Floats, freedom: Floats, unexplained: Floats) -> None:
         """A step of Fisher scoring. `freedom` [image, v, u] is the share of the noise that the object leaves."""
         count, run = len(self._logs), self._run
         noise, error = self.variance().reshape(count, -1), self.errors[:, None] * unexplained.ravel()
-        freedom, shares = freedom.reshape(count, -1), run.seen_shares.clip(0.01)[:, None]
+        freedom, shares = freedom.reshape(count, -1), run.seen_shares[:, None]
         seen = residual_power.reshape(count, -1) / (freedom * shares)
-        seen = np.maximum(seen, 0) + np.minimum(_DEEPEST * noise[:, :1], (_DEEPEST * noise[:, :1] - noise / 2).clip(0))
+        # Where the fit has sunk to the floor, the samples are raised to keep it there.
+        seen += (_DEEPEST * noise[:, :1] - noise / 2).clip(0)
         total, weights = noise + error, run.counts.ravel() * shares * freedom
         noise, error, surprise = noise / total * ~self._stated[:, None], error / total, weights * (1 - seen / total)
         colours = self._colours
@@ -81,6 +96,66 @@ class Noise:
         self._logs[:, :-1] -= step[:, :-1] * _LONGEST_STEP / longest.clip(_LONGEST_STEP)
         self._logs[:, -1] -= step[:, -1].clip(-_LONGEST_STEP, _LONGEST_STEP)
         self._logs[:, -1] = self._logs[:, -1].clip(*_ERROR_RANGE)
+
+
+class Uncertainty:
+    """The noise and the model errors of all the images of an object. `ideal` has each run's transfer function."""
+
+    def __init__(self, runs: Sequence[Padded], band: Band, ideal: Sequence[Floats], spectrum: ObjectSpectrum) -> None:
+        self._runs, self._noises = runs, [Noise(run) for run in runs]
+        radius = np.hypot(band.rows[:, None], band.columns).astype(np.float32)
+        self._radii = [radius / run.series[0].width for run in runs]
+        self._frailties = [
+            transfer * (own**2 / (own**2 + _FINE_MODES_KNEE**2) + _GAIN_ERROR)
+            for transfer, own in zip(ideal, self._radii, strict=True)
+        ]
+        self._envelope = replace(spectrum, coefficients=spectrum.coefficients.copy())
+        """The object's spectrum from the images' power alone, which a wrong fit cannot shrink. Errors follow it."""
+        self._power = self._envelope.power()
+
+    @property
+    def errors(self) -> Floats:
+        """[image]: the share of the transfer function's power that the model misses."""
+        return np.concatenate([noise.errors for noise in self._noises])
+
+    def noise_variance(self) -> Floats:
+        """[image, v, u] in the band."""
+        return np.concatenate([run.in_band(one.variance()) for run, one in zip(self._runs, self._noises, strict=True)])
+
+    def variances(self, stage: Stage, caution: float = 1.0) -> list[Floats]:
+        """Of noise and errors together, on each run's own grid. `caution` is a factor on the measured errors."""
+        variances = []
+        for run, noise, frailty, radius in zip(self._runs, self._noises, self._frailties, self._radii, strict=True):
+            errors = caution * noise.errors[:, None, None] if stage.error is None else np.float32(stage.error)
+            shape = run.from_band(self._power * frailty * (1 + (radius / stage.knee) ** 4))
+            variances.append(noise.variance() + errors * shape)
+        return variances
+
+    def weights(self, stage: Stage, caution: float = 1.0) -> Floats:
+        """[image, v, u] in the band: the inverse of `variances`."""
+        variances = self.variances(stage, caution)
+        return np.concatenate([run.in_band(1 / own) for run, own in zip(self._runs, variances, strict=True)])
+
+    def follow(self, transfer: Complexes, data: Complexes) -> None:
+        """Fit the envelope to transfer functions and spectra in the band."""
+        noise = self.noise_variance()
+        weights = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
+        weights /= (noise > 0).sum(axis=0).clip(1).astype(np.float32)
+        frail = [one.errors[:, None, None] * own for one, own in zip(self._noises, self._frailties, strict=True)]
+        passed = (weights * (power_of(transfer) + np.concatenate(frail))).sum(axis=0)
+        self._envelope.fit((weights * power_of(data)).sum(axis=0) * passed, passed)
+        self._power = self._envelope.power()
+
+    def improve(
+        self, transfers: Sequence[Complexes], spectra: Sequence[Complexes], scene: Complexes, doubt: Floats
+    ) -> None:
+        """One step, from each run's own arrays and from the object's spectrum and its variance in the band."""
+        parts = zip(self._runs, self._noises, transfers, spectra, self.variances(Stage()), self._frailties, strict=True)
+        for run, noise, transfer, data, variance, frailty in parts:
+            freedom = (1 - power_of(transfer) * run.from_band(doubt) / variance).clip(1e-3)
+            noise.improve(
+                power_of(data - transfer * run.from_band(scene)), freedom, run.from_band(self._power * frailty)
+            )
 
 
 def _described(power: Floats) -> Floats:

@@ -10,22 +10,18 @@ from ..arrays import Bools, Complexes, Floats
 from ..model.unknown_scene import half_plane
 from ..paper.metrics import SceneMetric, power_of
 from ..paper.object_spectrum import ObjectSpectrum
-from ..paper.problem import Term, View
+from ..paper.problem import Term, View, image_views
 from ..schemes.apertures import Aperture
 from ..schemes.scheme import Solver
 from ..schemes.unknowns import Unknowns
 from .completion import complete
-from .noise import Noise
+from .noise import Uncertainty
 from .padding import Band, Padded, pad
 from .registration import register
 from .stages import Stage
 
 _LEAST_TRANSFER = 2e-3
 _SHARPEST = 3
-_FINE_MODES_KNEE = 0.08
-"""Of the cut-off. Below it, the modes that are not fitted do less and less harm."""
-_GAIN_ERROR = 0.02
-"""What is left of that harm at the lowest frequencies."""
 _ERRORS_TOGETHER = 4
 """Neighbouring frequencies share their model error, so it misleads a fit more than as much noise would."""
 
@@ -39,34 +35,23 @@ class ObservedObject:
         """Of each series, [image, x or y] in λ/D."""
         self.band = band = Band.of(self.series, solver.effort == "quick")
         self.runs = pad(self.series, self.shifts, band)
-        self._noises = [Noise(run) for run in self.runs]
-        self.seen_share = float(max(run.seen_shares.mean() for run in self.runs))
+        self.seen_share = float(max(np.median(run.seen_shares) for run in self.runs))
         self.cutoff = max(one.width for one in self.series)
         self.use(apertures, unknowns)
         ideal = [self._ideal_transfer(run) for run in self.runs]
         self.counts = (half_plane(band.rows, band.columns) * (np.max(ideal, axis=0) > _LEAST_TRANSFER)).astype(
             np.float32
         )
-        self._radii = [
-            np.hypot(band.rows[:, None], band.columns).astype(np.float32) / run.series[0].width for run in self.runs
-        ]
-        self._frailties = [
-            transfer * (radius**2 / (radius**2 + _FINE_MODES_KNEE**2) + _GAIN_ERROR)
-            for transfer, radius in zip(ideal, self._radii, strict=True)
-        ]
         self.data = self._spectra()
         """[image, v, u] of the completed images, moved back by their shifts."""
         rough = ndimage.gaussian_filter(power_of(self.data).mean(axis=0), 1.0) / (np.max(ideal, axis=0) ** 2 + 0.01)
         self.spectrum = ObjectSpectrum.near(
             band.rows / self.cutoff, band.columns / self.cutoff, self.counts, self.seen_share, rough + 1e-12
         )
-        self._envelope = replace(self.spectrum, coefficients=self.spectrum.coefficients.copy())
-        """The same from the images' power alone. Model errors follow this one, which a wrong fit cannot shrink."""
-        self._error_power = self._envelope.power()
+        self.uncertainty = Uncertainty(self.runs, band, ideal, self.spectrum)
 
     def use(self, apertures: Sequence[Aperture], unknowns: Unknowns) -> None:
         """Take the channels from these, whose modes may be others than before."""
-        self._apertures = {aperture.series: aperture for aperture in apertures}
         self._views = [
             View(
                 aperture.in_frequencies(self.band.rows, self.band.columns, shifts),
@@ -90,36 +75,9 @@ class ObservedObject:
     def _by_run(self, values: Complexes) -> list[Complexes]:
         return np.split(values, np.cumsum([len(run.values) for run in self.runs])[:-1])
 
-    @property
-    def errors(self) -> Floats:
-        """[image]: the share of the transfer function's power that the model misses."""
-        return np.concatenate([noise.errors for noise in self._noises])
-
-    def _variances(self, stage: Stage, caution: float) -> list[Floats]:
-        """On each run's own grid."""
-        variances, power = [], self._error_power
-        for run, noise, frailty, radius in zip(self.runs, self._noises, self._frailties, self._radii, strict=True):
-            errors = caution * noise.errors[:, None, None] if stage.error is None else np.float32(stage.error)
-            variances.append(
-                noise.variance() + errors * run.from_band(power * frailty * (1 + (radius / stage.knee) ** 4))
-            )
-        return variances
-
-    def weights(self, stage: Stage, caution: float = 1.0) -> Floats:
-        """[image, v, u]: the inverse variance of the noise and the model's errors."""
-        return np.concatenate(
-            [run.in_band(1 / own) for run, own in zip(self.runs, self._variances(stage, caution), strict=True)]
-        )
-
-    def noise_variance(self) -> Floats:
-        """[image, v, u]."""
-        return np.concatenate(
-            [run.in_band(noise.variance()) for run, noise in zip(self.runs, self._noises, strict=True)]
-        )
-
     def transfer(self, alpha: Floats) -> Complexes:
         """[image, v, u]."""
-        return Term(self._views, None).image(alpha)[0]  # type: ignore[arg-type]
+        return image_views(self._views, alpha)[0]
 
     def tempered(self, stage: Stage) -> tuple[tuple[slice, slice], Floats, Floats]:
         """A stage's part of the band, the images' weights there, and how much each frequency counts.
@@ -127,7 +85,10 @@ class ObservedObject:
         Smaller weights would do for distrust, but the metric then takes the missing noise for blur.
         """
         part = self.band.below(stage.highest * self.cutoff)
-        weights, granted = self.weights(Stage())[:, *part], self.weights(stage, _ERRORS_TOGETHER)[:, *part]
+        weights, granted = (
+            self.uncertainty.weights(Stage())[:, *part],
+            self.uncertainty.weights(stage, _ERRORS_TOGETHER)[:, *part],
+        )
         return part, weights, self.counts[part] * np.minimum(1, granted.sum(axis=0) / (weights.sum(axis=0) + 1e-20))
 
     def term(self, stage: Stage, kept: Bools) -> Term:
@@ -141,7 +102,7 @@ class ObservedObject:
 
     def evidence(self, transfer: Complexes, kept: Bools | None = None) -> tuple[Complexes, Floats]:
         """ΣS*D and Σ|S|², weighted by the inverse variances."""
-        weights = self.weights(Stage()) if kept is None else self.weights(Stage()) * kept[:, None, None]
+        weights = self.uncertainty.weights(Stage()) * (True if kept is None else kept[:, None, None])
         return (weights * transfer.conj() * self.data).sum(axis=0), (weights * power_of(transfer)).sum(axis=0)
 
     def _scene(self, transfer: Complexes) -> tuple[Complexes, Floats]:
@@ -150,41 +111,25 @@ class ObservedObject:
         variance = 1 / (passed + self.spectrum.fit(power_of(matched), passed))
         return matched * variance, variance
 
-    def _fit_envelope(self, transfer: Complexes) -> None:
-        noise = self.noise_variance()
-        weights = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
-        weights /= (noise > 0).sum(axis=0).clip(1).astype(np.float32)
-        frail = np.concatenate(
-            [one.errors[:, None, None] * own for one, own in zip(self._noises, self._frailties, strict=True)]
-        )
-        passed = (weights * (power_of(transfer) + frail)).sum(axis=0)
-        self._envelope.fit((weights * power_of(self.data)).sum(axis=0) * passed, passed)
-        self._error_power = self._envelope.power()
-
     def refresh(self, alpha: Floats, completing_steps: int, noise_steps: int) -> None:
         """For these wavefronts, find the missing pixels and the gains, and then the noise and the model's errors."""
         transfer = self.transfer(alpha)
-        self._fit_envelope(transfer)
+        self.uncertainty.follow(transfer, self.data)
         self._scene(transfer)
         power = self.spectrum.power() * (self.counts > 0)
+        # The mean is the object's too, and as free as its largest features.
         power[len(power) // 2, 0] = power.max()
         own = [
             run.from_band(part, registered=True) for run, part in zip(self.runs, self._by_run(transfer), strict=True)
         ]
-        variances = self._variances(Stage(), 1.0)
+        variances = self.uncertainty.variances(Stage())
         for variance in variances:
             variance[:, 0, 0] = variance[:, 0, 1]
         complete(self.runs, own, variances, power, completing_steps)
         spectra = [run.spectra(run.values) for run in self.runs]
         self.data = np.concatenate([run.in_band(d, registered=True) for run, d in zip(self.runs, spectra, strict=True)])
         for _ in range(noise_steps):
-            scene, uncertainty = self._scene(transfer)
-            variances, power = self._variances(Stage(), 1.0), self._error_power
-            for run, noise, s, d, variance, frailty in zip(
-                self.runs, self._noises, own, spectra, variances, self._frailties, strict=True
-            ):
-                freedom = (1 - power_of(s) * run.from_band(uncertainty) / variance).clip(1e-3)
-                noise.improve(power_of(d - s * run.from_band(scene)), freedom, run.from_band(power * frailty))
+            self.uncertainty.improve(own, spectra, *self._scene(transfer))
 
     def drop_spikes(self, alpha: Floats) -> None:
         """Treat hot pixels and cosmic rays as missing. No optics make them, so they stay in the residuals."""

@@ -23,6 +23,7 @@ _SPIKE_MEDIANS, _SPIKE_SHARE = 10, 0.1
 """A spike is 7 sigma of the residuals, and more of its own light than a star's photon noise and model error."""
 _MOST_SPIKES = 0.01
 """Of the pixels. More are a wrong model."""
+_LEAST_SEEN = 0.01
 _DARK_SKY = 0.05
 """Of the whole field's mean. A part that is darker says nothing of an image's gain."""
 
@@ -91,7 +92,10 @@ class Padded:
         """[image, y, x]."""
         self.missing = np.ones(self.values.shape, np.float32)
         self.missing[:, : frames.shape[1], : frames.shape[2]] = np.isnan(frames)
-        self.seen_shares = 1 - self.missing.mean(axis=(1, 2))
+        self.blank = ~(np.fmax.reduce(frames, axis=(1, 2)) > np.fmin.reduce(frames, axis=(1, 2)))
+        """[image]: it has one value all over, as a frame that the camera dropped does."""
+        self.values[self.blank], self.missing[self.blank] = 0, 1
+        self.seen_shares = (1 - self.missing.mean(axis=(1, 2))).clip(_LEAST_SEEN)
         self.rows, self.columns = fft.fftfreq(height), fft.rfftfreq(width)
         """In cycles a pixel."""
         self.counts = half_plane(self.rows, self.columns).astype(np.float32)

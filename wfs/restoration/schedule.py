@@ -28,9 +28,10 @@ _FEW_SETS = 3
 _ROUNDS, _BLIND_ROUNDS, _LATE_ROUNDS = 2, 4, 6
 _SUSPECT_RATIO = 2.0
 """A set in a wrong minimum has this many times the model error of the better sets."""
-_RIGHT_ERRORS = 1e-4, 3e-4
-"""A set with less model error than the first is right. In poor seeing all above the second may be wrong; in good
-seeing, none below it are."""
+_RIGHT_ERROR, _RIGHT_BLIND_ERROR = 1e-4, 1e-5
+"""A set with less model error is right. Without diversity, a wrong minimum fits almost as well."""
+_WRONG_ERROR = 3e-4
+"""In poor seeing, all the sets above this may be wrong at once. In good seeing, none below it are."""
 _MOST_SUSPECTS = 12
 _TRIMMED_COUNTS, _PARSIMONY = (65, 44), 3.5
 """Fewer modes are taken if they leave at most this many times the model error. Turbulence would leave ten times."""
@@ -104,7 +105,7 @@ class Schedule:
         for _ in range(_MOST_SETTLING_STEPS):
             before = self._fit.model_error
             self._step(Stage(), _CLOSE)
-            if self._fit.model_error >= _SETTLED * before or self._fit.model_error < _RIGHT_ERRORS[0]:
+            if self._fit.model_error >= _SETTLED * before or self._fit.model_error < _RIGHT_ERROR:
                 break
 
     def _trim_modes(self) -> None:
@@ -141,15 +142,17 @@ class Schedule:
                 break
 
     def _search_suspects(self) -> None:
-        """Until each way of starting has failed in turn; in poor seeing twice, if some sets are known to do better."""
-        plans, failures = [BLIND] if self._fit.blind else [BUMPED, LOW_FIRST], 0
+        """Until each way of starting has failed in turn: twice, if some sets of a hard problem do much better."""
+        fit, failures = self._fit, 0
+        plans = [BLIND._replace(starts=2 * BLIND.starts)] if fit.blind else [BUMPED, LOW_FIRST]
         for plan in islice(cycle(plans), _LATE_ROUNDS if self._starts_left and len(self._times) >= _FEW_SETS else 0):
-            errors, poor = self._fit.set_errors()[self._times], self._fit.rms_rad > _CALM_RAD
-            limit = max(_SUSPECT_RATIO * np.quantile(errors, 0.25), _RIGHT_ERRORS[0 if poor else 1])
-            worst, uneven = np.argsort(-errors)[:_MOST_SUSPECTS], errors.max() > limit
-            suspects = worst[errors[worst] > (min(limit, _RIGHT_ERRORS[1]) if poor else limit)]
+            errors, poor = fit.set_errors()[self._times], fit.rms_rad > _CALM_RAD
+            floor = _RIGHT_BLIND_ERROR if fit.blind else _RIGHT_ERROR if poor else _WRONG_ERROR
+            limit = max(_SUSPECT_RATIO * np.quantile(errors, 0.25), floor)
+            worst, stubborn = np.argsort(-errors)[:_MOST_SUSPECTS], (poor or fit.blind) and errors.max() > limit
+            suspects = worst[errors[worst] > (min(limit, _WRONG_ERROR) if poor else limit)]
             if len(self._search(plan, self._times[np.sort(suspects)])):
                 failures = 0
                 self._settle()
-            elif (failures := failures + 1) >= len(plans) * (1 + (poor and uneven)):
+            elif (failures := failures + 1) >= len(plans) * (1 + stubborn):
                 break

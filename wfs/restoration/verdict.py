@@ -51,7 +51,7 @@ def judge_sets(fit: Fit) -> tuple[Floats, list[int]]:
         model, metric = term.image(alpha)[0], term.metric
         if isinstance(observed, ObservedObject):
             # One model error for all, since each image's own would excuse its misfit.
-            weights = observed.weights(Stage(error=float(np.median(observed.errors))))
+            weights = observed.uncertainty.weights(Stage(error=float(np.median(observed.uncertainty.errors))))
             best = weights.max(axis=0) + np.float32(1e-20)
             metric = SceneMetric(
                 observed.data, weights / best, 2 * observed.counts * best, 1 / (best * observed.spectrum.power())
@@ -104,10 +104,10 @@ def _of_point(point: ObservedPoint, alpha: Floats) -> dict[str, float]:
 
 def _of_scene(scene: ObservedObject, alpha: Floats, kept: Bools) -> dict[str, float]:
     """Each frequency counts by the share of it that is signal, so the finest detail has a say beside the coarsest."""
-    transfer, power, noise = scene.transfer(alpha), scene.spectrum.power(), scene.noise_variance()[kept]
+    transfer, power, noise = scene.transfer(alpha), scene.spectrum.power(), scene.uncertainty.noise_variance()[kept]
     matched, passed = scene.evidence(transfer, kept)
     uncertainty, transfer = power / (1 + power * passed), transfer[kept]
-    freedom = (1 - scene.weights(Stage())[kept] * power_of(transfer) * uncertainty).clip(0) * (noise > 0)
+    freedom = (1 - scene.uncertainty.weights(Stage())[kept] * power_of(transfer) * uncertainty).clip(0) * (noise > 0)
     missed = power_of(matched * uncertainty * transfer - scene.data[kept]) / scene.seen_share
     signal = power * power_of(transfer).sum(axis=0) / (noise > 0).sum(axis=0).clip(1)
     counts = scene.counts * signal / (signal + noise + 1e-30)
@@ -120,7 +120,7 @@ def _of_scene(scene: ObservedObject, alpha: Floats, kept: Bools) -> dict[str, fl
     detail = scene.seen_share * (scene.counts * (power * passed > 1)).sum()
     return {
         "residual_over_noise": float(np.sqrt(over_noise)),
-        "unexplained": float(np.sqrt(np.median(scene.errors[kept]))),
+        "unexplained": float(np.sqrt(np.median(scene.uncertainty.errors[kept]))),
         "detail": float(detail),
     }
 
@@ -198,6 +198,8 @@ def warnings_of(fit: Fit, figures: dict[str, float], bad_sets: list[int]) -> lis
         found.append("one or two frames without diversity cannot tell the blur from the object; the result is a guess")
     if rms_rad > (_WORST_BLIND_SEEING_RAD if fit.blind else _WORST_SEEING_RAD):
         found.append(f"the seeing, {rms_rad:.1f} rad RMS over an aperture, is too poor for all wavefronts to be found")
+    if blank := sum(int(run.blank.sum()) for scene in fit.scenes for run in scene.runs):
+        found.append(f"{blank} of the images are blank, and were left out")
     if bad_sets:
         fate = "they were left out" if fit.dropped else "solver.drop_bad_sets leaves them out"
         found.append(f"the sets at times {bad_sets} fit much worse than the rest; {fate}")

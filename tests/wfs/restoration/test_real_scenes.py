@@ -49,7 +49,7 @@ def test_each_channels_noise_has_its_own_colour():
     middle, columns = len(scene.band.rows) // 2, scene.band.columns / 2
     used = (columns > 0.2) & (columns < 0.4)
     expected = np.array([np.ones(used.sum()), np.cos(np.pi * columns[used]) ** 2]) / REAL["photons"]
-    np.testing.assert_allclose(scene.noise_variance()[:, middle, used], expected, rtol=0.3)
+    np.testing.assert_allclose(scene.uncertainty.noise_variance()[:, middle, used], expected, rtol=0.3)
     assert object_error(made, restore(made.scheme.changed(NO_SEARCH), cubes).objects[0]) < 0.5
 
 
@@ -62,7 +62,7 @@ def test_stated_noise_is_used_as_it_is(stated, tmp_path):
     fit = Fit(scheme, read_series(scheme, made.cubes))
     for _ in range(3):
         fit.refresh(20, 3)
-    first, second = np.median(fit.scenes[0].noise_variance(), axis=(1, 2)) * made.cubes[0].mean() ** 2
+    first, second = np.median(fit.scenes[0].uncertainty.noise_variance(), axis=(1, 2)) * made.cubes[0].mean() ** 2
     assert first == pytest.approx(sigma**2, rel=0.1) and second == pytest.approx(REAL["photons"], rel=0.3)
 
 
@@ -101,6 +101,14 @@ def test_bad_pixels_and_cosmic_rays_are_left_out():
     assert marred.residuals[1][0, 20, 30] == pytest.approx(1.8e5, rel=0.1) and marred.warnings == []
     assert np.array_equal(np.isnan(marred.residuals[0]), np.isnan(cubes[0]))
     assert np.std(clean.residuals[0]) == pytest.approx(np.sqrt(REAL["photons"]), rel=0.2)
+
+
+def test_a_frame_that_the_camera_dropped_is_left_out():
+    made = trial("pds", frames=3, **REAL)
+    cubes = [cube.copy() for cube in made.cubes]
+    cubes[0][1] = 0
+    restoration = restore(made.scheme.changed(NO_SEARCH), cubes)
+    assert object_error(made, restoration.objects[0]) < 0.4 and "1 of the images are blank" in restoration.warnings[0]
 
 
 def test_the_filters_of_the_output():
