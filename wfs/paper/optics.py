@@ -57,9 +57,9 @@ def sandwich(left: Numbers, images: Numbers, right: Numbers) -> Numbers:
 
 def real_sandwich(left: Numbers, images: Numbers, right: Numbers) -> Floats:
     """The real part of `sandwich`, without computing the other."""
+    if not (np.iscomplexobj(left) or np.iscomplexobj(images)):
+        return sandwich(left, images, right.real)
     half = left @ images
-    if not np.iscomplexobj(half):
-        return half @ right.real.T
     pairs = np.ascontiguousarray(right.conj(), half.dtype).view(half.real.dtype)
     return (half.view(pairs.dtype).reshape(-1, pairs.shape[1]) @ pairs.T).reshape(*half.shape[:-1], -1)
 
