@@ -9,9 +9,9 @@ from typing import Any, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from ..adapters.extras import require
 from ..wfs import InputError
 from ..wfs.compiled.team import usable_cores
+from ..wfs.extras import require
 
 _Key = TypeVar("_Key")
 _Result = TypeVar("_Result")

@@ -1,6 +1,6 @@
 """Wavefront in, frames out, on hcipy. It shares the bench's description with the estimator, and never its model.
 
-May import: `wfs`, `wfs.bench`, `wfs.compiled`, `wfs.files`.
+May import: `wfs`, `wfs.bench`, `wfs.compiled`, `wfs.files`, `wfs.frames`.
 """
 
 from .scenario import Scenario

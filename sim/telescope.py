@@ -12,7 +12,7 @@ from ..wfs.compiled.compiling import kernel
 from ..wfs.compiled.products import in_rows
 from ..wfs.compiled.simd import LANES, cos_sin, lane_sum, load, splat
 from ..wfs.coordinates import rotation
-from ..wfs.files.masks import mask_at, read_mask
+from ..wfs.frames.masks import mask_at, read_mask
 
 
 def _outer_edge(pupil: Pupil) -> Any:

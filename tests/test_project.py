@@ -39,7 +39,7 @@ def test_the_simulator_shares_only_the_benchs_description():
         "wfs.arrays",
         "wfs.coordinates",
         "wfs.errors",
-        "wfs.files.masks",
+        "wfs.frames.masks",
         "wfs.files.settings",
         "wfs.files.storage",
     }

@@ -1,11 +1,11 @@
-"""Frames in, wavefront out. Only what every folder needs lies loose here: errors, array types and coordinates.
+"""Frames in, wavefront out. Only what every folder needs lies loose here: errors, extras, array types, coordinates.
 
 May import: nothing.
 """
 
 from .bench.description import Bench
-from .errors import InputError
-from .files.frames import Frames
+from .errors import FileWarning, InputError
+from .frames.frames import Frames
 from .model.modes import ModeSet
 from .paper.constraints import Constraints
 from .paper.nullspace import null_space
@@ -20,6 +20,7 @@ __all__ = [
     "Constraints",
     "Estimate",
     "Estimator",
+    "FileWarning",
     "Frames",
     "InputError",
     "ModeSet",

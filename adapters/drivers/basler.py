@@ -7,7 +7,7 @@ from typing import Any
 
 from ...wfs import InputError
 from ...wfs.errors import NoResponse
-from ..extras import require
+from ...wfs.extras import require
 from .camera_options import CameraOptions
 from .interface import CameraFrame
 

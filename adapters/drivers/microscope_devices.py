@@ -12,7 +12,7 @@ import numpy as np
 
 from ...wfs import InputError
 from ...wfs.arrays import Floats, Numbers
-from ..extras import require
+from ...wfs.extras import require
 from .camera_options import CameraOptions
 
 _LOST_AFTER_S = 1.0

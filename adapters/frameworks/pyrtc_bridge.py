@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...wfs import Bench, Estimator, InputError
-from ..extras import require
+from ...wfs.extras import require
 from ..zeromq.pace import Pace, threads_beside_others
 
 _MICROMETRES = 1e6

@@ -11,9 +11,9 @@ import numpy as np
 from ...wfs import Bench, InputError
 from ...wfs.arrays import Floats
 from ...wfs.bench.mirror import TILT_AXES
+from ...wfs.extras import require
 from ...wfs.files.storage import FORMAT_VERSION, StrPath, atomic_path
 from ...wfs.model.mirror_matrices import influences_of
-from ..extras import require
 from ..zeromq.protocol import Kind, LoopState, Message
 from .telemetry import Recording
 

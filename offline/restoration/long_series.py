@@ -18,8 +18,8 @@ from ...wfs import InputError
 from ...wfs.arrays import Floats
 from ...wfs.bench.pupil import fingerprint
 from ...wfs.files.cache import digest
-from ...wfs.files.masks import file_stamp
 from ...wfs.files.storage import FORMAT_VERSION, StrPath, atomic_path, write_text
+from ...wfs.frames.masks import file_stamp
 from ...wfs.schemes.reading import SchemeFrames
 from .bursts import Burst, solve_bursts
 from .fits_files import write_cube

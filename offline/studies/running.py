@@ -18,9 +18,9 @@ from ...report.progress import Progress
 from ...sim import Scenario
 from ...wfs import Bench, InputError
 from ...wfs.files.cache import digest
-from ...wfs.files.frames import Frames
 from ...wfs.files.held import held_folder
 from ...wfs.files.storage import FORMAT_VERSION, StrPath, write_text
+from ...wfs.frames.frames import Frames
 from ..engine import Engine
 from ..result import Result
 from ..sources import BenchSource, FrameSource, as_bench, as_file, check_folder

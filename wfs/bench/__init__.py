@@ -1,4 +1,4 @@
 """What the hardware is: the bench file, the pupil, the lenslets, the detector and the mirror.
 
-May import: `wfs`, `wfs.files`, `wfs.compiled`, `wfs.kernels`.
+May import: `wfs`, `wfs.files`, `wfs.frames`, `wfs.compiled`, `wfs.kernels`.
 """

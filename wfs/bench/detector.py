@@ -14,7 +14,7 @@ from ..compiled.products import in_rows
 from ..compiled.simd import LANES, aligned
 from ..compiled.team import ALONE, Team
 from ..errors import InputError, UnusableFrame
-from ..files.frames import Frames
+from ..frames.frames import Frames
 from ..kernels.pixels import BAND_ROWS, MARGIN, RAW_TYPES, Reading, make_plane, mark_unsaturated, mend, to_electrons
 from .description import Camera, Crop, Detector
 

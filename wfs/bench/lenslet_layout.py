@@ -10,7 +10,7 @@ from scipy.sparse import linalg
 from ..arrays import Bools, Floats, Ints, Singles
 from ..coordinates import midpoints, square_points
 from ..files.cache import digest
-from ..files.masks import mask_at, read_mask
+from ..frames.masks import mask_at, read_mask
 from .description import Bench
 from .lattice import Lattice, look_up
 from .local_basis import LocalBasis

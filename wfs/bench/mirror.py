@@ -10,8 +10,8 @@ from scipy import spatial
 from ..arrays import Floats, Ints
 from ..coordinates import centred, midpoints, square_points
 from ..errors import InputError
-from ..files.frames import Frames
 from ..files.text_grid import read_grid
+from ..frames.frames import Frames
 from .description import MAX_ACTUATORS, Bench, Mirror
 
 TILT_AXES = 2
@@ -152,7 +152,11 @@ _PATTERNS = {"cornerless": _cornerless, "hexagonal": _hexagonal, "rings": _rings
 
 
 def _table(path: Path, numbered: bool) -> Floats:
-    return read_grid(path, numbered) if path.suffix.lower() in _TEXT else np.asarray(next(iter(Frames(path))), float)
+    return (
+        read_grid(path, numbered)
+        if path.suffix.lower() in _TEXT
+        else np.asarray(next(iter(Frames(path, bayer="none"))), float)
+    )
 
 
 def _listed(path: Path) -> Floats:
@@ -184,7 +188,7 @@ def _masked(path: Path) -> Floats:
 
 
 def _measured(path: Path) -> MirrorLayout:
-    frames = Frames(path)
+    frames = Frames(path, bayer="none")
     _check_count(path, len(frames))
     images = np.array(list(frames), np.float32)
     heights = np.abs(np.nan_to_num(images, posinf=0, neginf=0))

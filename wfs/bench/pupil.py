@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Bools, Floats
 from ..coordinates import bin_mean, midpoints, rotation, square_points
 from ..errors import InputError
-from ..files.masks import file_stamp, mask_at, read_mask
+from ..frames.masks import file_stamp, mask_at, read_mask
 from .description import Pupil
 
 _MOST_CUT_OFF = 0.02

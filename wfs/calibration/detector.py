@@ -8,8 +8,8 @@ from scipy import ndimage, stats
 from ..arrays import Floats
 from ..bench.description import Crop, Detector
 from ..bench.detector import Response, cropped, dark_noise
-from ..files.frames import Frames
 from ..files.storage import StrPath
+from ..frames.frames import Frames
 from .findings import Findings
 
 _UNLIT = 0.1

@@ -11,8 +11,8 @@ from ..bench.description import Bench, Detector
 from ..bench.detector import CameraSetup, cropped
 from ..bench.lenslet_layout import Layout
 from ..errors import InputError, UnusableFrame
-from ..files.frames import Frames
 from ..files.storage import StrPath
+from ..frames.frames import Frames
 from ..model.lenslet_channels import FINE, LensletModel
 from ..realtime.explanation import Explanation
 from ..survey.reference import find_grid

@@ -1,4 +1,4 @@
-"""Bytes to arrays and tables, and back. Nothing here knows what a wavefront is.
+"""Text, settings and archives, read and written safely. Nothing here knows what a wavefront is.
 
 May import: `wfs`.
 """

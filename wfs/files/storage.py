@@ -33,7 +33,9 @@ def read_text(path: Path, limit_bytes: int) -> str:
     """The file's text, whatever its encoding and line ends."""
     try:
         with path.open("rb") as file:
-            data = file.read(limit_bytes + 1)
+            data = file.read(1 << 16)
+            if len(data) == 1 << 16:  # a read claims all the memory that it may need
+                data += file.read(limit_bytes)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     if len(data) > limit_bytes:

@@ -11,7 +11,7 @@ from ..bench.mirror import actuator_count, gaussian_bumps, known_layout
 from ..bench.pupil import filled_share, petal_shapes, transmission
 from ..coordinates import midpoints, square_points
 from ..errors import InputError
-from ..files.frames import Frames
+from ..frames.frames import Frames
 from .bases import karhunen_loeve, sample_images, zernikes
 
 _MOST_BY_DEFAULT = 300
@@ -104,7 +104,7 @@ def local_least_squares(shapes: Floats, weights: Floats, damping: float) -> tupl
 
 def read_modes(file: Path) -> Floats:
     """A user's modes [mode, y, x] over the square around the pupil."""
-    images = np.nan_to_num(np.array(list(Frames(file)), dtype=float), posinf=0, neginf=0)
+    images = np.nan_to_num(np.array(list(Frames(file, bayer="none")), dtype=float), posinf=0, neginf=0)
     if images.shape[1] != images.shape[2] or not images.any():
         raise InputError(f"modes.basis: {file} must hold square, non-zero images that span the pupil")
     return np.array([continued(image) for image in images])

@@ -12,7 +12,7 @@ from ..bench.detector import Response, cropped
 from ..bench.pupil import inside
 from ..coordinates import centred, midpoints, square_points
 from ..errors import InputError
-from ..files.frames import Frames
+from ..frames.frames import Frames
 from ..model.modes import continued
 from ..spots.windows import cut_out
 from ..survey.conditions import nominal_layout
@@ -164,7 +164,7 @@ class Exposures:
         if table.diversity_file is None:
             return None
         assert table.wavelength_m and table.diversity_unit
-        maps = list(Frames(table.diversity_file))
+        maps = list(Frames(table.diversity_file, bayer="none"))
         if len(maps) != 1 or maps[0].shape[0] != maps[0].shape[1] or not np.isfinite(maps[0]).any():
             raise InputError(f"{table.diversity_file} must hold one square image that spans the pupil")
         units = _METRES | {"waves": table.wavelength_m, "rad": table.wavelength_m / (2 * np.pi)}

@@ -12,7 +12,7 @@ from ..bench.description import Pupil
 from ..bench.pupil import fingerprint, transmission
 from ..coordinates import midpoints, square_points
 from ..errors import InputError
-from ..files.masks import file_stamp
+from ..frames.masks import file_stamp
 from ..model.bases import karhunen_loeve, sample_images, zernikes
 from ..model.modes import least_squares, read_modes
 from ..paper.turbulence import phase_covariance

@@ -12,8 +12,8 @@ from ..bench.description import Bench
 from ..bench.detector import CameraSetup, Response, mean_frame
 from ..bench.lattice import Lattice
 from ..errors import InputError, UnusableFrame
-from ..files.frames import Frames
 from ..files.storage import StrPath, read_archive, write_archive
+from ..frames.frames import Frames
 from .reference import EXPLAINED_MISFIT, Reference, measure_reference
 
 _KIND = "sensor-calibration"

@@ -25,7 +25,7 @@ def file_stamp(path: Path | None) -> tuple[int, int] | None:
 
 @lru_cache(maxsize=8)
 def _read(path: Path, stamp: object) -> Floats:
-    frames = Frames(path)
+    frames = Frames(path, bayer="none")
     if len(frames) != 1:
         raise InputError(f"{path} holds {len(frames)} images, but a mask is one")
     image = np.nan_to_num(next(iter(frames)).astype(float), posinf=0, neginf=0).clip(0)
