@@ -1,6 +1,5 @@
 import tracemalloc
 
-import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -8,19 +7,11 @@ from astropy.io import fits
 from PIL import Image
 from scipy import io
 
-from lecao.wfs import Frames, InputError
+from frame_files import grids, hdf5, saved, spots
+from lecao.wfs import FileWarning, Frames, InputError
 
 CUBE = np.random.default_rng(0).integers(0, 65535, (3, 12, 17), dtype=np.uint16)
 BYTES = (CUBE[0] >> 8).astype(np.uint8)
-
-
-def hdf5(path, data, **options):
-    with h5py.File(path, "w", **options) as file:
-        file["run/data"], file["exposure"] = data, 0.1
-
-
-def extensions(path, kind, cubes):
-    fits.HDUList([fits.PrimaryHDU(), *map(kind, cubes)]).writeto(path)
 
 
 def bad_header(path):
@@ -29,24 +20,14 @@ def bad_header(path):
 
 
 CUBES = {
-    "a.fits": lambda path: fits.writeto(path, CUBE),
-    "a.fits.gz": lambda path: fits.writeto(path, CUBE),
-    "rice.fits": lambda path: extensions(path, fits.CompImageHDU, [CUBE]),
-    "extensions.FIT": lambda path: extensions(path, fits.ImageHDU, CUBE),
     "header.fits": bad_header,
-    "a.npy": lambda path: np.save(path, CUBE.astype(">u2")),
-    "fortran.npy": lambda path: np.save(path, np.asfortranarray(CUBE)),
-    "a.npz": lambda path: np.savez_compressed(path, images=CUBE, times=np.arange(3)),
     "a.mat": lambda path: io.savemat(path, {"img": np.moveaxis(CUBE, 0, -1), "gain": 2}),
     "first.mat": lambda path: io.savemat(path, {"img": CUBE}),
-    "v73.mat": lambda path: hdf5(path, CUBE.transpose(0, 2, 1), userblock_size=512),
-    "a.h5": lambda path: hdf5(path, CUBE),
-    "a.tif": lambda path: tifffile.imwrite(path, CUBE, photometric="minisblack", compression="zlib"),
-    "imagej.tif": lambda path: tifffile.imwrite(path, CUBE, imagej=True, truncate=True),
-    "rgb.tiff": lambda path: tifffile.imwrite(path, np.stack([CUBE] * 3, axis=-1), photometric="rgb"),
+    "unlabelled.tif": lambda path: tifffile.imwrite(path, CUBE, photometric="rgb", planarconfig="separate"),
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*colour planes are taken for frames")
 @pytest.mark.parametrize("name", CUBES)
 def test_cubes(tmp_path, name):
     CUBES[name](tmp_path / name)
@@ -114,16 +95,15 @@ def cut_short(path):
         ("a.npy", lambda path: np.save(path, np.full((5, 5), None), allow_pickle=True), "real numbers"),
         ("line.npy", lambda path: np.save(path, np.arange(9)), "not an image"),
         (
-            "colour.png",
-            lambda path: Image.fromarray(np.moveaxis(CUBE >> 8, 0, -1).astype(np.uint8)).save(path),
-            "colour",
-        ),
-        (
             "ragged.csv",
             lambda path: path.write_text("5,2,3\n4,5,6\n7,8\n1,2,3\n7,7,7\n"[:22] + "\n3,3,3\n4,4,4\n"),
             "line 3",
         ),
         ("thousands.csv", lambda path: path.write_text("998;1.002\n1.200;17\n"), "thousands"),
+        ("a.raw", lambda path: path.write_bytes(bytes(99)), "as in a.raw:640x480,uint16"),
+        ("a.npy", lambda path: np.save(path, np.moveaxis(spots(), 0, -1)), "a.npy:yxc or a.npy:yxt"),
+        ("cut.csv", lambda path: path.write_text(grids(CUBE[:1])[:-30]), "line 12"),
+        ("print.tif", lambda path: Image.fromarray(BYTES).convert("CMYK").save(path), "grey or RGB"),
         ("a.docx", lambda path: path.write_text("words"), "not in a format"),
     ],
 )
@@ -133,11 +113,10 @@ def test_unusable_files_are_explained(tmp_path, name, write, message):
         list(Frames(tmp_path / name))
 
 
-@pytest.mark.parametrize("name", ["a.fits.gz", "a.npy", "a.npz", "a.h5", "a.tif"])
-def test_long_cubes_are_never_held_whole(tmp_path, name, monkeypatch):
+@pytest.mark.parametrize("name", ["a.fits.gz", "a.npy", "a.npz", "a.h5", "zlib.tif", "imagej.tif", "16.ser", "16.pgm"])
+def test_long_cubes_are_never_held_whole(tmp_path, name):
     cube = np.ones((400, 128, 128), np.uint16)
-    monkeypatch.setitem(globals(), "CUBE", cube)
-    CUBES[name](tmp_path / name)
+    saved(tmp_path, name, cube)
     next(iter(Frames(tmp_path / name)))
     tracemalloc.start()
     total = sum(int(frame.sum()) for frame in Frames(tmp_path / name))
@@ -152,3 +131,79 @@ def test_a_spreadsheets_error_cell_is_no_comment(tmp_path, cell):
     (tmp_path / "a.csv").write_text("\n".join([cell + lines[0].lstrip("0123456789"), *lines[1:]]))
     with pytest.raises(InputError, match="line 1"):
         list(Frames(tmp_path / "a.csv"))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["t0.05", "t0.1", "t0.15", "t1", "t1.5", "t10"],
+        ["z-10", "z-2", "z-0.5", "z0", "z+1", "z2"],
+        ["z_-3um", "z_-2um", "z_-1um"],
+        ["frame-1", "frame-2", "frame-10"],
+        ["focus--2", "focus--1", "focus-0", "focus-1"],
+        ["run3.1", "run3.9", "run3.10", "run3.11"],
+        ["0,05s", "0,1s", "0,25s"],
+        ["exp0p05", "exp0p1", "exp0p15"],
+        ["t5e-05", "t0.0001", "t0.002"],
+        ["2024-01-09_9", "2024-01-09_10", "2024-02-01_1"],
+        ["1700000000000000001", "1700000000000000002"],
+    ],
+)
+def test_numbers_in_names_keep_their_signs_and_decimals(tmp_path, names):
+    folder = tmp_path / "run [2]"
+    folder.mkdir()
+    for name in names:
+        np.save(folder / f"{name}.npy", BYTES)
+    for source in (folder, folder / "*.npy"):
+        assert [file.stem for file in Frames(source).files] == names
+
+
+def test_previews_beside_the_frames_are_left_out_with_a_word(tmp_path):
+    np.save(tmp_path / "a.npy", CUBE)
+    Image.fromarray(BYTES).save(tmp_path / "preview.jpg")
+    with pytest.warns(FileWarning, match=".jpg files are left out"):
+        assert len(Frames(tmp_path)) == 3
+
+
+@pytest.mark.parametrize(
+    "footer",
+    [
+        "\nExposure [ms];0,079\nEnd of data",
+        "Mean;" + ";".join("5" * 17),
+        "\n17;12",
+        "".join(f"Setting {k};{k};on\n" for k in range(40)),
+    ],
+    ids=["settings", "means", "size", "longer than the grid"],
+)
+def test_a_footer_is_no_part_of_the_grid(tmp_path, footer):
+    (tmp_path / "a.csv").write_text("Spots\n" + grids(CUBE[:1], ";") + footer)
+    np.testing.assert_array_equal(list(Frames(tmp_path / "a.csv")), CUBE[:1])
+
+
+def test_titled_grids_are_frames(tmp_path):
+    (tmp_path / "a.txt").write_text("".join(f"Frame {k}\n{grids([frame], ' ')}" for k, frame in enumerate(CUBE)))
+    np.testing.assert_array_equal(list(Frames(tmp_path / "a.txt")), CUBE)
+
+
+@pytest.mark.filterwarnings("ignore:.*is taken for")
+@pytest.mark.parametrize("count", [2, 5, 48, 60, 200])
+@pytest.mark.parametrize("last", [False, True])
+def test_the_spots_show_which_axis_counts_frames(tmp_path, count, last):
+    cube = spots(count)
+    stored = np.moveaxis(cube, 0, -1) if last else cube
+    io.savemat(tmp_path / "a.mat", {"a": stored})
+    np.testing.assert_array_equal(list(Frames(tmp_path / "a.mat")), cube)
+    hdf5(tmp_path / "a.h5", stored)
+    words = "" if not last or count <= 48 else ":run/data,yxt"
+    np.testing.assert_array_equal(list(Frames(f"{tmp_path / 'a.h5'}{words}")), cube)
+
+
+def test_a_word_that_means_nothing_is_refused(tmp_path):
+    Image.fromarray(BYTES).save(tmp_path / "a.png")
+    with pytest.raises(InputError, match=":gren"):
+        list(Frames(f"{tmp_path / 'a.png'}:gren"))
+
+
+def test_an_arrays_name_comes_before_a_known_word(tmp_path):
+    np.savez(tmp_path / "a.npz", red=CUBE[0], all=CUBE[1])
+    np.testing.assert_array_equal(list(Frames(f"{tmp_path / 'a.npz'}:all")), CUBE[1:2])
