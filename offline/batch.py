@@ -9,7 +9,7 @@ from itertools import islice
 
 from ..wfs import Bench, Estimate, Estimator, InputError
 from ..wfs.arrays import Numbers
-from ..wfs.bench.detector import as_frame, cropped
+from ..wfs.bench.raw_frames import used_part
 from ..wfs.chores import Chores
 from ..wfs.compiled.foreman import SURELY_PAYING
 from ..wfs.compiled.team import spare_cores, usable_cores
@@ -63,7 +63,7 @@ class BatchEstimator(Estimator):
         pipeline = self._idle.get()
         try:
             pipeline.solvers.reset()
-            estimate, doubtful = pipeline.run(Shot(cropped(as_frame(frame, "frame"), self._crop_px, "the frame")))
+            estimate, doubtful = pipeline.run(Shot(used_part(frame, self.bench.sh, "the frame")))
         except InputError:
             return None
         finally:

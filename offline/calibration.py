@@ -17,7 +17,7 @@ from ..wfs.files.held import held_folder
 from ..wfs.files.storage import StrPath
 from ..wfs.survey.sensor import bench_beside
 from .result import BenchResult
-from .sources import BenchSource, FrameSource, agreeing, as_bench, as_file, check_folder, naming_arrays
+from .sources import BenchSource, FrameSource, as_bench, as_file, check_folder, cropped_alike, naming_arrays
 
 
 class Calibration(BenchResult):
@@ -115,4 +115,4 @@ def _cropped_alike(bench: Bench, files: dict[str, str | None]) -> Bench:
     replaced = {key: file for key, file in own.items() if file}
     given = bench.changed({"calibration.sensor": None, **replaced}) if replaced else bench
     source = files["frames"] or given.sh.reference
-    return bench.changed({"sh.crop_px": agreeing(given, str(source)).sh.crop_px}) if source else bench
+    return bench.changed({"sh.crop_px": cropped_alike(given, str(source)).sh.crop_px}) if source else bench

@@ -65,8 +65,8 @@ def check(
     if count < 1:
         raise InputError(f"count must be at least 1, not {count}")
     source = as_source(frames, "frames")
-    used = [frame for frame, _ in itertools.islice(paired_frames(source, None)[0], count)]
     sensor = Sensor.of(agreeing(as_bench(bench), source))
+    used = [frame for frame, _ in itertools.islice(paired_frames(sensor.bench, source, None)[0], count)]
     with Progress(quiet).task("Checking", 1, announce=False):
         try:
             return Check(check_sensor(sensor, used, effort), len(used))

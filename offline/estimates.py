@@ -161,9 +161,9 @@ def estimate(
     source, images = as_source(frames, "frames"), None if camera is None else as_source(camera, "camera")
     if out and any(isinstance(one, str) and Path(one).resolve() == Path(out).resolve() for one in (source, images)):
         raise InputError(f"the results would overwrite the frames in {out}")
-    described = as_bench(bench)
-    notation, (pairs, count) = Notation(zernikes, unit, described.sh.wavelength_m), paired_frames(source, images)
-    described = agreeing(described, source)
+    described = agreeing(as_bench(bench), source, images)
+    notation = Notation(zernikes, unit, described.sh.wavelength_m)
+    pairs, count = paired_frames(described, source, images)
     result = Estimates(described, method, effort, notation, Path(title_of(source)).name)
     with ExitStack() as held:
         writer = held.enter_context(ResultWriter(Path(out), opd_size, notation)) if out else None

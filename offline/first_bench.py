@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomli_w
 
-from ..wfs import Bench, Frames, InputError
+from ..wfs import Bench, InputError
 from ..wfs.bench.description import Crop
-from ..wfs.bench.detector import Pixels, Response, mean_frame
+from ..wfs.bench.detector import Pixels, Response
+from ..wfs.bench.raw_frames import mean_frame
 from ..wfs.calibration.geometry import MOST_OBSCURATION, fit_beam
 from ..wfs.errors import UnusableFrame
 from ..wfs.files.settings import path_in
 from ..wfs.files.storage import StrPath, write_text
+from ..wfs.frames.naming import raw_layout_of
 from ..wfs.spots.illumination import Beam
 from ..wfs.survey.reference import Reference, find_grid
 from .bench_text import Datasheet, bench_text, ideal_grid, unknown_without_reference
@@ -65,16 +67,17 @@ class FirstBench(BenchResult):
 
     def __init__(self, sheet: Datasheet, frame: str, dark: str | None, flat: bool) -> None:
         numbers = {key: getattr(sheet, key) for key in ("wavelength_m", "pitch_m", "focal_length_m", "pixel_m")}
-        sh = {**numbers, "reference": frame, "dark": dark, "crop_px": sheet.crop_px}
+        sh = {**numbers, "reference": frame, "dark": dark, "crop_px": sheet.crop_px, "raw": raw_layout_of(frame)}
         guess = Bench.from_dict({"pupil": {"diameter_m": sheet.diameter_m or 10 * sheet.pitch_m}, "sh": sh})
         guess = agreeing(guess, frame)
-        response, image, notes = Response.described(guess.sh), mean_frame(frame, guess.sh.crop_px), list[str]()
+        response, image, notes = Response.described(guess.sh), mean_frame(frame, guess.sh), list[str]()
         response.check_shape(image.shape, frame)
         try:
-            self._grid, self._pixels = find_grid(guess, response, image, len(Frames(frame)))
+            self._grid, self._pixels = find_grid(guess, response, image, len(guess.sh.frames_in(frame)))
         except UnusableFrame as problem:
             raise InputError(f"{frame} cannot serve as a reference: {problem}") from problem
         self._sheet, self._flat = replace(sheet, crop_px=guess.sh.crop_px), flat
+        self._reading = guess.sh.model_dump(include={"colour", "bayer", "raw"}, exclude_none=True)
         self._frame, self._dark = Path(frame).absolute(), Path(dark).absolute() if dark else None
         lattice, self._beam = self._grid.lattice, _beam(self._grid, self._pixels, sheet.shape, notes)
         # A defocus stretches the spots, and the light with them, but not the array.
@@ -106,6 +109,8 @@ class FirstBench(BenchResult):
             offset_px = lattice.positions_px(lattice.nearest(centre_px)) - centre_px
             origin_px = centre_px + offset_px * self._metres_per_px / self._sheet.pixel_m
             zero = ideal_grid(self._sheet, self._found, tuple(origin_px), frame_px)
+        if self._reading:
+            zero += f"\n# How the camera's frames are read:\n{tomli_w.dumps(self._reading).strip()}"
         dark = line("dark", self._dark) if self._dark else None
         return bench_text(self._sheet, self._found, tuple(centre_px), frame_px, zero, dark)
 

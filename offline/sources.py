@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeGuard
 
 import numpy as np
 import numpy.typing as npt
@@ -14,6 +15,8 @@ from ..adapters.recordings.telemetry import is_recording
 from ..hil.services.cameras import Images, stored_frames
 from ..wfs import Bench, Frames, InputError
 from ..wfs.arrays import Numbers
+from ..wfs.bench.frame_keys import FrameKeys
+from ..wfs.bench.raw_frames import unmasked, with_colours
 from ..wfs.files.held import held_folder
 from ..wfs.files.storage import StrPath
 from ..wfs.survey.sensor import Sensor
@@ -39,7 +42,7 @@ def as_source(frames: FrameSource, name: str) -> str | Numbers:
     if isinstance(frames, str | os.PathLike):
         return str(os.fspath(frames))
     try:
-        cube = np.asarray(frames)
+        cube = unmasked(frames)
     except ValueError as error:
         raise InputError(f"the {name} array must hold frames of one shape") from error
     if cube.ndim not in (2, 3) or cube.dtype.kind not in "uifb" or not cube.size:
@@ -80,32 +83,51 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"cannot write to {folder}: {nearest} is not a folder that can be written")
 
 
-def _frames(source: str | Numbers) -> tuple[Iterator[Images], int]:
+def _frames(source: str | Numbers, keys: FrameKeys) -> tuple[Iterator[Images], int]:
     if not isinstance(source, str):
         return ((frame, None) for frame in source), len(source)
-    count = Recording(source).summary()["frames"]["messages"] if is_recording(source) else len(Frames(source))
+    recorded = is_recording(source)
+    count = Recording(source).summary()["frames"]["messages"] if recorded else len(keys.frames_in(source))
     if not count:
         raise InputError(f"{source} holds no frames")
-    return stored_frames(source), count
+    return stored_frames(source, keys), count
 
 
-def paired_frames(source: str | Numbers, camera: str | Numbers | None) -> tuple[Iterator[Images], int]:
-    """Each frame with its camera's frame, and how many there are."""
-    frames, count = _frames(source)
+def paired_frames(bench: Bench, source: str | Numbers, camera: str | Numbers | None) -> tuple[Iterator[Images], int]:
+    """Each frame with its camera's frame, and how many there are. The bench must be `agreeing` with them."""
+    frames, count = _frames(source, bench.sh)
     if camera is None:
         return frames, count
-    images, image_count = _frames(camera)
+    images, image_count = _frames(camera, bench.camera or FrameKeys())
     if image_count != count:
         raise InputError(f"{title_of(source)} has {count} frames, but {title_of(camera, 'camera')} has {image_count}")
     return ((frame, image) for (frame, _), (image, _) in zip(frames, images, strict=True)), count
 
 
-def agreeing(bench: Bench, source: str | Numbers) -> Bench:
+def _is_images(source: str | Numbers | None) -> TypeGuard[str]:
+    return isinstance(source, str) and not is_recording(source)
+
+
+def agreeing(bench: Bench, source: str | Numbers, camera: str | Numbers | None = None) -> Bench:
+    """The bench, set to read its own files and these frames alike: in one colour, and of one shape."""
+    if bench.camera and _is_images(camera):
+        bench = with_colours(bench, camera, "camera")
+    if not _is_images(source):
+        return bench
+    if bench.calibration.sensor:
+        found = Sensor.of(bench).bench.sh.model_dump(include={"colour", "bayer"}, exclude_none=True)
+        bench = bench.changed({f"sh.{key}": value for key, value in found.items()}) if found else bench
+    else:
+        bench = with_colours(bench, bench.sh.reference or source)
+    return cropped_alike(bench, source)
+
+
+def cropped_alike(bench: Bench, source: str) -> Bench:
     """The bench, cropped to a FITS file's DATASEC if that makes the frames and its own files the same shape."""
-    if bench.sh.crop_px or not isinstance(source, str) or is_recording(source):
+    if bench.sh.crop_px or is_recording(source):
         return bench
     own = () if bench.calibration.sensor else (bench.sh.reference, bench.sh.dark, bench.sh.flat)
-    files = [Frames(file) for file in (source, *own) if file]
+    files = [Frames(file, colour="all", raw=bench.sh.raw) for file in (source, *own) if file]
     shapes = [next(iter(frames)).shape for frames in files]
     fixed = Sensor.of(bench).shape if bench.calibration.sensor else bench.sh.frame_px and bench.sh.frame_px[::-1]
     if len({*shapes, fixed or shapes[0]}) == 1:

@@ -17,6 +17,7 @@ from ...adapters.recordings.telemetry import is_recording
 from ...adapters.zeromq.runtime import Pacer
 from ...wfs import Frames, InputError
 from ...wfs.arrays import Numbers
+from ...wfs.bench.frame_keys import FrameKeys
 from ...wfs.errors import NoResponse
 from ...wfs.files.storage import FORMAT_VERSION, atomic_path
 
@@ -30,11 +31,11 @@ _CLOCK_DRIFT = 1e-3
 _MOST_SNAPPED_BYTES = 2 << 30
 
 
-def stored_frames(source: str) -> Iterator[Images]:
+def stored_frames(source: str, keys: FrameKeys | None = None) -> Iterator[Images]:
     """Of image files or a recording, each with its camera's frame if it has one."""
     if is_recording(source):
         return ((message.data, message.camera) for message in Recording(source).messages(Kind.FRAME))
-    return ((frame, None) for frame in Frames(source))
+    return ((frame, None) for frame in (keys.frames_in(source) if keys else Frames(source)))
 
 
 def repeated(frames: Callable[[], Iterable[Images]], times: int) -> Iterator[Message]:

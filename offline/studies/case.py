@@ -104,7 +104,7 @@ def _recorded(estimator: Estimator, run: Run) -> Metrics:
     """Means over the valid frames. Without a truth, their scatter and misfit are what can be compared."""
     rows: list[Floats] = []
     count = 0
-    for frame, camera in stored_frames(str(run.recorded)):
+    for frame, camera in stored_frames(str(run.recorded), estimator.bench.sh):
         estimate, count = estimator.update(frame, camera if run.use_camera else None), count + 1
         if estimate.valid:
             rows.append(

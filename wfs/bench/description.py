@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from ..files.settings import Document, File, NotNegative, Pair, Positive, Table, Wavelength, beside_file
+from .frame_keys import FrameKeys
 
 MAX_LENSLETS_ACROSS = 80
 MAX_PITCH_PX = 256
@@ -71,7 +72,7 @@ class Pupil(Table):
         return self
 
 
-class Detector(Table):
+class Detector(FrameKeys):
     """The keys that `[sh]` and `[camera]` share."""
 
     wavelength_m: Wavelength

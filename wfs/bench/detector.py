@@ -8,17 +8,17 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Floats, Ints, Numbers, Singles
+from ..arrays import Bools, Floats, Ints, Numbers, Singles
 from ..compiled.compiling import bind
 from ..compiled.products import in_rows
 from ..compiled.simd import LANES, aligned
 from ..compiled.team import ALONE, Team
 from ..errors import InputError, UnusableFrame
-from ..frames.frames import Frames
+from ..frames.colour import FULL_SCALES
 from ..kernels.pixels import BAND_ROWS, MARGIN, RAW_TYPES, Reading, make_plane, mark_unsaturated, mend, to_electrons
-from .description import Camera, Crop, Detector
+from .description import Camera, Detector
+from .raw_frames import blanks_of, mean_frame, mended
 
-_FULL_SCALES = frozenset([2**bits - 1 for bits in (8, 10, 12, 14, 16)] + [65472, 65520, 65532])
 LEAST_NOISE_E = 0.2
 """Rounding alone leaves about this much."""
 _DEAD = 0.3
@@ -27,6 +27,8 @@ _LEAST_COUNTED_NOISE, _LEAST_COUNTED_SPAN, _GUESSED_NOISE_E, _GUESSED_WELL_E = 0
 """A frame with less noise and span than the first two was rescaled, and is given an ordinary camera's."""
 _DARKEST = 0.4
 """The share of the frame that has so little light that its noise is the detector's."""
+_MOST_BLANK = 0.9
+"""A mask may hide all but the pupil. Whether enough of the spots is left is judged later."""
 _CLIPPED_AT = 2.2
 """Of the 90th percentile: 3.6 sigma of Gaussian noise."""
 _SHARPEST_SAMPLED, _SHARPEST_COARSE = 6.0, 12.0
@@ -48,20 +50,27 @@ class Response:
     @classmethod
     def described(cls, table: Detector) -> "Response":
         """As the bench file and its dark and flat give it."""
-        offset = mean_frame(table.dark, table.crop_px) if table.dark else table.bias_adu
-        response = cls(offset, table.gain_e_per_adu, table.read_noise_e, table.saturation_adu)
-        return response.with_flat(mean_frame(table.flat, table.crop_px), table.flat) if table.flat else response
+        response = cls(table.bias_adu, table.gain_e_per_adu, table.read_noise_e, table.saturation_adu)
+        response = response.with_dark(mean_frame(table.dark, table)) if table.dark else response
+        return response.with_flat(mean_frame(table.flat, table), table.flat) if table.flat else response
+
+    def with_bad(self, bad: Bools) -> "Response":
+        """With more bad pixels, from a map [y, x]."""
+        return replace(self, bad_pixels=np.unique(np.concatenate([self.bad_pixels, np.argwhere(bad)]), axis=0))
+
+    def with_dark(self, dark_adu: Floats) -> "Response":
+        """With the offsets of a dark [y, x], whose blank pixels are bad."""
+        return replace(self.with_bad(blanks_of(dark_adu)), offset_adu=mended(dark_adu))
 
     def with_flat(self, flat_adu: Floats, name: Path | str) -> "Response":
         """With the sensitivities and the dead pixels that a flat [y, x] shows."""
         self.check_shape(flat_adu.shape, str(name))
         light = flat_adu - (self.offset_adu if self.offset_adu is not None else 0)
-        if np.median(light) <= 0:
+        level = np.median(light[~blanks_of(light)])
+        if not level > 0:
             raise InputError(f"{name} is no brighter than the dark, so it cannot be a flat")
-        sensitivity = light / np.median(light)
-        dead = sensitivity < _DEAD
-        bad = np.unique(np.concatenate([self.bad_pixels, np.argwhere(dead)]), axis=0)
-        return replace(self, sensitivity=np.where(dead, 1, sensitivity), bad_pixels=bad)
+        dead = blanks_of(light) | (light < _DEAD * level)
+        return replace(self.with_bad(dead), sensitivity=np.where(dead, 1, light / level))
 
     @property
     def complete(self) -> bool:
@@ -76,15 +85,15 @@ class Response:
 
     def completed(self, frame: Numbers) -> "Response":
         """With what is unknown guessed from a frame. An unknown offset is left to the background's estimate."""
-        if not np.isfinite(frame).all():
-            raise UnusableFrame("the frame has pixels that are not finite", decisive=True)
+        blank = blanks_of(frame)
+        _refuse_if_mostly(blank)
         offset = self.offset_adu if self.offset_adu is not None else 0.0
-        counts = frame.astype(float) - offset
+        counts = np.where(blank, np.nan, frame.astype(float) - offset)
         noise = dark_noise(counts)
         gain = self.gain_e_per_adu
         if gain is None:
             # Counts are taken for electrons, unless they were scaled so that the noise is a small part of one.
-            span = np.ptp(counts) + 1e-30
+            span = np.ptp(counts[~blank]) + 1e-30
             gain = (
                 1.0
                 if noise >= _LEAST_COUNTED_NOISE or span > _LEAST_COUNTED_SPAN
@@ -103,42 +112,20 @@ class Response:
         )
 
 
-def cropped(frame: Numbers, crop_px: Crop | None, name: str) -> Numbers:
-    """The part of a frame that is used. One that has that size already is left as it is."""
-    if crop_px is None:
-        return frame
-    x, y, width, height = crop_px
-    if frame.shape == (height, width):
-        return frame
-    if y + height > frame.shape[0] or x + width > frame.shape[1]:
-        raise InputError(f"{name} has shape {frame.shape}, which does not hold crop_px = {list(crop_px)}")
-    return frame[y : y + height, x : x + width]
-
-
-def mean_frame(source: Path | str, crop_px: Crop | None) -> Floats:
-    """The mean of a file's frames, cropped."""
-    return cropped(Frames(source).mean(), crop_px, str(source))
+def _refuse_if_mostly(blank: Bools) -> None:
+    if blank.mean() > _MOST_BLANK:
+        raise UnusableFrame(f"{blank.mean():.0%} of the frame's pixels are masked or not finite", decisive=True)
 
 
 def dark_noise(image: Floats) -> float:
     """The standard deviation of the pixels in the image's dimmer parts."""
-    level = ndimage.uniform_filter(image, 7)[1:, 1:]
-    twist = np.diff(np.diff(image, axis=0), axis=1)[level <= np.quantile(level, _DARKEST)] / 2
+    twist = np.diff(np.diff(image, axis=0), axis=1) / 2
+    level = ndimage.uniform_filter(mended(image), 7)[1:, 1:][np.isfinite(twist)]
+    if not level.size:
+        return 0.0
+    twist = twist[np.isfinite(twist)][level <= np.quantile(level, _DARKEST)]
     # Clipping, unlike a median, also works when the noise is about one count.
     return float(np.sqrt(np.mean(twist[np.abs(twist) <= _CLIPPED_AT * np.quantile(np.abs(twist), 0.9)] ** 2)))
-
-
-def as_frame(frame: object, name: str) -> Numbers:
-    """The input as an array [y, x] of real numbers, or an error that calls it `name`."""
-    try:
-        image = np.asarray(frame)
-    except ValueError as error:
-        raise InputError(f"the {name} is not an array: {error}") from error
-    if image.ndim != 2 or image.dtype.kind not in "uifb":
-        raise InputError(
-            f"the {name} must be a 2-D array of real numbers, not {image.dtype.name} of shape {image.shape}"
-        )
-    return image
 
 
 class Pixels:
@@ -167,10 +154,12 @@ class Pixels:
             aligned(bands),
             np.zeros(bands, bool),
         )
-        self.unsaturated: Singles | None = None
-        """A plane of ones and zeros, if any pixel is saturated."""
+        self.weights: Singles | None = None
+        """A plane of ones and zeros, if any pixel is saturated or blank."""
         self.saturated = 0
-        """How many are."""
+        """How many are saturated."""
+        self.blank: Bools | None = None
+        """[y, x]: the pixels that held no count and were filled in, if there are any."""
         self._team, self._raw, self._optics = ALONE, self.image, (sampling_px, sharpest)
         self._readers: dict[object, Callable[[Numbers], float]] = {}
 
@@ -233,13 +222,28 @@ class Pixels:
             with np.errstate(over="ignore", invalid="ignore"):
                 np.copyto(self._converted, frame, casting="unsafe")
             frame = self._converted
-        self._raw, top = frame, (self._readers.get(frame.dtype) or self._reader(frame.dtype))(frame)
-        limit = self.response.saturation_adu or (top if top in _FULL_SCALES else np.inf)
-        self.saturated = int(self._mark(limit)) if top >= limit else 0
-        self.unsaturated = self._mask if self.saturated else None
-        if not self._mend() or top == np.inf:
-            raise UnusableFrame("the frame has pixels that are not finite", decisive=True)
+        self.blank = None
+        if not self._read(frame):
+            self._read_around_blanks(frame)
         return self
+
+    def _read(self, frame: Numbers) -> bool:
+        """Whether all that was read is finite."""
+        self._raw, top = frame, (self._readers.get(frame.dtype) or self._reader(frame.dtype))(frame)
+        limit = self.response.saturation_adu or (top if top in FULL_SCALES else np.inf)
+        self.saturated = int(self._mark(limit)) if top >= limit else 0
+        self.weights = self._mask if self.saturated else None
+        return self._mend() and top < np.inf
+
+    def _read_around_blanks(self, frame: Numbers) -> None:
+        blank = blanks_of(frame)
+        _refuse_if_mostly(blank)
+        if not self._read(mended(frame)):
+            raise UnusableFrame("the frame's counts are not finite once its response is applied", decisive=True)
+        if not self.saturated:
+            self._mark(np.inf)
+        self._mask[self._inside][blank] = 0
+        self.weights, self.blank = self._mask, blank
 
     def whole_image(self) -> Singles:
         """A copy of `image`, with the pixels that were not read as the last frame's array has them now."""
@@ -248,8 +252,8 @@ class Pixels:
         return np.where((columns >= reading.spans[:, :1]) & (columns < reading.spans[:, 1:]), self.image, others)
 
     def usable(self) -> Singles:
-        """[y, x]: zero for a saturated pixel."""
-        return np.ones_like(self.image) if self.unsaturated is None else self.unsaturated[self._inside].copy()
+        """[y, x]: zero for a saturated or blank pixel."""
+        return np.ones_like(self.image) if self.weights is None else self.weights[self._inside].copy()
 
 
 def _rows(values: Floats | float, shape: tuple[int, int]) -> Singles:
@@ -271,5 +275,6 @@ def camera_response(response: Response, frame: Numbers) -> Response:
     if response.offset_adu is not None:
         return completed
     assert completed.gain_e_per_adu and completed.read_noise_e is not None
-    rim = np.median(np.concatenate([frame[0], frame[-1], frame[:, 0], frame[:, -1]]))
+    whole = mended(frame)
+    rim = np.median(np.concatenate([whole[0], whole[-1], whole[:, 0], whole[:, -1]]))
     return completed.with_background(np.array(rim * completed.gain_e_per_adu), completed.read_noise_e)

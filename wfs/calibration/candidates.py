@@ -114,7 +114,7 @@ class Candidates:
         if not optics.ghost:
             return self._pixels
         pixels = Pixels.holding(self._pixels.image, self._pixels.noise_e)
-        pixels.unsaturated = self._pixels.unsaturated
+        pixels.weights = self._pixels.weights
         for _ in range(2):
             blurred = ndimage.gaussian_filter(pixels.image, np.sqrt(optics.ghost_blur2_px))
             pixels.image[:] = self._pixels.image - optics.ghost * ndimage.shift(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Numbers
-from ..bench.detector import mean_frame
 from ..bench.lenslet_layout import Layout
+from ..bench.raw_frames import mean_frame
 from ..errors import InputError
 from ..realtime.estimate import Estimate
 from ..realtime.explanation import Explanation
@@ -53,7 +53,7 @@ def _explained(data: Floats, model: Floats) -> float:
 def _reference_frame(sensor: Sensor) -> Floats | None:
     sh, reference, response = sensor.bench.sh, sensor.reference, sensor.response
     if sh.reference and not sensor.bench.calibration.sensor:
-        return mean_frame(sh.reference, sh.crop_px)
+        return mean_frame(sh.reference, sh)
     if reference is None or reference.image is None:
         return None
     offset = 0 if response.offset_adu is None else response.offset_adu

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import ndimage, stats
 
 from ..arrays import Floats
-from ..bench.description import Crop, Detector
-from ..bench.detector import Response, cropped, dark_noise
+from ..bench.description import Detector
+from ..bench.detector import Response, dark_noise
+from ..bench.raw_frames import blanks_of, cropped, mended
+from ..errors import InputError
 from ..files.storage import StrPath
-from ..frames.frames import Frames
 from .findings import Findings
 
 _UNLIT = 0.1
@@ -24,7 +25,7 @@ _STEADY = 0.8
 
 @dataclass(frozen=True, eq=False)
 class PixelMoments:
-    """Each pixel's mean and variance [y, x] over a series of frames."""
+    """Each pixel's mean and variance [y, x] over a series of frames; NaN where blank pixels leave it unknown."""
 
     name: str
     mean: Floats
@@ -33,13 +34,18 @@ class PixelMoments:
     count: int
 
     @classmethod
-    def read(cls, source: StrPath, crop_px: Crop | None = None) -> "PixelMoments":
+    def read(cls, source: StrPath, table: Detector) -> "PixelMoments":
         """One frame at a time, so that a long series needs little memory."""
-        total, squares, previous, count = np.zeros(()), np.zeros(()), None, 0
-        for frame in (cropped(one, crop_px, str(source)).astype(float) for one in Frames(source).matching()):
-            total, count = total + frame, count + 1
+        total, squares, previous, count, good = np.zeros(()), np.zeros(()), None, 0, np.zeros(())
+        for whole in table.frames_in(source).matching():
+            frame = cropped(whole, table.crop_px, str(source)).astype(float)
+            frame[blanks_of(frame)] = np.nan
+            total, count, good = total + np.nan_to_num(frame), count + 1, good + np.isfinite(frame)
             squares, previous = squares if previous is None else squares + (frame - previous) ** 2, frame
-        return cls(str(source), total / count, squares / (2 * (count - 1)) if count > 1 else None, count)
+        if not good.any():
+            raise InputError(f"{source} has no pixel that is a finite number")
+        variance = squares / (2 * (count - 1)) if count > 1 and np.isfinite(squares).any() else None
+        return cls(str(source), total / np.where(good, good, np.nan), variance, count)
 
 
 def measure_response(
@@ -56,7 +62,9 @@ def measure_response(
         response.check_shape(reference.mean.shape, reference.name)
     lit = flats if flats and flats.variance is not None else reference
     if noise_adu is None and reference.variance is not None:
-        noise_adu = _typical_deviation(reference.variance[reference.mean <= np.quantile(reference.mean, _UNLIT)])
+        known = np.isfinite(reference.variance)
+        means, variances = reference.mean[known], reference.variance[known]
+        noise_adu = _typical_deviation(variances[means <= np.quantile(means, _UNLIT)])
     gain = _gain(lit, response.offset_adu, noise_adu or 0.0)
     if gain:
         response = replace(response, gain_e_per_adu=gain[0])
@@ -74,19 +82,20 @@ def measure_response(
 
 
 def _typical_deviation(variances: Floats) -> float:
-    return float(np.sqrt(variances[variances <= _WILD * np.quantile(variances, 0.75) + 1e-30].mean()))
+    return float(np.sqrt(variances[variances <= _WILD * np.nanquantile(variances, 0.75) + 1e-30].mean()))
 
 
 def _from_darks(response: Response, darks: PixelMoments, findings: Findings) -> tuple[Response, float]:
     noise = dark_noise(darks.mean) if darks.variance is None else _typical_deviation(darks.variance)
-    excess = darks.mean - ndimage.median_filter(darks.mean, 5)
-    bad = np.abs(excess) > 8 * max(noise, stats.median_abs_deviation(excess, axis=None, scale="normal")) + 1e-12
+    whole, blank = mended(darks.mean), blanks_of(darks.mean)
+    excess = whole - ndimage.median_filter(whole, 5)
+    bad = blank | (np.abs(excess) > 8 * max(noise, stats.median_abs_deviation(excess[~blank], scale="normal")) + 1e-12)
     if darks.variance is not None and darks.count >= 8:
         bad |= darks.variance > 25 * noise**2 + 1e-12
     bias, spread = float(darks.mean[~bad].mean()), float(darks.mean[~bad].std())
     findings.add("bias_adu", bias, spread / np.sqrt(bad.size))
     # A map that holds nothing but its own noise would only add that noise to every frame.
-    offset = darks.mean if spread > _STRUCTURED * noise / np.sqrt(darks.count) else np.full(bad.shape, bias)
+    offset = whole if spread > _STRUCTURED * noise / np.sqrt(darks.count) else np.full(bad.shape, bias)
     return replace(response, offset_adu=offset, bad_pixels=np.argwhere(bad)), noise
 
 
@@ -94,8 +103,8 @@ def _gain(lit: PixelMoments, offset_adu: Floats | float | None, noise_adu: float
     """Photon noise has a variance equal to its mean. Bright pixels are left out, where jitter and saturation are."""
     if lit.variance is None:
         return None
-    signal = lit.mean - (np.quantile(lit.mean, 0.05) if offset_adu is None else offset_adu)
-    used = signal > 8 * noise_adu + 1e-12
+    signal = lit.mean - (np.nanquantile(lit.mean, 0.05) if offset_adu is None else offset_adu)
+    used = (signal > 8 * noise_adu + 1e-12) & np.isfinite(lit.variance)
     if used.sum() < 200:
         return None
     used &= signal <= np.quantile(signal[used], _STEADY)

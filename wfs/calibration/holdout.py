@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Bools, Floats, Numbers
-from ..bench.detector import as_frame, cropped
 from ..bench.lattice import look_up
+from ..bench.raw_frames import used_part
 from ..errors import UnusableFrame
 from ..realtime.estimate import Estimate
 from ..realtime.estimator import Estimator
@@ -72,7 +72,7 @@ class TrialEstimator(Estimator):
 
     def cropped(self, frame: Numbers) -> Numbers:
         """The part of a raw frame that is used."""
-        return cropped(as_frame(frame, "frame"), self._crop_px, "the frame")
+        return used_part(frame, self.bench.sh, "the frame")
 
     def _centroids(self) -> Solvers:
         own = self.pipeline.solvers

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..arrays import Floats, Numbers
 from ..bench.description import Bench, Detector
-from ..bench.detector import CameraSetup, cropped
+from ..bench.detector import CameraSetup
 from ..bench.lenslet_layout import Layout
+from ..bench.raw_frames import cropped
 from ..errors import InputError, UnusableFrame
 from ..files.storage import StrPath
-from ..frames.frames import Frames
 from ..model.lenslet_channels import FINE, LensletModel
 from ..realtime.explanation import Explanation
 from ..survey.reference import find_grid
@@ -69,18 +69,24 @@ def calibrate_sensor(
         raise InputError(
             "the camera's frames need a [camera] table, and the lenslets' frames taken with them (--frames)"
         )
-    if camera and frames and len(Frames(camera)) != len(Frames(frames)):
-        raise InputError(f"{frames} has {len(Frames(frames))} frames, but {camera} has {len(Frames(camera))}")
-    bench, findings, crop_px = bench.changed({"calibration.sensor": None}), Findings(), bench.sh.crop_px
-    stack = PixelMoments.read(reference, crop_px)
-    others = (PixelMoments.read(source, crop_px) if source else None for source in (darks, flats))
+    bench, findings = bench.changed({"calibration.sensor": None}), Findings()
+    for name, table, source in (("sh", bench.sh, reference), ("camera", bench.camera, camera)):
+        if table and source:
+            findings.values |= {f"{name}.{key}": value for key, value in table.colours_in(source).items()}
+    bench = bench.changed(findings.values)
+    if bench.camera and camera and frames:
+        count, camera_count = len(bench.sh.frames_in(frames)), len(bench.camera.frames_in(camera))
+        if count != camera_count:
+            raise InputError(f"{frames} has {count} frames, but {camera} has {camera_count}")
+    stack = PixelMoments.read(reference, bench.sh)
+    others = (PixelMoments.read(source, bench.sh) if source else None for source in (darks, flats))
     response = measure_response(bench.sh, stack, next(others), next(others), findings)
     try:
         grid, pixels = find_grid(bench.changed({"sh.stray_light": None}), response, stack.mean, stack.count)
         grid = measure_pupil(bench, grid, pixels, findings)
     except UnusableFrame as problem:
         raise InputError(f"{reference} cannot serve as a reference: {problem}") from problem
-    if pixels.unsaturated is not None:
+    if pixels.saturated:
         findings.notes.append("The reference has saturated pixels, which bias the fit. Take it again with less light.")
     advance()
     series, candidates = _series(frames, bench.sh), Candidates(bench.changed(findings.values), response, grid, pixels)
@@ -105,7 +111,7 @@ def calibrate_sensor(
 
 
 def _series(source: StrPath | None, table: Detector) -> list[Numbers]:
-    frames = itertools.islice(Frames(source).matching(), _SERIES_FRAMES) if source else []
+    frames = itertools.islice(table.frames_in(source).matching(), _SERIES_FRAMES) if source else []
     return [cropped(frame, table.crop_px, str(source)) for frame in frames]
 
 

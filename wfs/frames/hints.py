@@ -22,6 +22,7 @@ RAW_EXAMPLE = "640x480,uint16"
 class RawLayout:
     """Of frames without a header."""
 
+    words: str
     width: int
     height: int
     type: str
@@ -45,7 +46,7 @@ class RawLayout:
             )
         numbers = {key: int(value) for key, _, value in (word.partition("=") for word in words) if value}
         order = ">" if "big-endian" in words else "<" if "little-endian" in words else ""
-        return cls(int(sizes[0][1]), int(sizes[0][2]), types[0], order, **numbers)
+        return cls(text, int(sizes[0][1]), int(sizes[0][2]), types[0], order, **numbers)
 
     @property
     def frame_bytes(self) -> int:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from .formats import FORMATS, suffix_of
+from .hints import Hints
 
 _NUMBER = re.compile(r"([-−]*|\+)(\d+)(?:[.,p](\d+))?(e[-+]\d{1,3})?")
 
@@ -20,6 +21,12 @@ def expand(source: str) -> tuple[list[Path], str, list[str]]:
         if text and (files := _files(text, notes)):
             return files, hints, notes
     raise InputError(f"no such file: {source}")
+
+
+def raw_layout_of(source: str) -> str | None:
+    """The size and type that follow the colon of a source of raw frames."""
+    layout = Hints().with_words(expand(source)[1]).raw
+    return layout.words if layout else None
 
 
 def _files(text: str, notes: list[str]) -> list[Path]:

@@ -131,13 +131,24 @@ def _dimmer_pair(plane: Singles, y: int, x: int) -> float:
     return min(plane[y, x - 1] + plane[y, x + 1], plane[y - 1, x] + plane[y + 1, x])
 
 
+@inlined
+def _fill_bad(plane: Singles, bad_pixels: Ints) -> None:
+    """With the mean of the neighbours that are good or filled already, since whole columns may be bad."""
+    for bad in range(len(bad_pixels)):
+        plane[bad_pixels[bad, 0] + MARGIN, bad_pixels[bad, 1] + MARGIN] = -2 * _ABSURD_E
+    for bad in range(len(bad_pixels)):
+        y, x, total, count = bad_pixels[bad, 0] + MARGIN, bad_pixels[bad, 1] + MARGIN, 0.0, 0
+        for near in (plane[y, x - 1], plane[y, x + 1], plane[y - 1, x], plane[y + 1, x]):
+            if near > -_ABSURD_E:
+                total, count = total + near, count + 1
+        plane[y, x] = total / max(count, 1)
+
+
 @kernel
 def mend(reading: Reading) -> bool:
     """Fill in bad pixels, and spikes too sharp for the optics to make. Returns whether all pixels are then finite."""
     plane, ratio, margin = reading.plane, reading.spike_ratio, reading.spike_margin
-    for bad in range(len(reading.bad_pixels)):
-        y, x = reading.bad_pixels[bad, 0] + MARGIN, reading.bad_pixels[bad, 1] + MARGIN
-        plane[y, x] = (plane[y, x - 1] + plane[y, x + 1] + plane[y - 1, x] + plane[y + 1, x]) / 4
+    _fill_bad(plane, reading.bad_pixels)
     total = splat(0)
     for row in range(len(reading.spans)):
         unsearched = row % BAND_ROWS == 0 or row % BAND_ROWS == BAND_ROWS - 1 or row == len(reading.spans) - 1

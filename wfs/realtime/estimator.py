@@ -9,8 +9,9 @@ import numpy.typing as npt
 
 from ..arrays import Floats, Numbers
 from ..bench.description import Bench
-from ..bench.detector import Pixels, Response, as_frame, cropped
+from ..bench.detector import Pixels, Response
 from ..bench.lenslet_layout import grid_shape
+from ..bench.raw_frames import used_part
 from ..chores import frame_under_way
 from ..errors import InputError, UnusableFrame, WrongGrid
 from ..model.influences import Influences
@@ -59,7 +60,7 @@ class Estimator:
 
     def _set_up(self, sensor: Sensor, method: str, effort: str, threads: int | None = None) -> None:
         self._sensor, self.bench, self.method = sensor, sensor.bench, method
-        self._modes, self._crop_px = ModeSet(self.bench), self.bench.sh.crop_px
+        self._modes = ModeSet(self.bench)
         self._task = Task(sensor, self._modes, method, effort, threads)
         self._chores = self._task.chores
         self._shape = self._sensor.shape or grid_shape(self.bench)
@@ -146,7 +147,7 @@ class Estimator:
         An array of the wrong shape or type raises `InputError`; one without a usable wavefront gives an invalid
         estimate. Neither harms the next frame.
         """
-        image = cropped(as_frame(frame, "frame"), self._crop_px, "the frame")
+        image = used_part(frame, self.bench.sh, "the frame")
         camera_image = None if camera is None else self._camera_image(camera)
         shot = Shot(image, camera_image, None if mirror_m is None else self._surface(mirror_m))
         if not (hurry and self._proven):
@@ -225,10 +226,9 @@ class Estimator:
         return self._pipeline.run(shot)[0]
 
     def _camera_image(self, camera: npt.ArrayLike) -> Numbers:
-        image = as_frame(camera, "camera's frame")
         if self._sensor.camera is None:
             raise InputError("a camera frame was given, but the bench has no [camera] table")
-        return cropped(image, self._sensor.camera.table.crop_px, "the camera's frame")
+        return used_part(camera, self._sensor.camera.table, "the camera's frame")
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if shape == self._shape:

@@ -62,7 +62,8 @@ class Pipeline:
         solvers.foreman.end()
         self.last, self.flux, self.doubt = fitted, spots.flux, spots.doubt
         fitted.inflation *= spots.inflation * self.conditions.inflation
-        posterior, warning = Posterior(fitted, solvers.readout, self._doubts), self.conditions.warning or fitted.warning
+        posterior = Posterior(fitted, solvers.readout, self._doubts)
+        warning = spots.warning or self.conditions.warning or fitted.warning
         estimate = Estimate(True, modes_m, "", warning or spots.doubt, fitted.misfit, posterior, fitted.trust)
         return estimate, bool(spots.doubt) or fitted.surprised
 

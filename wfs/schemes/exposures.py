@@ -8,8 +8,10 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Numbers
 from ..bench.description import Bench
-from ..bench.detector import Response, cropped
+from ..bench.detector import Response
+from ..bench.frame_keys import FrameKeys
 from ..bench.pupil import inside
+from ..bench.raw_frames import cropped, mended
 from ..coordinates import centred, midpoints, square_points
 from ..errors import InputError
 from ..frames.frames import Frames
@@ -33,15 +35,18 @@ class Exposures:
 
     def __init__(self, scheme: Scheme, table: Images, source: Source | None) -> None:
         self._scheme, self.table = scheme, table
-        self.source = source if isinstance(source, np.ndarray) else Frames(source or table.file)
+        self._sensor = Sensor.of(Bench.load(table.bench)) if table.bench else None
+        self._keys: FrameKeys = self._sensor.bench.sh if self._sensor else table
+        if not isinstance(source, np.ndarray):
+            self._keys = self._keys.model_copy(update=self._keys.colours_in(source or table.file))
+        self.source = source if isinstance(source, np.ndarray) else self._keys.frames_in(source or table.file)
         count = len(self.source)
         self.numbers = np.array(table.chosen(count))
         """Of the frames that the table chooses."""
         if not len(self.numbers):
             raise InputError(f"frames = {table.frames!r} chooses none of the {count} frames of {table.file}")
-        self._sensor = Sensor.of(Bench.load(table.bench)) if table.bench else None
         self._shape = next(self._raw(self.numbers[:1])).shape
-        self._response = self._sensor.response if self._sensor else _response(table)
+        self._response = self._sensor.response if self._sensor else _response(table, self._keys)
         self._response.check_shape(self._shape, str(table.file))
         self.corner_px, self.shape = _crop(table, self._shape)
         """Where the images begin on the frame, as [x, y], and their shape."""
@@ -150,7 +155,7 @@ class Exposures:
     def _noise_adu2(self) -> Floats | None:
         if self.table.noise_frames is None:
             return np.array(self.table.noise_adu**2) if self.table.noise_adu else None
-        frames = Frames(self.table.noise_frames).stack()
+        frames = np.array([mended(frame) for frame in self._keys.frames_in(self.table.noise_frames).stack()])
         # What the frames share is a pattern, such as the dark's, and not noise.
         shared, freedom = (frames.mean(axis=0), len(frames) - 1) if len(frames) > 1 else (frames.mean(), 1)
         power = sum(np.abs(np.fft.rfft2(frame - shared, norm="ortho")) ** 2 for frame in frames) / freedom
@@ -171,10 +176,10 @@ class Exposures:
         return continued(maps[0].astype(float)) * units[table.diversity_unit]
 
 
-def _response(table: Images) -> Response:
-    offset = Frames(table.dark).mean() if table.dark else table.bias_adu
-    response = Response(offset, saturation_adu=table.saturation_adu)
-    return response.with_flat(Frames(table.flat).mean(), table.flat) if table.flat else response
+def _response(table: Images, keys: FrameKeys) -> Response:
+    response = Response(table.bias_adu, saturation_adu=table.saturation_adu)
+    response = response.with_dark(keys.frames_in(table.dark).mean()) if table.dark else response
+    return response.with_flat(keys.frames_in(table.flat).mean(), table.flat) if table.flat else response
 
 
 def _crop(table: Images, shape: tuple[int, ...]) -> tuple[tuple[int, int], tuple[int, int]]:

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from ..bench.description import Pupil
+from ..bench.frame_keys import FrameKeys
 from ..files.settings import Document, File, NotNegative, Pair, Positive, Table, Wavelength, beside_file
 
 Index = Annotated[int, Field(ge=0)]
@@ -71,7 +72,7 @@ class Stage(Table):
         return self
 
 
-class Images(Table):
+class Images(FrameKeys):
     """One `[[images]]` table: a file, and how it was taken."""
 
     file: File

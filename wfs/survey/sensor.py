@@ -9,11 +9,11 @@ import numpy as np
 
 from ..arrays import Floats
 from ..bench.description import Bench
-from ..bench.detector import CameraSetup, Response, mean_frame
+from ..bench.detector import CameraSetup, Response
 from ..bench.lattice import Lattice
+from ..bench.raw_frames import mean_frame, with_colours
 from ..errors import InputError, UnusableFrame
 from ..files.storage import StrPath, read_archive, write_archive
-from ..frames.frames import Frames
 from .reference import EXPLAINED_MISFIT, Reference, measure_reference
 
 _KIND = "sensor-calibration"
@@ -36,12 +36,13 @@ class Sensor:
         """Read the bench's calibration, or else measure its reference."""
         if bench.calibration.sensor:
             return _calibrated(bench, bench.calibration.sensor)
+        bench = with_colours(bench, bench.sh.reference) if bench.sh.reference else bench
         response, reference = Response.described(bench.sh), None
         if bench.sh.reference:
-            frame = mean_frame(bench.sh.reference, bench.sh.crop_px)
+            frame = mean_frame(bench.sh.reference, bench.sh)
             response.check_shape(frame.shape, str(bench.sh.reference))
             try:
-                reference = measure_reference(bench, response, frame, len(Frames(bench.sh.reference)))
+                reference = measure_reference(bench, response, frame, len(bench.sh.frames_in(bench.sh.reference)))
             except UnusableFrame as problem:
                 raise InputError(f"{bench.sh.reference} cannot serve as a reference: {problem}") from problem
         return cls(bench, response, reference, _camera(bench, np.zeros(0)))

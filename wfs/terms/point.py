@@ -121,7 +121,7 @@ class PointTerm:
         if (finder := self._untaken) is None:
             return
         pixels, flux, self._untaken = finder.pixels, self._flux, None
-        photons, noise, mask = self.level.photons, pixels.noise_e * self._model.binning, pixels.unsaturated
+        photons, noise, mask = self.level.photons, pixels.noise_e * self._model.binning, pixels.weights
         remainder = self._remainder.faded(self._prior.turbulence(self.spot_tilts), photons)
         if self._varying != (remainder is not None, mask is not None):
             self._varying = remainder is not None, mask is not None

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ..arrays import Floats
 from ..bench.detector import Pixels
@@ -35,6 +36,8 @@ _MOST_STRAYED = 0.02
 """The share of spots at the edges of their boxes that turbulence alone puts there."""
 _MOST_SATURATED = 0.25
 """Of the cores' pixels."""
+_HIDDEN, _HIDDEN_COST = 0.15, 60
+"""The share of a core under a blank region that is worth a warning, and the variance that hiding all of them adds."""
 _WASHED_OUT_COST = 1.3
 """Error bars jump by its square at the limit, since such spots also bias the fit."""
 
@@ -51,6 +54,7 @@ class Spots:
     """What suggests that the conditions have changed."""
     inflation: float = 1.0
     """How much larger the errors are than for sharp spots."""
+    warning: str = ""
 
 
 class SpotFinder:
@@ -97,6 +101,19 @@ class SpotFinder:
 
     def look(self, pixels: Pixels) -> Spots:
         """The spots of the frame that `pixels` holds."""
+        spots = self._judged(pixels)
+        if pixels.blank is not None:
+            # Single blank pixels are filled in well from their neighbours; a region of them is not.
+            boxes, count = self.boxes, len(self.flux)
+            deep = ndimage.binary_erosion(pixels.blank).astype(np.float32)
+            x, y = boxes.anchors[:, :count][:, boxes.shares[:count] > 0.5].round().astype(int)
+            hidden = ndimage.uniform_filter(deep, boxes.core)[y.clip(0, len(deep) - 1), x.clip(0, deep.shape[1] - 1)]
+            spots.inflation *= 1 + _HIDDEN_COST * hidden.sum() / max(len(hidden), 1)
+            if (hidden > _HIDDEN).any():
+                spots.warning = f"masked or blank pixels hide part of {(hidden > _HIDDEN).sum()} spots"
+        return spots
+
+    def _judged(self, pixels: Pixels) -> Spots:
         assert pixels is self.pixels, "the kernel is bound to the conditions' pixels"
         boxes, noise = self.boxes, pixels.noise_e
         total, cores, strayed, uneven = self.find()

@@ -82,7 +82,7 @@ class WholePupilTerm:
 
     def _usable(self, pixels: Pixels) -> Singles:
         """Zero for a pixel that is saturated, or off the frame."""
-        return self._on_frame if pixels.unsaturated is None else self._cut(pixels.unsaturated)
+        return self._on_frame if pixels.weights is None else self._cut(pixels.weights)
 
     def _take(self, data: Floats, usable: Floats, noise_e: float, remainder: Floats | float = 0.0) -> None:
         """Condition a window in electrons."""

@@ -146,7 +146,7 @@ def test_bad_frames_give_no_wavefront_and_do_no_harm(method):
     expected = Estimator(described, method).update(frame).coefficients_m
     half = np.where(np.arange(90) < 55, 100, frame)
     unusable = {
-        "not finite": [np.where(frame == frame.max(), bad, frame) for bad in (np.nan, np.inf, 1e300)],
+        "not finite": [np.full(frame.shape, bad) for bad in (np.nan, np.inf, 1e300)],
         "dark": [np.zeros_like(frame), random.normal(100, 1, frame.shape)],
         "no spots": [np.full(frame.shape, 900), random.uniform(0, 4000, frame.shape)],
         "saturated": [np.full(frame.shape, 65535, np.uint16)],

@@ -83,7 +83,7 @@ def test_only_the_rows_around_the_pupil_are_read_whatever_the_frames_type_and_st
         np.testing.assert_array_equal(estimator.update(other).coefficients_m, expected)
     assert frame.max() < 255
     spoilt[125, 166] = np.nan
-    assert "not finite" in estimator.update(spoilt).reason
+    assert np.linalg.norm(estimator.update(spoilt).coefficients_m - expected) < 0.1 * np.linalg.norm(expected)
     estimator.update(frame)
     np.testing.assert_array_equal(estimator.explain()[0], frame - 100.0)
 
