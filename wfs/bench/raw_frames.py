@@ -68,17 +68,23 @@ def blanks_of(frame: Numbers) -> Bools:
 
 
 def mended(frame: Numbers) -> Numbers:
-    """With each blank pixel given the mean of its neighbours, or deep in a blank region the frame's median."""
+    """With each blank pixel filled in from its neighbours, or deep in a blank region given the frame's median."""
     blank = blanks_of(frame)
     if not blank.any():
         return frame
-    padded = np.pad(np.where(blank, np.nan, frame), 1, constant_values=np.nan)
-    y, x = np.array(np.nonzero(blank)) + 1
+    padded = np.pad(np.where(blank, np.nan, frame), 2, constant_values=np.nan)
+    y, x = np.array(np.nonzero(blank)) + 2
     for _ in range(_FILLED_DEPTH_PX):
-        near = padded[[y, y, y - 1, y + 1], [x - 1, x + 1, x, x]]
-        known = np.isfinite(near).sum(axis=0)
-        padded[y, x] = np.nansum(near, axis=0) / np.where(known, known, np.nan)
-        y, x = y[known == 0], x[known == 0]
+        near, far = (padded[[[y, y], [y - n, y + n]], [[x - n, x + n], [x, x]]] for n in (1, 2))
+        # A cubic along a row or a column keeps the peak of a spot, which the neighbours' mean would flatten.
+        cubic = _mean_of_known(np.maximum((4 * near - far).sum(axis=1) / 6, near.min(axis=1)))
+        padded[y, x] = values = np.where(np.isnan(cubic), _mean_of_known(near.reshape(4, -1)), cubic)
+        y, x = y[np.isnan(values)], x[np.isnan(values)]
     if len(y):
         padded[y, x] = 0 if blank.all() else np.median(frame[~blank])
-    return padded[1:-1, 1:-1].copy()
+    return padded[2:-2, 2:-2].copy()
+
+
+def _mean_of_known(values: Floats) -> Floats:
+    known = np.isfinite(values).sum(axis=0)
+    return np.nansum(values, axis=0) / np.where(known, known, np.nan)

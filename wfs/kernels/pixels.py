@@ -133,15 +133,21 @@ def _dimmer_pair(plane: Singles, y: int, x: int) -> float:
 
 @inlined
 def _fill_bad(plane: Singles, bad_pixels: Ints) -> None:
-    """With the mean of the neighbours that are good or filled already, since whole columns may be bad."""
+    """With cubics along the row and the column, or else the mean of the good neighbours: whole columns may be bad."""
     for bad in range(len(bad_pixels)):
         plane[bad_pixels[bad, 0] + MARGIN, bad_pixels[bad, 1] + MARGIN] = -2 * _ABSURD_E
     for bad in range(len(bad_pixels)):
-        y, x, total, count = bad_pixels[bad, 0] + MARGIN, bad_pixels[bad, 1] + MARGIN, 0.0, 0
-        for near in (plane[y, x - 1], plane[y, x + 1], plane[y - 1, x], plane[y + 1, x]):
-            if near > -_ABSURD_E:
-                total, count = total + near, count + 1
-        plane[y, x] = total / max(count, 1)
+        y, x = bad_pixels[bad, 0] + MARGIN, bad_pixels[bad, 1] + MARGIN
+        cubics, lines, total, count = 0.0, 0, 0.0, 0
+        for dy, dx in ((0, 1), (1, 0)):
+            near = plane[y - dy, x - dx], plane[y + dy, x + dx]
+            far = plane[y - 2 * dy, x - 2 * dx] + plane[y + 2 * dy, x + 2 * dx]
+            if min(near[0], near[1], far) > -_ABSURD_E:
+                cubics, lines = cubics + max((4 * (near[0] + near[1]) - far) / 6, min(near)), lines + 1
+            for value in near:
+                if value > -_ABSURD_E:
+                    total, count = total + value, count + 1
+        plane[y, x] = cubics / lines if lines else total / max(count, 1)
 
 
 @kernel

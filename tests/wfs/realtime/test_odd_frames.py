@@ -86,9 +86,8 @@ def test_a_colour_cameras_raw_frames_from_the_first_look_to_the_loop(tmp_path):
     keys = Bench.load(tmp_path / "bench.toml").sh.model_dump(include={"colour", "bayer", "raw", "reference"})
     assert (keys["colour"], keys["bayer"], keys["raw"]) == ("red", "GRBG", "180x180,uint16")
     changes = {"sh.pixel_m": 1e-5, "sh.crop_px": (1, 0, 179, 180)}
-    errors = []
-    for own, seen in ((keys, lambda frame: mosaic(in_red(frame), "GRBG")), ({}, np.asarray)):
-        described = bench(changes=changes | {f"sh.{key}": value for key, value in own.items()})
-        described = described if own else with_reference(described, sim, tmp_path, 4)
-        errors.append(mean_error([Estimator(described).update(seen(one.frame)) for one in exposures], sim, exposures))
-    assert errors[0] < 1.3 * errors[1]
+    cropped = bench(changes=changes | {f"sh.{key}": value for key, value in keys.items()})
+    fitted = [Estimator(cropped).update(mosaic(in_red(one.frame), "GRBG")) for one in exposures]
+    centroids = [Estimator(bench(changes={"sh.pixel_m": 1e-5}), "centroid").update(one.frame) for one in exposures]
+    # With a quarter of the light, it still beats the centroids of a camera without filters.
+    assert mean_error(fitted, sim, exposures) < 0.6 * mean_error(centroids, sim, exposures)
