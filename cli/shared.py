@@ -14,6 +14,7 @@ import typer
 
 from ..adapters import MirrorDriver
 from ..adapters.drivers.interface import describe, open_driver
+from ..adapters.recordings.telemetry import read_bench
 from ..adapters.zeromq.runtime import claim_processor, settle
 from ..hil.services.mirror_service import MirrorService
 from ..wfs import Bench, InputError
@@ -41,7 +42,9 @@ def _endpoint(name: str, what: str) -> Any:
     )
 
 
-BenchFile = Annotated[Path, typer.Argument(metavar="BENCH", help="The bench's TOML file.", show_default=False)]
+BenchFile = Annotated[
+    Path, typer.Argument(metavar="BENCH", help="The bench's TOML file, or a recording.", show_default=False)
+]
 FramesArgument = Annotated[
     str, typer.Argument(metavar="FRAMES", help="An image file, a folder, a quoted glob or a recording.")
 ]
@@ -88,7 +91,7 @@ BusyPoll = Annotated[
 
 def load_bench(path: Path, **calibrations: Path | None) -> Bench:
     """A bench file, with any calibration files given as flags in place of its own."""
-    return Bench.load(path).changed({f"calibration.{name}": file for name, file in calibrations.items() if file})
+    return read_bench(path).changed({f"calibration.{name}": file for name, file in calibrations.items() if file})
 
 
 def picture_file(path: Path | None) -> Path | None:

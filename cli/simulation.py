@@ -9,7 +9,7 @@ from ..adapters import Network
 from ..adapters.zeromq.network import Endpoints
 from ..adapters.zeromq.runtime import stop_on_signals
 from ..report.progress import Progress
-from ..wfs import Bench, InputError
+from ..wfs import InputError
 from .shared import (
     LOOP_PANEL,
     CommandsAt,
@@ -22,6 +22,7 @@ from .shared import (
     Settings,
     TruthAt,
     begin,
+    load_bench,
     report,
     values,
 )
@@ -69,7 +70,7 @@ def simulate(
     from ..sim import Scenario, Simulator
     from ..sim.dataset import write_dataset
 
-    described = Bench.load(bench or DEMO_BENCH)
+    described = load_bench(bench or DEMO_BENCH)
     story = (Scenario.load(scenario) if scenario else Scenario()).changed(
         values(settings) | ({} if seed is None else {"seed": seed})
     )
@@ -114,7 +115,7 @@ def faults(
     """Break a simulated loop in many ways, and check that the mirror stays safe and the loop recovers."""
     from ..hil.drill.runner import DRILL_BENCH, run_drill
 
-    result = run_drill(Bench.load(bench or DRILL_BENCH), controller, only, rate_hz, patience_s, Progress())
+    result = run_drill(load_bench(bench or DRILL_BENCH), controller, only, rate_hz, patience_s, Progress())
     lines = [
         f"{fault['name']:24}"
         + (f"passed, recovered in {fault['recovery_s']:.2f} s" if fault["passed"] else f"FAILED: {fault['problem']}")

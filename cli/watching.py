@@ -9,7 +9,6 @@ from ..adapters import Network, Recording
 from ..adapters.recordings import telemetry
 from ..adapters.zeromq.network import Endpoints
 from ..adapters.zeromq.runtime import stop_on_signals
-from ..wfs import Bench
 from .shared import (
     LOOP_PANEL,
     BenchFile,
@@ -37,6 +36,8 @@ app = typer.Typer()
 def record(
     bench: BenchFile,
     out: Annotated[Path, typer.Option(help="A new file.", show_default=False)],
+    calibration: Calibration = None,
+    mirror_calibration: Annotated[Path | None, typer.Option(help="The mirror's, in place of the bench's own.")] = None,
     frames: FramesAt = Endpoints.frames,
     modes: ModesAt = Endpoints.modes,
     commands: CommandsAt = Endpoints.commands,
@@ -49,7 +50,7 @@ def record(
     with Network(keys, insecure) as network:
         telemetry.record(
             out,
-            Bench.load(bench),
+            load_bench(bench, sensor=calibration, mirror=mirror_calibration),
             network,
             Endpoints(frames, modes, commands),
             stop,

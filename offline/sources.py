@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from ..adapters import Recording
-from ..adapters.recordings.telemetry import is_recording
+from ..adapters.recordings.telemetry import is_recording, read_bench
 from ..hil.services.cameras import Images, stored_frames
 from ..wfs import Bench, Frames, InputError
 from ..wfs.arrays import Numbers
@@ -25,7 +25,7 @@ from .result import BenchResult
 FrameSource = StrPath | npt.ArrayLike
 """A file, a folder, a glob or a recording; or an array [y, x] or [frame, y, x]."""
 BenchSource = Bench | BenchResult | StrPath
-"""A bench, its file, or the result of `init_bench` or `calibrate`."""
+"""A bench, its file, a recording, or the result of `init_bench` or `calibrate`."""
 
 
 def as_bench(bench: BenchSource) -> Bench:
@@ -34,7 +34,7 @@ def as_bench(bench: BenchSource) -> Bench:
         return bench.bench
     if not isinstance(bench, Bench | str | os.PathLike):
         raise InputError(f"a bench is a Bench, its file, or a result that has one; not {type(bench).__name__}")
-    return bench if isinstance(bench, Bench) else Bench.load(bench)
+    return bench if isinstance(bench, Bench) else read_bench(bench)
 
 
 def as_source(frames: FrameSource, name: str) -> str | Numbers:

@@ -80,7 +80,9 @@ class ControlService:
         self._retry_s, self._tripped_at = retry_s, math.inf
         self._recorder: Child | None = None
         streams = ["--frames", endpoints.frames, "--modes", endpoints.modes, "--commands", endpoints.commands]
+        calibrations = {"--calibration": bench.calibration.sensor, "--mirror-calibration": bench.calibration.mirror}
         self._record_arguments = [str(bench_path), *streams, *network_arguments(network)]
+        self._record_arguments += [f"{flag}={file}" for flag, file in calibrations.items() if file]
 
     def run(self, modes: Subscriber, stop: threading.Event, hold_on_exit: bool) -> Request:
         """Serve until `stop` is set; then flatten the mirror, unless it is to be held."""

@@ -24,6 +24,8 @@ _NOT_FRAMES = re.compile(
     "ERR(OR)?S?|UNC(ERT(AINTY)?)?|SIGMA|STD|STDD?EV|RMS|NOISE|(I|INV)?VAR(IANCE)?|STAT|WHT|WEIGHTS?|CTX|CON"
     "|PSFIMAGE|THUMB(NAIL)?|PREVIEW"
 )
+EXPOSURES = "LECAOAVG"
+"""The card that says how many frames lecao averaged into an image."""
 _FRAME_NAMES = ("", "SCI", "FRAME", "IMAGE", "IMG")
 _COLOUR_KEYS = ("CTYPE3", "CTYPE1", "COLORSPC", "CSPACE", "COLORTYP", "COLOR")
 

@@ -15,6 +15,7 @@ from ..arrays import Floats, Ints, Numbers, Singles
 from ..errors import FileWarning, InputError, within_memory
 from ..files.storage import StrPath
 from .colour import Choice, brightest_site, choose_channels, demosaiced, find_mosaic, is_grey, mixed
+from .fits_files import EXPOSURES
 from .formats import reader_for
 from .hints import Hints, RawLayout, bayer_name, colour_name
 from .naming import expand
@@ -118,6 +119,11 @@ class Frames:
         """The FITS cards of the file that holds a frame."""
         with self._opened(self.files[self._file_of(number)]) as stack:
             return stack.cards
+
+    def exposures(self) -> int:
+        """How many of the camera's frames are behind the mean."""
+        averaged = [card.value for card in self.cards(0) if card.keyword == EXPOSURES]
+        return len(self) * (int(averaged[0]) if averaged else 1)
 
     def data_section(self) -> tuple[int, int, int, int] | None:
         """The first column and row, the width and the height of the image proper, if the first file names them."""

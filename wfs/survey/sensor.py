@@ -42,7 +42,9 @@ class Sensor:
             frame = mean_frame(bench.sh.reference, bench.sh)
             response.check_shape(frame.shape, str(bench.sh.reference))
             try:
-                reference = measure_reference(bench, response, frame, len(bench.sh.frames_in(bench.sh.reference)))
+                reference = measure_reference(
+                    bench, response, frame, bench.sh.frames_in(bench.sh.reference).exposures()
+                )
             except UnusableFrame as problem:
                 raise InputError(f"{bench.sh.reference} cannot serve as a reference: {problem}") from problem
         return cls(bench, response, reference, _camera(bench, np.zeros(0)))
