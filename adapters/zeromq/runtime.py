@@ -17,6 +17,9 @@ from ...wfs.chores import Background
 from ...wfs.errors import InputError
 from .requests import Request
 
+if sys.platform == "win32":
+    from . import windows
+
 PARENT_PIPE = "LECAO_STOP_WITH_PARENT"
 _Result = TypeVar("_Result")
 _requests = Background()
@@ -25,15 +28,20 @@ _SWITCH_S = 5e-5
 
 
 def stop_on_signals() -> threading.Event:
-    """Set by Ctrl-C or SIGTERM, and, in a process that lecao started, when its parent has gone."""
+    """Set by Ctrl-C, SIGTERM or a closed terminal, and, in a process that lecao started, when its parent has gone."""
     stop = threading.Event()
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), lambda *_: stop.set())
+    if sys.platform == "win32":
+        windows.stop_when_console_closes(stop)
 
     def watch_parent() -> None:
-        while os.read(0, 64):
-            pass
+        if sys.platform == "win32":
+            windows.wait_for_end_of_input()
+        else:
+            while os.read(0, 64):
+                pass
         stop.set()
 
     if os.environ.get(PARENT_PIPE):
@@ -44,12 +52,15 @@ def stop_on_signals() -> threading.Event:
 def claim_processor(cpu: int | None, priority: int | None) -> None:
     """Pin the calling thread, and give it real-time priority."""
     try:
-        if cpu is not None:
-            os.sched_setaffinity(0, {cpu})
-        if priority is not None:
-            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
+        if sys.platform == "win32":
+            windows.claim(cpu, priority is not None)
+        else:
+            if cpu is not None:
+                os.sched_setaffinity(0, {cpu})
+            if priority is not None:
+                os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
     except AttributeError as error:
-        raise InputError("CPU pinning and real-time priority need Linux") from error
+        raise InputError("CPU pinning and real-time priority need Linux or Windows") from error
     except PermissionError as error:
         raise InputError("real-time priority needs CAP_SYS_NICE or an rtprio limit (ulimit -r)") from error
     except (OSError, OverflowError) as error:

@@ -5,6 +5,7 @@ import math
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -107,4 +108,8 @@ class CommandPort:
             self.send(command, None, LoopState.FLATTENING, text)
             time.sleep(_RAMP_STEP_S)
         self.send(command, None, LoopState.FLAT, text)
-        self._path.unlink(missing_ok=True)
+        # Windows cannot delete a file that is mapped.
+        self._memory = self._memory.copy()
+        self._shape_m = self._memory[_HEADER:]
+        with suppress(OSError):  # it says flat, so it does no harm
+            self._path.unlink()

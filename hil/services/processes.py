@@ -27,7 +27,12 @@ class Child:
     def __init__(self, command: Sequence[str], label: str, environment: dict[str, str] | None = None) -> None:
         self.label = label
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
-        variables = {**os.environ, PARENT_PIPE: "1", "OPENBLAS_NUM_THREADS": "1", **(environment or {})}
+        variables = {**os.environ, PARENT_PIPE: "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONIOENCODING": "utf-8"}
+        variables |= environment or {}
+        if sys.platform == "win32" and command[0] == sys.executable:
+            # A virtual environment's python.exe only starts the real one, which is the process that we must hold.
+            command = [getattr(sys, "_base_executable", sys.executable), *command[1:]]
+            variables["__PYVENV_LAUNCHER__"] = sys.executable
         try:
             self.process = subprocess.Popen(
                 command,
@@ -65,9 +70,16 @@ class Child:
         if not self.running:
             raise ChildFailed(self.describe())
 
+    def ask_to_end(self) -> None:
+        """So that it can flatten its mirror. On Windows `terminate` would kill it, so the pipe alone tells it."""
+        if self.process.stdin:
+            self.process.stdin.close()
+        if sys.platform != "win32":
+            self.process.terminate()
+
     def stop(self) -> None:
         """Ask it to end, and kill it if it does not."""
-        self.process.terminate()
+        self.ask_to_end()
         try:
             self.process.wait(_GRACE_S)
         except subprocess.TimeoutExpired:
@@ -75,8 +87,6 @@ class Child:
             self.process.wait()
         self.describe()
         self._log.close()
-        if self.process.stdin:
-            self.process.stdin.close()
 
 
 def lecao_command(*arguments: str) -> list[str]:
@@ -99,7 +109,7 @@ class Crew:
     """The processes of one loop, with a scratch folder and endpoints of their own. All end with the `with` block."""
 
     def __init__(self) -> None:
-        self._scratch = tempfile.TemporaryDirectory(prefix="lecao-")
+        self._scratch = tempfile.TemporaryDirectory(prefix="lecao-", ignore_cleanup_errors=True)
         self.folder = Path(self._scratch.name)
         self.endpoints = Endpoints.private(self.folder)
         self.children: dict[str, Child] = {}
@@ -109,7 +119,7 @@ class Crew:
 
     def __exit__(self, *error: object) -> None:
         for child in self.children.values():
-            child.process.terminate()
+            child.ask_to_end()
         for child in self.children.values():
             child.stop()
         self._scratch.cleanup()
