@@ -1,7 +1,9 @@
 """ZeroMQ sockets with safe defaults: local unless encrypted, limited in size, newest message first."""
 
 import ipaddress
+import re
 import socket
+import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,14 +12,17 @@ from typing import Self
 
 import zmq
 import zmq.auth
-from zmq.auth.thread import ThreadAuthenticator
 
 from ...wfs.errors import InputError
 from ...wfs.files.storage import StrPath
+from .doorman import Doorman
 from .protocol import MAX_MESSAGE_BYTES, Kind, Message, ProtocolError, decode, encode
 
 Socket = zmq.Socket[bytes]
 _MAX_REQUEST_BYTES = 1 << 20
+HAS_IPC = zmq.has("ipc") and hasattr(socket, "AF_UNIX")
+"""Not on Windows, where nothing could tell whether another process has the path."""
+_KEY = re.compile(rb"[][0-9a-zA-Z.:+=^!/*?&<>(){}@%$#-]{40}")
 FRAME_BACKLOG = 32
 _RECORDING_BACKLOG, _LOOP_BACKLOG = 2000, 16
 _STALL_S, _REFILL_S = 0.05, 0.002
@@ -43,7 +48,7 @@ class Endpoints:
     def private(cls, folder: Path) -> "Endpoints":
         """Endpoints that no other loop on this machine uses."""
         names = cls.__dataclass_fields__
-        if zmq.has("ipc") and len(str(folder)) < 80:
+        if HAS_IPC and len(str(folder)) < 80:
             return cls(*(f"ipc://{folder}/{name}" for name in names))
         return cls.free_ports()
 
@@ -61,6 +66,8 @@ def is_local(endpoint: str) -> bool:
     """Whether an endpoint stays on this machine. A malformed one is an error."""
     transport, _, address = endpoint.partition("://")
     if transport == "ipc" and address:
+        if not HAS_IPC:
+            raise InputError(f"{endpoint}: this system has no ipc endpoints; use one such as tcp://127.0.0.1:5561")
         return True
     host, _, port = address.rpartition(":")
     if transport != "tcp" or not host or not port.isdecimal() or not 0 < int(port) < 65536:
@@ -93,14 +100,6 @@ def make_keys(folder: StrPath) -> list[Path]:
         raise InputError(f"cannot write keys to {folder}: {error.strerror}") from error
 
 
-class _OnlyKey:
-    def __init__(self, key: bytes) -> None:
-        self._key = key
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key == self._key
-
-
 class Network:
     """Makes sockets, and closes them all at the end of a `with` block.
 
@@ -110,7 +109,7 @@ class Network:
     def __init__(self, keys: StrPath | None = None, insecure: bool = False) -> None:
         self.keys, self.insecure = None if keys is None else Path(keys), insecure
         self._context = zmq.Context()
-        self._guard: ThreadAuthenticator | None = None
+        self._guard: Doorman | None = None
         self._sockets: list[Socket] = []
 
     def __enter__(self) -> Self:
@@ -125,6 +124,7 @@ class Network:
             own.close()
         if self._guard:
             self._guard.stop()
+            self._guard = None
         self._context.destroy()
 
     def _key(self, name: str) -> tuple[bytes, bytes | None]:
@@ -133,7 +133,7 @@ class Network:
             public, secret = zmq.auth.load_certificate(self.keys / name)
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read the key {self.keys / name}; make keys with lecao keygen") from error
-        if len(public) != 40 or (name.endswith("secret") and len(secret or b"") != 40):
+        if not all(map(_KEY.fullmatch, [public, secret or b""] if name.endswith("secret") else [public])):
             raise InputError(f"{self.keys / name} is not a CURVE key")
         return public, secret
 
@@ -155,7 +155,7 @@ class Network:
             own.curve_publickey, own.curve_secretkey = self._key("server.key_secret" if bind else "client.key_secret")
             if bind:
                 own.curve_server = True
-                self._start_guard()
+                self._guard = self._guard or Doorman(self._context, self._key("client.key")[0])
             else:
                 own.curve_serverkey = self._key("server.key")[0]
         try:
@@ -168,18 +168,10 @@ class Network:
             ) from error
         return own
 
-    def _start_guard(self) -> None:
-        """CURVE alone admits any client that knows the server's public key."""
-        if self._guard is None:
-            client = self._key("client.key")[0]
-            self._guard = ThreadAuthenticator(self._context)
-            self._guard.start()
-            self._guard.configure_curve_callback("*", _OnlyKey(client))
-
 
 def _refuse_if_taken(endpoint: str) -> None:
     """ZeroMQ would silently take an ipc path from the process that has it, such as a running controller."""
-    if endpoint.startswith("ipc://") and Path(endpoint[6:]).exists():
+    if sys.platform != "win32" and endpoint.startswith("ipc://") and Path(endpoint[6:]).exists():
         if not Path(endpoint[6:]).is_socket():
             raise InputError(f"cannot bind {endpoint}: that is an ordinary file")
         with socket.socket(socket.AF_UNIX) as probe:

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import sys
 import threading
 import time
 from collections import deque
@@ -207,6 +208,10 @@ def _handler(watcher: Watcher) -> type[BaseHTTPRequestHandler]:
     return Handler
 
 
+class _Server(ThreadingHTTPServer):
+    allow_reuse_address = sys.platform != "win32"  # there it would let two servers share the port
+
+
 def serve_view(
     bench: Bench,
     network: Network,
@@ -221,7 +226,7 @@ def serve_view(
         os.nice(15)
     watcher = Watcher(bench, network, endpoints)
     try:
-        server = ThreadingHTTPServer(("127.0.0.1", port), _handler(watcher))
+        server = _Server(("127.0.0.1", port), _handler(watcher))
     except OSError as error:
         raise InputError(f"cannot serve on port {port}: {error.strerror}; choose another with --port") from error
     with server:
