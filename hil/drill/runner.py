@@ -1,6 +1,7 @@
 """`lecao faults`: a loop of real processes, broken in one way after another."""
 
 import shlex
+import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,6 +21,7 @@ from ...wfs import Bench, InputError
 from ...wfs.bench.limits import Limits
 from ...wfs.bench.mirror import known_layout
 from ..services.processes import ChildFailed, Crew, endpoint_arguments, lecao_command
+from . import full_disk
 from .cable import Cable
 from .faults import message_faults
 from .mishaps import Mishaps
@@ -230,16 +232,10 @@ class Drill:
         self._cable.close()
 
     def _fill_disk(self) -> None:
-        """A limit on file size fails writes just as a full disk does."""
         path = self._crew.folder / "full.lecao"
-        record = lecao_command(
-            "record",
-            self._path,
-            "--out",
-            str(path),
-            *endpoint_arguments(self._crew.endpoints, "frames", "modes", "commands"),
-        )
-        recorder = self._crew.start("recorder", ["sh", "-c", 'ulimit -f 2000 && exec "$@"', "sh", *record])
+        streams = endpoint_arguments(self._crew.endpoints, "frames", "modes", "commands")
+        record = lecao_command("record", self._path, "--out", str(path), *streams, module=full_disk.__name__)
+        recorder = self._crew.start("recorder", record)
         wait_for(lambda: not recorder.running or None, START_S)
         self._crew.children.pop("recorder").stop()
         if "cannot record" not in recorder.describe() or not Recording(path).summary()["frames"]["messages"]:
@@ -247,8 +243,12 @@ class Drill:
 
 
 def _filled_in(command: str, values: dict[str, str]) -> list[str]:
+    lexer = shlex.shlex(command, posix=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
+    if sys.platform == "win32":  # backslashes and apostrophes belong to paths there
+        lexer.escape, lexer.quotes = "", '"'
     try:
-        words = shlex.split(command)
+        words = list(lexer)
     except ValueError as error:
         raise InputError(f"cannot read the controller's command: {error}") from error
     if not all(f"{{{name}}}" in command for name in ("modes", "commands")):

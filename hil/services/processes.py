@@ -89,10 +89,10 @@ class Child:
         self._log.close()
 
 
-def lecao_command(*arguments: str) -> list[str]:
+def lecao_command(*arguments: str, module: str = "lecao.cli") -> list[str]:
     """The words that run lecao with this interpreter."""
     # -P keeps a lab's own wfs.py or sim.py in the working folder from being imported.
-    return [sys.executable, "-P", "-m", "lecao.cli", *arguments]
+    return [sys.executable, "-P", "-m", module, *arguments]
 
 
 def network_arguments(network: Network) -> list[str]:
