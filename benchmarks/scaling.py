@@ -12,7 +12,7 @@ from common import ROOT, publish
 from lecao.hil.services.processes import lecao_command
 
 STUDY = """
-bench = "{bench}"
+bench = '{bench}'
 methods = ["realtime"]
 seeds = {cases}
 [set]

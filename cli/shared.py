@@ -19,6 +19,7 @@ from ..adapters.zeromq.runtime import claim_processor, settle
 from ..hil.services.mirror_service import MirrorService
 from ..wfs import Bench, InputError
 from ..wfs.bench.limits import Limits
+from ..wfs.files.settings import parse_toml
 
 
 class Method(StrEnum):
@@ -114,7 +115,7 @@ def values(settings: list[str] | None) -> dict[str, Any]:
     parsed = {}
     for key, text in pairs(settings).items():
         try:
-            parsed[key] = tomllib.loads(f"value = {text}")["value"]
+            parsed[key] = parse_toml(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             parsed[key] = text
     return parsed

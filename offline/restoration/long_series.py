@@ -18,6 +18,7 @@ from ...wfs import InputError
 from ...wfs.arrays import Floats
 from ...wfs.bench.pupil import fingerprint
 from ...wfs.files.cache import digest
+from ...wfs.files.held import mappable
 from ...wfs.files.storage import FORMAT_VERSION, StrPath, atomic_path, write_text
 from ...wfs.frames.masks import file_stamp
 from ...wfs.schemes.reading import SchemeFrames
@@ -55,7 +56,7 @@ class RestoredSeries(Restored):
                 f"the bursts {sorted(errors)} failed, and their objects are NaN: {errors[min(errors)]}"
             )
         self._cubes = [self._write_cube(number) for number in range(records[0]["objects"])]
-        self.objects = [fits.getdata(file, memmap=True) for file in self._cubes]
+        self.objects = [fits.getdata(mappable(file), memmap=True) for file in self._cubes]
         save(self.plot(), folder / "restore.png")
         self.summary = {
             "bursts": len(frames.bursts),

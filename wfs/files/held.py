@@ -1,6 +1,7 @@
 """Files that stand in for arrays, where a bench must name a file. They last as long as the process."""
 
 import shutil
+import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -16,6 +17,11 @@ def _home() -> tempfile.TemporaryDirectory[str]:
 def held_folder() -> Path:
     """A new, empty folder."""
     return Path(tempfile.mkdtemp(dir=_home().name))
+
+
+def mappable(file: Path) -> Path:
+    """A path to map `file` from. Windows could not replace a mapped file, so there it is a held copy."""
+    return Path(shutil.copy(file, held_folder())) if sys.platform == "win32" else file
 
 
 def lasting(file: Path, document: Path) -> Path:

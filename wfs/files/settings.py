@@ -2,8 +2,10 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
@@ -15,12 +17,24 @@ from .held import lasting
 from .storage import FORMAT_VERSION, UNREADABLE, StrPath, check_version, read_text, write_text
 
 _LIMIT_BYTES = 1 << 20
+_AS_MEANT = str.maketrans({"\\": "/", "\b": "/b", "\f": "/f", "\n": "/n", "\r": "/r", "\t": "/t"})
+"""TOML reads the backslash before `flat.fits` as an escape."""
 
 
 def beside_file(path: Path, info: ValidationInfo) -> Path:
     """Resolve a path against the folder of the file that names it."""
     folder = (info.context or {}).get("folder", Path())
-    return (folder / Path(str(path).replace("\\", "/")).expanduser()).absolute()
+    return (folder / Path(str(path).translate(_AS_MEANT)).expanduser()).absolute()
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """TOML in which a Windows path may stand between double quotes as it was copied."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(re.sub(r'"[^"\n]*"', lambda quoted: quoted[0].replace("\\", "/"), text))
+        raise
 
 
 File = Annotated[Path, AfterValidator(beside_file)]
@@ -46,7 +60,7 @@ class Document(Table):
         """Read a TOML file. Paths in it are relative to the file."""
         path = Path(path)
         try:
-            settings = tomllib.loads(read_text(path, _LIMIT_BYTES))
+            settings = parse_toml(read_text(path, _LIMIT_BYTES))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path} is not valid TOML: {error}") from error
         if UNREADABLE in str(settings):
@@ -99,7 +113,11 @@ def _with_relative_paths(value: Any, document: Path) -> Any:
 
 def path_in(document: Path, file: Path) -> str:
     """How a settings file names another file."""
-    return Path(os.path.relpath(lasting(file, document), document.absolute().parent)).as_posix()
+    file = lasting(file, document)
+    try:
+        return Path(os.path.relpath(file, document.absolute().parent)).as_posix()
+    except ValueError:  # on another drive
+        return file.absolute().as_posix()
 
 
 def known_keys(annotation: Any, prefix: str = "") -> Iterator[str]:

@@ -3,11 +3,13 @@
 import codecs
 import os
 import re
+import sys
+import time
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ FORMAT_VERSION = 1
 """Of every format that does not name its own."""
 UNREADABLE = "\ufffd"
 StrPath = str | os.PathLike[str]
+_BUSY_PAUSES_S = (0.01, 0.05, 0.2, 0.5, 1.0)
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -58,6 +61,22 @@ def _western(run: re.Match[str]) -> str:
     return data.decode("cp1252", errors="replace") if len(data) < 3 else UNREADABLE
 
 
+def _replace(temporary: Path, path: Path) -> None:
+    """Windows refuses while any program has either file open, as virus scanners and other readers briefly do."""
+    for pause_s in _BUSY_PAUSES_S if sys.platform == "win32" else ():
+        try:
+            temporary.replace(path)
+        except PermissionError:
+            time.sleep(pause_s)
+        else:
+            return
+    try:
+        temporary.replace(path)
+    except PermissionError as error:
+        hint = "; close the program that has it open" * (sys.platform == "win32" and path.is_file())
+        raise InputError(f"cannot write {path}: {error.strerror}{hint}") from error
+
+
 @contextmanager
 def atomic_path(path: StrPath) -> Iterator[Path]:
     """A temporary path that replaces `path` only if the block succeeds."""
@@ -66,12 +85,12 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
-        temporary.replace(path)
+        _replace(temporary, path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
-        if path.parent.is_dir():
-            temporary.unlink(missing_ok=True)
+        with suppress(OSError):  # it must not hide why the block failed
+            temporary.unlink()
 
 
 def write_text(path: StrPath, text: str) -> None:
