@@ -1,18 +1,18 @@
 """The `lecao` command. Each subcommand imports what it needs only when it runs, so that all start quickly."""
 
 import sys
-import warnings
 from importlib import metadata
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from threadpoolctl import threadpool_limits
 
 from ..hil.services.processes import ChildFailed
-from ..wfs import FileWarning, InputError
+from ..wfs import InputError
 from ..wfs.errors import NoResponse, out_of_memory
 from . import calibration, ctl, demos, devices, loop, offline, simulation, watching
-from .shared import report, say
+from .console import prepare_console
+from .shared import report
 
 app = typer.Typer(
     help="Wavefront sensing that fits Shack-Hartmann images instead of centroiding them.",
@@ -44,27 +44,14 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
-def _show_file_warnings_plainly() -> None:
-    """Once each, although a command may open a file many times."""
-    said, usual = set[str](), warnings.showwarning
-
-    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
-        if not issubclass(category, FileWarning):
-            usual(message, category, *place)
-        elif str(message) not in said:
-            said.add(str(message))
-            say(f"warning: {message}")
-
-    warnings.showwarning = show  # type: ignore[assignment]
-
-
 def main() -> None:
     """Exit status: 0 done, 1 no usable result, 2 bad input."""
-    _show_file_warnings_plainly()
+    prepare_console()
     try:
         # The matrices are small, and idle BLAS threads would spin on the core that another process needs.
         threadpool_limits(1)
-        status = app(prog_name="lecao", standalone_mode=False)
+        # lecao expands globs itself. On Windows, Click would turn even a quoted one into many arguments.
+        status = app(prog_name="lecao", standalone_mode=False, windows_expand_args=False)
     except InputError as error:
         status = _fail(str(error), 2)
     except MemoryError as error:

@@ -1,5 +1,6 @@
 import os
 import tempfile
+from pathlib import Path
 
 import pytest
 from threadpoolctl import threadpool_limits
@@ -19,9 +20,7 @@ def private_folders_and_endpoints(tmp_path_factory, worker_id):
     with tempfile.TemporaryDirectory(prefix="lecao-") as folder, threadpool_limits(1):
         cache = (own if worker_id == "master" else own.parent) / "cache"
         os.environ.update(LECAO_CACHE=str(cache), LECAO_STATE=f"{folder}/state", OPENBLAS_NUM_THREADS="1")
-        os.environ.update(
-            {f"LECAO_{name.upper()}": f"ipc://{folder}/{name}" for name in Endpoints.__dataclass_fields__}
-        )
+        os.environ.update({f"LECAO_{name.upper()}": at for name, at in vars(Endpoints.private(Path(folder))).items()})
         yield
 
 
