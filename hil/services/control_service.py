@@ -80,9 +80,7 @@ class ControlService:
         self._retry_s, self._tripped_at = retry_s, math.inf
         self._recorder: Child | None = None
         streams = ["--frames", endpoints.frames, "--modes", endpoints.modes, "--commands", endpoints.commands]
-        calibrations = {"--calibration": bench.calibration.sensor, "--mirror-calibration": bench.calibration.mirror}
         self._record_arguments = [str(bench_path), *streams, *network_arguments(network)]
-        self._record_arguments += [f"{flag}={file}" for flag, file in calibrations.items() if file]
 
     def run(self, modes: Subscriber, stop: threading.Event, hold_on_exit: bool) -> Request:
         """Serve until `stop` is set; then flatten the mirror, unless it is to be held."""
@@ -265,7 +263,12 @@ class ControlService:
             self._recorder.stop()
         self._recorder = None
         if name is not None:
-            self._recorder = Child.lecao("record", *self._record_arguments, "--out", str(path), label=str(path))
+            in_use = {
+                "--calibration": self._bench.calibration.sensor,
+                "--mirror-calibration": self._bench.calibration.mirror,
+            }
+            flags = [f"{flag}={file}" for flag, file in (in_use | {"--out": path}).items() if file]
+            self._recorder = Child.lecao("record", *self._record_arguments, *flags, label=str(path))
             while not is_recording(path):
                 self._recorder.check()
                 time.sleep(0.05)
