@@ -1,15 +1,33 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := wfs sim adapters report hil offline cli
+OLDEST ?= 3.11
+NEWEST ?= $(shell $(BIN)/pip show --verbose numba | sed -n 's/.*Python :: \(3\.[0-9]*\)$$/\1/p' | sort -V | tail -n 1)
+# glibc would otherwise give each large array back to the system, and fault it in again.
+pytest = MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 $(1)/bin/pytest -n 2 --dist worksteal
 
-.PHONY: demo test lint docs bench bench-peers studies
+.PHONY: demo test test-versions test-lowest test-newest lint docs bench bench-peers studies
 
 demo: .venv/.runs
 	$(BIN)/lecao demo
 
-# glibc would otherwise give each large array back to the system, and fault it in again.
 test: .venv/.tests
-	MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 $(BIN)/pytest -n 2 --dist worksteal
+	$(call pytest,.venv)
+
+test-versions: test-lowest test-newest
+
+# Only what lecao itself declares is lowered; the tests' own tools and the other packages' needs are not.
+test-lowest: $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --seed --python $(OLDEST) .venv-lowest
+	$(BIN)/python tests/lowest_versions.py > .venv-lowest/pins.txt
+	$(BIN)/uv pip install --quiet --python .venv-lowest --constraints .venv-lowest/pins.txt -e '.[dev]'
+	$(call pytest,.venv-lowest)
+
+# The drivers' libraries follow a new Python late, and their tests are skipped.
+test-newest: $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --seed --python $(NEWEST) .venv-newest
+	$(BIN)/uv pip install --quiet --python .venv-newest -e '.[test,study,aot,video,microscope]'
+	$(call pytest,.venv-newest)
 
 # mypy needs the folders under the name that they are imported by.
 lint: .venv/.tests
@@ -41,6 +59,9 @@ studies: .venv/.tests
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "lecao needs Python 3.11 or later: set PYTHON")'
 	$(PYTHON) -m venv .venv
+
+$(BIN)/uv: | .venv/.runs
+	$(BIN)/pip install --quiet uv
 
 .venv/.runs: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet -e .

@@ -30,6 +30,7 @@ nav:
       - command-line.md
       - python.md
       - notebooks.md
+      - frames.md
       - files.md
       - calibration.md
       - real-sensors.md
@@ -41,6 +42,7 @@ nav:
       - schemes.md
       - restoration.md
       - studies.md
+      - platforms.md
   - How it works:
       - method.md
       - loop.md
