@@ -125,6 +125,7 @@ WRITERS = {
     "a.csv": (16, lambda path, cube: path.write_text(grids(cube))),
     **{f"{name}.tif": (16, _tiff(compression=name)) for name in ("zlib", "lzw", "packbits", "zstd", "lzma", "png")},
     "jpeg2000.tif": (16, _tiff(compression="jpeg2000", compressionargs={"reversible": True})),
+    "lossless-jpeg.tif": (12, _tiff(compression="jpeg", compressionargs={"lossless": True, "bitspersample": 12})),
     "predicted.tif": (16, _tiff(compression="lzw", predictor=True, byteorder=">")),
     "tiled-big.tif": (16, _tiff(tile=(16, 16), bigtiff=True)),
     "imagej.tif": (16, lambda path, cube: tifffile.imwrite(path, cube, imagej=True, truncate=True)),

@@ -12,7 +12,7 @@ from ..arrays import Numbers
 from ..errors import InputError
 from .colour import through_palette
 from .hints import Hints
-from .stack import LOSSY, Stack, check_size
+from .stack import HEAD_BYTES, LOSSY, Stack, check_size, is_lossy
 
 _FORMATS = ("PNG", "BMP", "DIB", "JPEG", "JPEG2000", "GIF", "WEBP", "PPM")
 _MOST_DEEP_BYTES = 4 << 30
@@ -48,7 +48,7 @@ def picture(path: Path, hints: Hints) -> Iterator[Stack]:
     from PIL import Image
 
     with path.open("rb") as file:
-        start = file.read(64)
+        start = file.read(HEAD_BYTES)
     with warnings.catch_warnings(action="ignore"):
         try:
             opened: Any = Image.open(path, formats=_FORMATS)
@@ -62,7 +62,7 @@ def picture(path: Path, hints: Hints) -> Iterator[Stack]:
             yield _deep_png(path, opened)
             return
         jpeg = opened.format in ("JPEG", "MPO")
-        notes = [LOSSY] * (jpeg or (opened.format == "WEBP" and b"VP8L" not in _chunk_names(path)))
+        notes = [LOSSY] * (jpeg or (opened.format in ("WEBP", "JPEG2000") and is_lossy(start)))
         # A JPEG's further images are previews, and an animated PNG may begin with a poster.
         first = int(bool(opened.info.get("default_image")))
 
@@ -71,9 +71,3 @@ def picture(path: Path, hints: Hints) -> Iterator[Stack]:
             return _pixels(opened, notes)
 
         yield Stack(1 if jpeg else getattr(opened, "n_frames", 1) - first, frame, notes)
-
-
-def _chunk_names(path: Path) -> bytes:
-    """Enough of a WebP file to hold the name of its first image's chunk."""
-    with path.open("rb") as file:
-        return file.read(1 << 14)

@@ -14,6 +14,8 @@ from .hints import Hints
 
 MAX_FRAME_PIXELS = 8192 * 8192
 LOSSY = "its compression is lossy, so its values are not the camera's counts and small aberrations are unreliable"
+HEAD_BYTES = 1 << 14
+"""Enough of an image for `is_lossy`."""
 _SWAPPED_IF_SMOOTHER = 0.7
 """The wrong byte order makes an image look like noise, whose roughness is 1.1 against 0.1 to 0.4."""
 Shape = tuple[int, ...]
@@ -68,6 +70,16 @@ def choose(path: Path, shapes: Mapping[str, Shape], *names: str) -> str:
 def blanked(frame: Numbers, bad: Numbers) -> Numbers:
     """With NaN for its bad pixels, if it has any."""
     return np.where(bad, np.nan, frame.astype(np.result_type(frame, np.float32))) if bad.any() else frame
+
+
+def is_lossy(start: bytes) -> bool:
+    """Whether a compressed image that begins so is a JPEG, JPEG 2000 or WebP of a kind that discards detail."""
+    if start.startswith(b"\xff\xd8"):
+        return not start.partition(b"\xff\xda")[0].count(b"\xff\xc3\x00")  # the header of the lossless process
+    if start.startswith(b"RIFF"):
+        return b"VP8L" not in start
+    style = start.partition(b"\xff\x4f\xff\x51")[2].partition(b"\xff\x52")[2]
+    return style[11:12] == b"\0"  # the irreversible wavelet
 
 
 def looks_swapped(frame: Numbers) -> bool:

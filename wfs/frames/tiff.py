@@ -12,10 +12,11 @@ from ..arrays import Numbers
 from ..errors import InputError
 from .colour import is_grey, is_tinted, through_palette
 from .hints import PATTERNS, Hints
-from .stack import LOSSY, Stack, check_size
+from .stack import HEAD_BYTES, LOSSY, Stack, check_size, is_lossy
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _YCBCR, _MOSAIC, _LINEAR_RAW = 0, 1, 2, 3, 6, 32803, 34892
-_JPEGS = (6, 7, 33007, 34892)
+_OLD_JPEG, _WEBP = 6, 50001
+_JPEGS, _JPEG_2000S = (_OLD_JPEG, 7, 33007, 34892), (33003, 33004, 33005, 34712)
 _REDUCED_OR_MASK = 0b101
 _CFA_PATTERN = 33422
 
@@ -97,7 +98,9 @@ def tiff(path: Path, hints: Hints) -> Iterator[Stack]:
             raise InputError(f"{path} holds {first.dtype or 'unknown'} values; frames must be real numbers")
         if first.photometric not in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _YCBCR, _MOSAIC, _LINEAR_RAW):
             raise InputError(f"{path} has colours for print, which are not pixel counts; save it as grey or RGB")
-        if first.compression in _JPEGS:
+        file.filehandle.seek(first.dataoffsets[0])
+        may_be_lossy = first.compression in (*_JPEGS, *_JPEG_2000S, _WEBP)
+        if first.compression == _OLD_JPEG or (may_be_lossy and is_lossy(file.filehandle.read(HEAD_BYTES))):
             notes.append(LOSSY)
         samples = _samples_are_frames(file, first, hints, notes)
         each, count, start = first.imagedepth * samples, len(pages), None

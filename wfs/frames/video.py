@@ -73,6 +73,8 @@ def video(path: Path, hints: Hints) -> Iterator[Stack]:
     with opened() as container:
         stream = container.streams.video[0]
         check_size(path, stream.codec_context.height, stream.codec_context.width)
+        if str(stream.codec_context.pix_fmt).startswith(("rgb555", "rgb565")):
+            raise InputError(f"{path} says that it has 5 bits a colour; record 16-bit grey as Y16, FFV1 or SER")
         notes = [LOSSY] * bool(stream.codec_context.codec.lossy)
         count = sum(packet.size > 0 and not packet.is_discard for packet in container.demux(stream))
     if not count:

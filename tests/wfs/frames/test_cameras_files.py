@@ -62,6 +62,12 @@ LOSSY = {
     "a.jpg": lambda path: Image.fromarray(BYTES[0]).save(path, quality=95),
     "a.webp": lambda path: Image.fromarray(BYTES[0]).save(path, quality=95),
     "jpeg.tif": lambda path: tifffile.imwrite(path, np.dstack([BYTES[0]] * 3), compression="jpeg"),
+    "webp.tif": lambda path: tifffile.imwrite(
+        path, np.dstack([BYTES[0]] * 3), compression="webp", compressionargs={"level": 95, "lossless": False}
+    ),
+    "jpeg2000.tif": lambda path: tifffile.imwrite(
+        path, BYTES[0], compression="jpeg2000", compressionargs={"level": 50, "reversible": False}
+    ),
     "mjpeg.avi": lambda path: avi(path, BYTES[:1], "mjpeg", "yuvj420p", "gray"),
     "mpeg4.avi": lambda path: avi(path, BYTES[:1], "mpeg4", "yuv420p", "gray"),
 }
