@@ -23,10 +23,9 @@ test-lowest: $(BIN)/uv
 	$(BIN)/uv pip install --quiet --python .venv-lowest --constraints .venv-lowest/pins.txt -e '.[dev]'
 	$(call pytest,.venv-lowest)
 
-# The drivers' libraries follow a new Python late, and their tests are skipped.
 test-newest: $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --seed --python $(NEWEST) .venv-newest
-	$(BIN)/uv pip install --quiet --python .venv-newest -e '.[test,study,aot,video,microscope]'
+	$(BIN)/uv pip install --quiet --python .venv-newest -e '.[dev]'
 	$(call pytest,.venv-newest)
 
 # mypy needs the folders under the name that they are imported by.

@@ -18,6 +18,8 @@ from lecao.wfs import Bench
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("LECAO_DATA", ROOT.parent / "shared" / "data"))
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"the outside data are not in {DATA}")
+POSIX = os.name == "posix"
+needs_posix = pytest.mark.skipif(not POSIX, reason="it uses signals, ipc or a POSIX shell")
 GRANULATION = {"light.scene": "granulation", "light.photons": 2e7}
 SCENE_SENSOR = {
     "source.kind": "unknown",

@@ -34,6 +34,7 @@ def blocks(name, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page(name), re.MULTILINE | re.DOTALL)
 
 
+@support.needs_posix
 def test_from_first_frame_to_closed_loop(tmp_path):
     """The page's commands, then the Python client's example while their loop still runs."""
     *steps, last = blocks("first-loop", "sh")

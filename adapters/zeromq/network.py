@@ -21,7 +21,7 @@ from .protocol import MAX_MESSAGE_BYTES, Kind, Message, ProtocolError, decode, e
 Socket = zmq.Socket[bytes]
 _MAX_REQUEST_BYTES = 1 << 20
 HAS_IPC = zmq.has("ipc") and hasattr(socket, "AF_UNIX")
-"""Not on Windows, where nothing could tell whether another process has the path."""
+"""Not on Windows. Without Unix sockets, nothing could tell whether another process has the path."""
 _KEY = re.compile(rb"[][0-9a-zA-Z.:+=^!/*?&<>(){}@%$#-]{40}")
 FRAME_BACKLOG = 32
 _RECORDING_BACKLOG, _LOOP_BACKLOG = 2000, 16

@@ -39,7 +39,7 @@ def test_the_papers_figures(tmp_path, monkeypatch):
     assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("page", ["python", "schemes", "architecture"])
+@pytest.mark.parametrize("page", [pytest.param("python", marks=support.needs_posix), "schemes", "architecture"])
 def test_the_manuals_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     support.bench(4).save("bench.toml")

@@ -67,7 +67,7 @@ def _unpacked(path: Path, held: ExitStack) -> IO[bytes]:
     # Each seek in a gzip stream starts again from its beginning.
     copy = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="lecao-", ignore_cleanup_errors=True))) / "fits"
     with gzip.open(path) as packed, copy.open("wb") as plain:
-        shutil.copyfileobj(packed, plain)
+        shutil.copyfileobj(packed, plain, 1 << 16)
     return held.enter_context(copy.open("rb"))
 
 

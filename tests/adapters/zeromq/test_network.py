@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import zmq
 
+import support
 from lecao.adapters import Kind, Message, Network, Publisher, Subscriber
 from lecao.adapters.zeromq.network import Endpoints, LoopSubscriber, make_keys
 from lecao.adapters.zeromq.protocol import MAX_MESSAGE_BYTES
@@ -79,7 +80,7 @@ def test_without_the_key_a_client_can_neither_read_nor_command(tmp_path):
     make_keys(tmp_path / "ours")
     make_keys(tmp_path / "theirs")
     shutil.copy(tmp_path / "ours/server.key", tmp_path / "theirs")
-    assert (tmp_path / "ours/client.key_secret").stat().st_mode & 0o077 == 0
+    assert not support.POSIX or (tmp_path / "ours/client.key_secret").stat().st_mode & 0o077 == 0
     ends, calls = Endpoints.free_ports(), []
     with (
         Network(tmp_path / "ours") as server,

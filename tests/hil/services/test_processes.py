@@ -30,7 +30,7 @@ from lecao.sim.dataset import write_dataset
 from lecao.wfs import Bench, Estimator, InputError
 from lecao.wfs.bench.limits import Limits
 from lecao.wfs.calibration.procedure import calibrate_sensor
-from support import lecao, lecao_json, wait_for
+from support import POSIX, lecao, lecao_json, wait_for
 
 LOOP_ENDS = "frames", "modes", "commands", "control", "sensor"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -86,7 +86,7 @@ def test_the_loop_drives_its_own_devices_and_leaves_the_mirror_flat(crew, failur
         if not failures:
             with Client(ends.control) as client:
                 wait_for(lambda: (now := client.status())["frames"] > 100 and now["residual_rad"] < 0.4)
-            child.process.terminate()
+            child.ask_to_end()
         assert child.process.wait(60) == bool(failures)
         assert not failures or "it was brought to flat" in child.describe()
         applied = [message.data for message in shapes.waiting(1)]
@@ -157,7 +157,10 @@ def test_operating_and_recording_a_free_running_loop(crew):
         assert client.record(None)["recording"] == ""
         while commands.receive(0):
             pass
-        crew.children["controller"].process.send_signal(signal.SIGINT)
+        if POSIX:
+            crew.children["controller"].process.send_signal(signal.SIGINT)
+        else:
+            crew.children["controller"].ask_to_end()
         last = [wait_for(lambda: commands.receive(1))]
         while message := commands.receive(2):
             last.append(message)
@@ -219,7 +222,7 @@ def test_a_killed_recording_keeps_its_frames_counts_gaps_and_replays(crew):
         published = [message.data for message in Recording(path).messages(Kind.MODES)]
         lecao("estimate", crew.folder / "bench.toml", path, "--effort", "realtime", "--out", crew.folder / "again.npz")
         np.testing.assert_array_equal(np.load(crew.folder / "again.npz")["coefficients_m"].astype("f4"), published)
-        other = f"{ends.frames}2"
+        other = ends.truth
         crew.start("replay", lecao_command("replay", str(path), "--repeat", "0", "--rate-hz", "100", "--frames", other))
         replayed = Subscriber(network, other, Kind.FRAME, keep_all=True)
         wait_for(
@@ -278,7 +281,8 @@ def test_the_fault_drill_passes():
 
 
 def test_the_fault_drill_fails_with_the_guards_off():
-    command = f"{sys.executable} {Path(__file__).with_name('unguarded_controller.py')} {{bench}} {{modes}} {{commands}}"
+    script = Path(__file__).with_name("unguarded_controller.py")
+    command = f'"{sys.executable}" "{script}" {{bench}} {{modes}} {{commands}}'
     result = lecao_json(
         "faults",
         "--controller",
@@ -300,7 +304,7 @@ def test_the_fault_drill_fails_with_the_guards_off():
     )
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("stop", ["interrupted", "killed"])
 def test_the_live_demo_shows_its_loop_and_leaves_no_process_behind(tmp_path, stop):
     command = lecao_command("demo", "--live", "--port", "0", "--bench", str(DRILL_BENCH), "--json")
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
@@ -310,7 +314,7 @@ def test_the_live_demo_shows_its_loop_and_leaves_no_process_behind(tmp_path, sto
                 urllib.request.build_opener(urllib.request.ProxyHandler({})),
             )
             children = psutil.Process(demo.pid).children()
-            if stop == signal.SIGINT:
+            if stop == "interrupted":
                 wait_for(
                     lambda: (
                         len((state := json.load(opener.open(url + "state"))).get("pictures", {})) == 5
@@ -319,10 +323,13 @@ def test_the_live_demo_shows_its_loop_and_leaves_no_process_behind(tmp_path, sto
                 )
                 with pytest.raises(urllib.error.HTTPError, match="403"):
                     opener.open(urllib.request.Request(url, headers={"Host": "elsewhere.invalid"}))
-                if CHROMIUM or os.environ.get("CI"):
+                if POSIX and (CHROMIUM or os.environ.get("CI")):
                     wait_for(lambda: shown_in_browser(url, tmp_path))
         finally:
-            demo.send_signal(stop)
+            if stop == "interrupted" and POSIX:
+                demo.send_signal(signal.SIGINT)
+            else:
+                demo.kill()
     assert len(children) == 3
     wait_for(lambda: not any(child.is_running() and child.status() != psutil.STATUS_ZOMBIE for child in children))
 
