@@ -86,8 +86,9 @@ def run_in_processes(
         while simulator.process.poll() != 0:
             if message := truth.receive(0):
                 reached(message.frame + 1)
-            if simulator.process.poll() != 0:
-                crew.check()
+            for child in crew.children.values():
+                if child is not simulator or child.process.poll():  # it may end well at any moment
+                    child.check()
             time.sleep(0.1)
         reached(frames)
         return read_archive(crew.folder / "loop.npz", LOG_KIND)
