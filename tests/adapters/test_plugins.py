@@ -35,6 +35,7 @@ def test_an_oopao_loop_closes_better_than_on_its_own_centroids():
     assert ours > theirs > 0.8
 
 
+@pytest.mark.skipif(not support.POSIX, reason="on Windows a stream lasts while anyone has it open")
 def test_the_pyrtc_bridge_finds_streams_that_are_made_anew_and_wakes_its_readers():
     import pyshmem
 
