@@ -43,7 +43,8 @@ def _draw_lenslets(reference: Reference) -> Figure:
     distortion.quiver(*reference.spots_px[bright].T, *(offsets + 1e-9).T, angles="xy")
     distortion.set_title(f"distortion, up to {np.linalg.norm(offsets, axis=1).max():.2f} px", fontsize=10)
     for axes in (light, static, distortion):
-        axes.set(aspect="equal", yinverted=True)
+        axes.set_aspect("equal")
+        axes.yaxis.set_inverted(True)
     return lenslets
 
 

@@ -102,7 +102,8 @@ def draw_mirror(fit: MirrorFit) -> Figure:
         layout.annotate(str(actuator), positions[actuator], ha="center", va="center", fontsize=6)
     layout.plot(*positions[fit.summary["dead_actuators"]].T, "rx", markersize=10)
     layout.add_patch(Ellipse((0, 0), 1, 1, fill=False, linewidth=1))
-    layout.set(aspect="equal", yinverted=True)
+    layout.set_aspect("equal")
+    layout.yaxis.set_inverted(True)
     unseen = f"\n{len(gains) - len(some)} were not seen" * (len(some) < len(gains))
     layout.set_title(f"actuators and neighbours; dead ones are crossed{unseen}", fontsize=10)
     outward = some[np.argsort(np.hypot(*positions[some].T))]

@@ -7,6 +7,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 
@@ -183,6 +184,7 @@ print(LANES)
 """
 
 
+@pytest.mark.skipif(not hasattr(numba.config, "CACHE_LOCATOR_CLASSES"), reason="this numba cannot be denied its cache")
 def test_a_plain_processor_with_no_folder_to_cache_in_says_so_and_gets_the_same(tmp_path):
     described = bench(6, {"sh.saturation_adu": 1500})
     frame = simulator(described).step().frame
