@@ -20,13 +20,14 @@ test-versions: test-lowest test-newest
 test-lowest: $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --seed --python $(OLDEST) .venv-lowest
 	$(BIN)/python tests/lowest_versions.py > .venv-lowest/pins.txt
-	$(BIN)/uv pip install --quiet --python .venv-lowest --constraints .venv-lowest/pins.txt -e '.[dev]'
+	$(BIN)/uv pip install --quiet --python .venv-lowest --constraints .venv-lowest/pins.txt -e '.[all,test]'
 	$(call pytest,.venv-lowest)
 
+# OOPAO is left out: its many dependencies get their wheels long after a new Python is out.
 test-newest: $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --seed --python $(NEWEST) .venv-newest
-	$(BIN)/uv pip install --quiet --python .venv-newest -e '.[dev]'
-	$(call pytest,.venv-newest)
+	$(BIN)/uv pip install --quiet --python .venv-newest -e '.[test,study,aot,video,microscope,pyrtc,micromanager,basler]'
+	$(call pytest,.venv-newest) -k 'not oopao'
 
 # mypy needs the folders under the name that they are imported by.
 lint: .venv/.tests
@@ -67,5 +68,5 @@ $(BIN)/uv: | .venv/.runs
 	@touch $@
 
 .venv/.tests: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet -e '.[dev]'
+	$(BIN)/pip install --quiet --no-compile -e '.[dev]'
 	@touch $@ .venv/.runs
