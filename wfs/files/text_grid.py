@@ -19,6 +19,7 @@ COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#*[,;\t]\s*[-+]?\d))")
 """A spreadsheet's error cell, such as #DIV/0!, starts no comment."""
 _LEAST_FRAME_ROWS = 4
 _LABEL = re.compile(r"[^\W\d].*")
+_SUMMARY = re.compile("sum|total|mean|mittel|av(era)?ge?|median|min|max|std", re.IGNORECASE)
 Row = tuple[int, list[str]]
 
 
@@ -100,7 +101,7 @@ def _numeric_blocks(path: Path, rows: list[Row], middle: int) -> list[list[Row]]
 
 def _footer_start(rows: list[Row], middle: int, data: list[int], width: int) -> int:
     """After the last whole row, if a word or a blank line follows it. Anything else may be a row that was cut short."""
-    whole = [k for k in data if len(rows[k][1]) == width]
+    whole = [k for k in data if len(rows[k][1]) == width and not _SUMMARY.match(rows[k][1][0])]
     end = max(middle, *whole) + 1 if whole else len(rows)
     if end >= len(rows):
         return len(rows)

@@ -83,15 +83,12 @@ class _Guess:
         roomy = min(sides[:2]) > 4
         if self._order != "first" and len(self._shape) == 4 and self._shape[2] == 1 and roomy:
             return "yxt"
-        if len(sides) == 4 and sides[2] == 3 and roomy and sides[3] != 3:
+        if len(sides) == 4 and sides[2] == 3 and roomy:
             return "yxct"
         if sides[-1] in (3, 4) and min(sides[-3:-1]) > 4 and self._interleaved():
             return more[1:] + "yxc"
-        if sides[-3] == 3 and min(sides[-2:]) > 4:
-            if self._colour:
-                return more[1:] + "cyx"
-            if self._order != "last" and is_tinted(np.moveaxis(self._sample(), 0, -1), least_ratio=2):
-                return self._say(more[1:] + "cyx", "red, green and blue", more + "yx")
+        if sides[-3] == 3 and min(sides[-2:]) > 4 and self._planar(more):
+            return more[1:] + "cyx"
         return "yx" + more if self._order != "first" and roomy and self._frames_last() else more + "yx"
 
     def _sample(self, most: Shape = _SAMPLE) -> Numbers:
@@ -99,6 +96,19 @@ class _Guess:
         cuts = [slice(max(0, side - n) // 2, (side + n) // 2) for side, n in zip(self._sides[-3:], most, strict=True)]
         wanted = iter([*[0] * (len(self._sides) - 3), *cuts])
         return np.asarray(self._data[tuple(next(wanted) if side > 1 else 0 for side in self._shape)])
+
+    def _planar(self, more: str) -> bool:
+        """Whether an axis of 3 before the last two holds colours."""
+        if self._colour or self._order == "last":
+            return self._colour
+        image = np.moveaxis(self._sample(), 0, -1)
+        # FITS has no other way to hold colour, and a camera's frames are never quite the same.
+        likely = self._order == "first" and image.std() > 0 and (is_grey(image) or is_tinted(image, least_ratio=1.1))
+        if is_tinted(image, least_ratio=2) or (likely and self._data.dtype == np.uint8):
+            return bool(self._say("cyx", "red, green and blue", more + "yx"))
+        if likely:
+            self._say("tyx", "three frames", more[1:] + "cyx")
+        return False
 
     def _interleaved(self) -> bool:
         """Whether a last axis of 3 or 4 holds colours."""

@@ -19,7 +19,7 @@ from .colour import shifted
 from .hints import PATTERNS, Hints
 from .stack import Stack, blanked, choose, is_image
 
-_MASK = re.compile("MASK|MSK|BPM|BAD|BADPIX(ELS?)?|(PIXEL|GROUP)?DQ|QUAL(ITY)?|FLAGS?")
+_MASK = re.compile(r"\w*MASK|MSK|BPM|BAD|BADPIX\w*|(PIXEL|GROUP)?DQ|QUAL(ITY)?|FLAGS?")
 _NOT_FRAMES = re.compile(
     "ERR(OR)?S?|UNC(ERT(AINTY)?)?|SIGMA|STD|STDD?EV|RMS|NOISE|(I|INV)?VAR(IANCE)?|STAT|WHT|WEIGHTS?|CTX|CON"
     "|PSFIMAGE|THUMB(NAIL)?|PREVIEW"

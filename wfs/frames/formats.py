@@ -35,7 +35,7 @@ _RAW = Format("raw", raw, ".raw .bin", beside_others=True)
 _ALL = (
     Format("FITS", fits_images, ".fits .fit .fts .fz", rb"SIMPLE|\x1f\x8b", named=True),
     Format("TIFF", tiff, ".tif .tiff .btf", rb"II[*+]\0|MM\0[*+]"),
-    Format("picture", picture, ".png .apng .bmp", rb"\x89PNG"),
+    Format("picture", picture, ".png .apng .bmp", rb"\x89PNG|BM....\0\0\0\0"),
     Format("picture", netpbm, ".pgm .ppm .pbm .pnm .pam", rb"P[1-7]\s+[#\dA-Z][^,;]{6}"),
     Format("JPEG", picture, ".jpg .jpeg .jp2", rb"\xff\xd8\xff", beside_others=True),
     Format("web", picture, ".gif .webp", rb"GIF8[79]a|RIFF....WEBP", beside_others=True),
@@ -63,6 +63,8 @@ def reader_for(path: Path, hints: Hints) -> Reader:
     if not start:
         raise InputError(f"{path} is empty")
     found = FORMATS.get(suffix_of(path))
+    if path.suffix.lower() == ".gz" and found and found.reader is not fits_images:
+        raise InputError(f"{path} must be unpacked first; only FITS is read from gzip")
     # Raw pixels may begin like anything.
     if hints.raw and (found in (None, _RAW) or suffix_of(path) == ".dat"):
         found = _RAW

@@ -29,7 +29,7 @@ COLOUR_FILES = {
     "unsaid.fits": lambda path, image: fits.writeto(path, planes(image)),
     "a.npy": lambda path, image: np.save(path, image),
     "a.mat": lambda path, image: io.savemat(path, {"image": image}),
-    "movie.mat": lambda path, image: io.savemat(path, {"movie": np.stack([image] * 2, axis=-1)}),
+    "movie.mat": lambda path, image: io.savemat(path, {"movie": np.stack([image] * 3, axis=-1)}),
 }
 
 
@@ -40,7 +40,7 @@ def test_the_channel_that_holds_the_light_is_taken(tmp_path, name):
         COLOUR_FILES[name](path, image)
         with pytest.warns(FileWarning) as said:
             frames = list(Frames(path))
-        assert f"the {colour} light is taken" in str(said[-1].message) and len(frames) == 1 + name.startswith("movie")
+        assert f"the {colour} light is taken" in str(said[-1].message) and len(frames) == (3 if "movie" in name else 1)
         np.testing.assert_array_equal(frames[0], CUBE[0])
 
 
@@ -87,3 +87,12 @@ def test_sharp_spots_and_a_patterned_bias_are_no_mosaic(tmp_path, width, pitch):
     frame = 3000 * np.exp(-np.add.outer(offsets, offsets) / (2 * width**2)) + np.tile([[100, 140], [120, 90]], (32, 32))
     np.save(tmp_path / "a.npy", np.random.default_rng(0).poisson(frame))
     assert Frames(tmp_path / "a.npy").colours() == (None, None)
+
+
+@pytest.mark.parametrize("gains", [(1, 1, 1), (1, 0.9, 0.8)])
+@pytest.mark.parametrize(("bits", "count", "said"), [(8, 1, "if not, add :tyx"), (12, 3, "if not, add :cyx")])
+def test_three_like_planes_of_a_fits_file_are_not_guessed_in_silence(tmp_path, gains, bits, count, said):
+    fits.writeto(tmp_path / "a.fits", planes(tinted(spots(bits=bits)[0], gains)))
+    with pytest.warns(FileWarning) as warned:
+        assert len(list(Frames(tmp_path / "a.fits"))) == count
+    assert said in str(warned[0].message)

@@ -170,10 +170,11 @@ def test_previews_beside_the_frames_are_left_out_with_a_word(tmp_path):
     [
         "\nExposure [ms];0,079\nEnd of data",
         "Mean;" + ";".join("5" * 17),
+        "\nTotal;" + ";".join("5" * 16),
         "\n17;12",
         "".join(f"Setting {k};{k};on\n" for k in range(40)),
     ],
-    ids=["settings", "means", "size", "longer than the grid"],
+    ids=["settings", "means", "totals", "size", "longer than the grid"],
 )
 def test_a_footer_is_no_part_of_the_grid(tmp_path, footer):
     (tmp_path / "a.csv").write_text("Spots\n" + grids(CUBE[:1], ";") + footer)
