@@ -58,10 +58,12 @@ def video(path: Path, hints: Hints) -> Iterator[Stack]:
     av = require("av", "video")
     with path.open("rb") as file:
         kind = _container(file.read(4))
+    # Titles may be in any code page, which PyAV refused unless asked until version 19.
+    lenient = {"metadata_errors": "replace"} if int(av.__version__.partition(".")[0]) < 19 else {}
 
     @contextmanager
     def opened() -> Iterator[Any]:
-        with path.open("rb") as file, av.open(file, "r", format=kind, metadata_errors="replace") as container:
+        with path.open("rb") as file, av.open(file, "r", format=kind, **lenient) as container:
             if not container.streams.video or container.streams.video[0].codec_context is None:
                 raise InputError(f"{path} holds no video that can be decoded")
             yield container

@@ -147,3 +147,11 @@ def test_raw_frames(tmp_path):
         list(Frames(tmp_path, raw="64 x 48, uint16"))
     with pytest.raises(InputError, match="no whole number of frames"):
         list(Frames(tmp_path, raw="64x50,uint16"))
+
+
+def test_a_videos_title_may_be_in_any_code_page(tmp_path):
+    avi(tmp_path / "a.avi", BYTES, "rawvideo", "gray")
+    data = (tmp_path / "a.avi").read_bytes()
+    (tmp_path / "a.avi").write_bytes(data.replace(b"Lavf", b"Gr\xf6\xdf"))
+    assert b"Lavf" in data
+    same(tmp_path / "a.avi", BYTES)
