@@ -65,10 +65,11 @@ def _self_test(sensor: Sensor, effort: str, estimator: TrialEstimator, frame: Nu
     bench, offset = sensor.bench, estimator.pipeline.conditions.pixels.response.offset_adu
     assert offset is not None
     light, tilts_m = estimator.cropped(frame) - offset, []
-    for moved in (light, np.pad(light[:, :-1], ((0, 0), (1, 0)), mode="edge")):
+    step = 2 if bench.sh.mosaic else 1  # a mosaic repeats only after two
+    for moved in (light, np.pad(light[:, :-step], ((0, 0), (step, 0)), mode="edge")):
         estimator.reset()
         tilts_m.append(estimator.update(moved + offset).zernikes_m()[0])
-    gain = float(tilts_m[1] - tilts_m[0]) / (bench.sh.pixel_m / bench.sh.distance_m * bench.pupil.diameter_m / 4)
+    gain = float(tilts_m[1] - tilts_m[0]) / (step * bench.sh.pixel_m / bench.sh.distance_m * bench.pupil.diameter_m / 4)
     zero_m = None
     if (flat := _reference_frame(sensor)) is not None:
         zero_m = float(np.linalg.norm(TrialEstimator(sensor, effort=effort).update(flat).zernikes_m()[2:]))
