@@ -90,6 +90,9 @@ class SpotFinder:
             float(shares.sum()),
             float(shares @ shares),
         )
+        # Not the anchors, since a survey moves that of a hidden spot to whatever light is left.
+        due_px = layout.axes_px + np.median(conditions.anchors_px - layout.axes_px, axis=0)
+        self._due_px = due_px[layout.areas > layout.areas.max() / 2]
         self._core_share = (core / side) ** 2
         self.find = bind(
             find_spots, team, self.pixels.plane, self.boxes, SHARE_OF_PEAK, NOISE_THRESHOLD * self.pixels.noise_e
@@ -104,13 +107,14 @@ class SpotFinder:
         spots = self._judged(pixels)
         if pixels.blank is not None:
             # Single blank pixels are filled in well from their neighbours; a region of them is not.
-            boxes, count = self.boxes, len(self.flux)
             deep = ndimage.binary_erosion(pixels.blank).astype(np.float32)
-            x, y = boxes.anchors[:, :count][:, boxes.shares[:count] > 0.5].round().astype(int)
-            hidden = ndimage.uniform_filter(deep, boxes.core)[y.clip(0, len(deep) - 1), x.clip(0, deep.shape[1] - 1)]
+            x, y = self._due_px.T.round().astype(int)
+            hidden = ndimage.uniform_filter(deep, self.boxes.core)[
+                y.clip(0, len(deep) - 1), x.clip(0, deep.shape[1] - 1)
+            ]
             spots.inflation *= 1 + _HIDDEN_COST * hidden.sum() / max(len(hidden), 1)
             if (hidden > _HIDDEN).any():
-                spots.warning = f"masked or blank pixels hide part of {(hidden > _HIDDEN).sum()} spots"
+                spots.warning = f"masked or blank pixels hide much of {(hidden > _HIDDEN).sum()} of the spots"
         return spots
 
     def _judged(self, pixels: Pixels) -> Spots:

@@ -39,7 +39,7 @@ def test_blank_pixels_cost_little_and_a_blank_region_is_owned_up_to(scene, metho
         found = seen(spoil)
         assert mean_error(found, sim, exposures) < 1.2 * mean_error(whole, sim, exposures) and not found[0].warning
     hidden = seen(lambda frame: np.where((abs(x - 56) < 4) & (y > 30), np.nan, frame))[0]
-    assert "hide part of 4 spots" in hidden.warning and hidden.sigma_m.sum() > 1.5 * whole[0].sigma_m.sum()
+    assert "much of 4 of the spots" in hidden.warning and hidden.sigma_m.sum() > 1.5 * whole[0].sigma_m.sum()
 
 
 def test_pixels_that_a_dark_masks_are_bad_in_every_frame(scene, tmp_path):
@@ -91,3 +91,10 @@ def test_a_colour_cameras_raw_frames_from_the_first_look_to_the_loop(tmp_path):
     centroids = [Estimator(bench(changes={"sh.pixel_m": 1e-5}), "centroid").update(one.frame) for one in exposures]
     # With a quarter of the light, it still beats the centroids of a camera without filters.
     assert mean_error(fitted, sim, exposures) < 0.6 * mean_error(centroids, sim, exposures)
+
+
+def test_a_spot_that_is_wholly_hidden_in_the_first_frame_is_owned_up_to(scene, tmp_path):
+    sim, _, exposures = scene
+    frame = exposures[0].frame.astype(float)
+    frame[30:45, 34:41] = np.nan
+    assert "much of 1 of the spots" in Estimator(with_reference(bench(), sim, tmp_path)).update(frame).warning
