@@ -25,6 +25,8 @@ HAS_IPC = zmq.has("ipc") and hasattr(socket, "AF_UNIX")
 _KEY = re.compile(rb"[][0-9a-zA-Z.:+=^!/*?&<>(){}@%$#-]{40}")
 FRAME_BACKLOG = 32
 _RECORDING_BACKLOG, _LOOP_BACKLOG = 2000, 16
+_MOST_SKIPPED = 512
+"""More than the queues hold. A sender that is faster than the loop must not keep it skipping."""
 _STALL_S, _REFILL_S = 0.05, 0.002
 """A reader that was away so long may have left messages on their way; and the time for the next to follow."""
 _HEARTBEATS: dict[int, int] = {zmq.HEARTBEAT_IVL: 500, zmq.HEARTBEAT_TIMEOUT: 2000}
@@ -295,11 +297,14 @@ class LoopSubscriber(Subscriber):
         stalled = time.monotonic() > self._left_at + _STALL_S
         raw = super().receive_bytes(timeout_s)
         if raw is not None:
-            # A sender that is faster than this loop must not keep it here.
-            until = time.monotonic() + _STALL_S / 5
-            while self.socket.poll(int(1000 * _REFILL_S)) if stalled else self.socket.get(zmq.EVENTS):
-                raw = super().receive_bytes(0) or raw
-                if time.monotonic() > until:
-                    break
+            until, in_a_row = time.monotonic() + _STALL_S / 5, 1
+            for _ in range(_MOST_SKIPPED):
+                if not self.socket.get(zmq.EVENTS):
+                    # Behind a full queue more may be waiting, and a busy machine takes a while to bring them.
+                    wait_s = _STALL_S if 2 * in_a_row >= _LOOP_BACKLOG else _REFILL_S * (time.monotonic() < until)
+                    if not (stalled and self.socket.poll(int(1000 * wait_s))):
+                        break
+                    in_a_row = 0
+                raw, in_a_row = super().receive_bytes(0) or raw, in_a_row + 1
         self._left_at = time.monotonic()
         return raw
