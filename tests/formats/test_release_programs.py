@@ -1,4 +1,4 @@
-"""Programs written against the first release run unchanged."""
+"""Programs written against each release run unchanged."""
 
 import runpy
 import sys
@@ -14,10 +14,13 @@ from lecao.wfs import Bench, Scheme
 
 EXAMPLES = Path(__file__).parent / "v1/examples"
 EXPORTED = {
-    "wfs": "Bench Constraints Estimate Estimator Frames InputError ModeSet Restoration Scheme null_space restore",
+    "wfs": "Bench Constraints Estimate Estimator FileWarning Frames InputError ModeSet Restoration Scheme null_space "
+    "restore",
     "sim": "Exposure Scenario Simulator",
-    "adapters": "CameraDriver Client HcipyEstimator Kind LoopState Message MirrorDriver Network Publisher Recording "
-    "Subscriber",
+    "adapters": "CameraDriver CameraFrame Client HcipyEstimator Kind LoopState Message MirrorDriver Network "
+    "OopaoSensor Publisher Recording Subscriber",
+    "offline": "Calibration Check Estimates FirstBench Restored Result Swept calibrate check estimate init_bench "
+    "restore study",
     "hil": "Controller",
     "cli": "main",
 }
@@ -39,11 +42,18 @@ def test_the_papers_figures(tmp_path, monkeypatch):
     assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("page", [pytest.param("python", marks=support.needs_posix), "schemes", "architecture"])
-def test_the_manuals_examples(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("release", "page"),
+    [
+        pytest.param("v1", "python", marks=support.needs_posix),
+        *(("v1", page) for page in ("schemes", "architecture")),
+        *(("v2", page) for page in ("python", "extending", "notebooks")),
+    ],
+)
+def test_the_manuals_examples(release, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     support.bench(4).save("bench.toml")
-    names = runpy.run_path(str(EXAMPLES / f"manual_{page}.py"))
+    names = runpy.run_path(str(Path(__file__).parent / release / f"examples/manual_{page}.py"))
     assert any(getattr(value, "__module__", "").startswith("lecao.") for value in names.values())
 
 
