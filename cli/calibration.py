@@ -12,6 +12,8 @@ from ..adapters.zeromq.network import Endpoints
 from ..adapters.zeromq.runtime import stop_on_signals
 from ..report.progress import Progress
 from ..wfs import InputError
+from ..wfs.files.outputs import check_output
+from ..wfs.frames.naming import files_of
 from .shared import (
     BenchFile,
     Calibration,
@@ -89,6 +91,7 @@ def init(
     """Write a commented bench file from datasheet numbers and a frame."""
     if out.exists() and not force:
         raise InputError(f"{out} exists already; give another --out, or --force")
+    check_output(out, files_of(frame, dark))
     found = offline.init_bench(
         frame,
         wavelength_m=wavelength_m,
@@ -161,8 +164,9 @@ def check(
     json_output: Json = False,
 ) -> None:
     """Tell what the fit gains over centroids on your own frames, and what limits it."""
-    picture_file(plot)
-    result = offline.check(load_bench(bench, sensor=calibration), frames, effort=effort, count=count)
+    loaded = load_bench(bench, sensor=calibration)
+    picture_file(plot, loaded, frames)
+    result = offline.check(loaded, frames, effort=effort, count=count)
     if result.summary["valid_frames"]:
         result.save(plot)
         report(result.summary | {"picture": str(plot)}, json_output, f"{result}\nPicture: {plot}")

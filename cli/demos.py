@@ -1,5 +1,6 @@
 """`lecao demo`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +9,9 @@ import typer
 from ..adapters.zeromq.runtime import stop_on_signals
 from ..report.progress import Progress
 from ..wfs import Bench, InputError
+from ..wfs.files.outputs import OutputFolder
+from ..wfs.files.settings import text_at
+from ..wfs.frames.naming import files_of
 from .shared import Json, OutFolder, Port, Settings, announce, report, values
 
 app = typer.Typer()
@@ -62,8 +66,12 @@ def demo(
     if live:
         show_live(described, scenario, port, stop_on_signals(), lambda address: announce(address, json_output))
         return
-    described.save(out / "demo-bench.toml")
+    folder, copy = OutputFolder(out, "demo", "demo-bench.toml", files_of(bench, described)), out / "demo-bench.toml"
+    folder.check("demo.png")
+    if not (bench and copy.exists() and copy.samefile(bench)):
+        folder.write_text(copy.name, text_at(copy, described))
     figures, runs = compare(described, scenario, count or 400, Progress())
-    figures["picture"] = str(out / "demo.png")
-    save(draw_loops(runs, figures, described.sh.wavelength_m), figures["picture"])
+    figures["picture"] = str(
+        folder.write("demo.png", partial(save, draw_loops(runs, figures, described.sh.wavelength_m)))
+    )
     report(figures, json_output, _table(figures))

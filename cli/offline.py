@@ -18,6 +18,7 @@ from ..adapters import Recording
 from ..adapters.recordings.aot import export_aot
 from ..adapters.recordings.results import Notation, as_json
 from ..wfs import Estimate
+from ..wfs.files.outputs import check_output
 from ..wfs.realtime.readout import MAX_MAP_SIZE
 from .shared import (
     BenchFile,
@@ -81,7 +82,8 @@ def estimate(
     json_output: Json = False,
 ) -> None:
     """Estimate the wavefront of stored frames."""
-    loaded, plot = load_bench(bench, sensor=calibration), picture_file(plot)
+    loaded = load_bench(bench, sensor=calibration)
+    picture_file(plot, loaded, frames, camera)
     notation = Notation(zernikes.value, unit.value, loaded.sh.wavelength_m)
     with (_json_frames if json_output else _table_rows)(notation) as show:
         result = offline.estimate(
@@ -170,5 +172,6 @@ def telemetry(
     """Count a recording's messages and gaps, and export it."""
     recording = Recording(file)
     if aot:
+        check_output(aot, [file], ["telemetry"])
         export_aot(recording, aot)
     report(recording.summary() | ({"aot": str(aot)} if aot else {}), json_output)

@@ -10,6 +10,8 @@ from ..adapters.zeromq.network import Endpoints
 from ..adapters.zeromq.runtime import stop_on_signals
 from ..report.progress import Progress
 from ..wfs import InputError
+from ..wfs.files.outputs import check_output
+from ..wfs.frames.naming import files_of
 from .shared import (
     LOOP_PANEL,
     CommandsAt,
@@ -66,6 +68,7 @@ def simulate(
 ) -> None:
     """Simulate a bench with hcipy: to files, or as a process of the loop."""
     from ..hil.demo import DEMO_BENCH
+    from ..hil.services.closed_loop import LOG_KIND
     from ..hil.services.simulation_service import SimulationService
     from ..sim import Scenario, Simulator
     from ..sim.dataset import write_dataset
@@ -74,15 +77,16 @@ def simulate(
     story = (Scenario.load(scenario) if scenario else Scenario()).changed(
         values(settings) | ({} if seed is None else {"seed": seed})
     )
+    reads = files_of(bench, described, scenario)
     if not publish and rate_hz is None:
         if out is None:
             raise InputError("give --out DIR to write files, or --publish to join a loop")
-        if bench and bench.resolve() == (out / "bench.toml").resolve():
-            raise InputError(f"--out would overwrite {bench}; choose another folder")
         with Progress().task("Simulating", count or 24, announce=False) as task:
-            files = write_dataset(described, story, out, count or 24, opd_size, task.advance)
+            files = write_dataset(described, story, out, count or 24, opd_size, task.advance, reads)
         report({"frames": count or 24, "files": [str(out / name) for name in files]}, json_output)
         return
+    if out:
+        check_output(out / "loop.npz", reads, [LOG_KIND])
     stop = stop_on_signals()
     with Network(keys, insecure) as network:
         service = SimulationService(

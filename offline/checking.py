@@ -10,7 +10,9 @@ from ..report.page import Page
 from ..report.progress import Progress
 from ..wfs import InputError
 from ..wfs.calibration.check import Checked, check_sensor
+from ..wfs.files.outputs import PICTURES, check_output
 from ..wfs.files.storage import StrPath
+from ..wfs.frames.naming import files_of
 from ..wfs.survey.sensor import Sensor
 from .result import Result
 from .sources import BenchSource, FrameSource, agreeing, as_bench, as_source, paired_frames, title_of
@@ -22,8 +24,8 @@ if TYPE_CHECKING:
 class Check(Result):
     """The verdict, with what it rests on in `summary`. If no frame is valid, it is "invalid" with a `reason`."""
 
-    def __init__(self, checked: Checked | str, frames: int) -> None:
-        self._checked = checked
+    def __init__(self, checked: Checked | str, frames: int, reads: list[Path]) -> None:
+        self._checked, self._reads = checked, reads
         if isinstance(checked, str):
             self.summary = {"verdict": "invalid", "reason": checked, "frames": frames, "valid_frames": 0}
         else:
@@ -41,6 +43,7 @@ class Check(Result):
 
     def save(self, path: StrPath) -> list[Path]:
         """Write the picture, which holds the verdict too: .png, .pdf or .svg."""
+        check_output(path, self._reads, PICTURES)
         save(self.plot(), path)
         return [Path(path)]
 
@@ -69,6 +72,6 @@ def check(
     used = [frame for frame, _ in itertools.islice(paired_frames(sensor.bench, source, None)[0], count)]
     with Progress(quiet).task("Checking", 1, announce=False):
         try:
-            return Check(check_sensor(sensor, used, effort), len(used))
+            return Check(check_sensor(sensor, used, effort), len(used), files_of(sensor.bench, source))
         except InputError as problem:
             raise InputError(f"{title_of(source)}: {problem}") from problem

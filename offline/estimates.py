@@ -18,6 +18,7 @@ from ..report.progress import Progress
 from ..wfs import Bench, Estimate, Estimator, InputError, ModeSet
 from ..wfs.arrays import Bools, Floats, Numbers
 from ..wfs.files.storage import StrPath
+from ..wfs.frames.naming import files_of
 from ..wfs.realtime.estimate import invalid
 from .batch import BatchEstimator
 from .result import Result
@@ -32,8 +33,11 @@ _LISTED_TERMS = 10
 class Estimates(Result):
     """The estimates of a series of frames, in order. Index it, or iterate over it, for each `Estimate`."""
 
-    def __init__(self, bench: Bench, method: str, effort: str, notation: Notation, title: str) -> None:
+    def __init__(
+        self, bench: Bench, method: str, effort: str, notation: Notation, title: str, reads: list[Path]
+    ) -> None:
         self._settings, self._notation, self._title = (bench, method, effort), notation, title
+        self._reads = reads
         self._kept: list[Estimate] = []
         self._first: tuple[Estimate, Images] | None = None
         self.summary = {"frames": 0, "valid_frames": 0, "messages": []}
@@ -82,7 +86,7 @@ class Estimates(Result):
 
     def save(self, path: StrPath, opd_size: int = 64) -> list[Path]:
         """Write a .npz, .fits or .csv file of results."""
-        with ResultWriter(Path(path), opd_size, self._notation) as writer:
+        with ResultWriter(Path(path), opd_size, self._notation, self._reads) as writer:
             for one in self:
                 writer.add(one)
         return [Path(path)]
@@ -159,14 +163,14 @@ def estimate(
     `threads` fit independent frames side by side, or else share each frame; they do not change the results.
     """
     source, images = as_source(frames, "frames"), None if camera is None else as_source(camera, "camera")
-    if out and any(isinstance(one, str) and Path(one).resolve() == Path(out).resolve() for one in (source, images)):
-        raise InputError(f"the results would overwrite the frames in {out}")
-    described = agreeing(as_bench(bench), source, images)
-    notation = Notation(zernikes, unit, described.sh.wavelength_m)
+    described = as_bench(bench)
+    notation, reads = Notation(zernikes, unit, described.sh.wavelength_m), files_of(described, source, images)
+    results_file = ResultWriter(Path(out), opd_size, notation, reads) if out else None
+    described = agreeing(described, source, images)
     pairs, count = paired_frames(described, source, images)
-    result = Estimates(described, method, effort, notation, Path(title_of(source)).name)
+    result = Estimates(described, method, effort, notation, Path(title_of(source)).name, reads)
     with ExitStack() as held:
-        writer = held.enter_context(ResultWriter(Path(out), opd_size, notation)) if out else None
+        writer = held.enter_context(results_file) if results_file else None
         under_way: deque[Images] = deque()
         fitted = _noted(pairs, under_way)
         alone = images is None and described.source.kind == "point" and not _is_recording(source)

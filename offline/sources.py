@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TypeGuard
 
 import numpy as np
@@ -74,13 +73,6 @@ def naming_arrays() -> Iterator[None]:
 def title_of(source: str | Numbers, name: str = "frames") -> str:
     """What to call a source in a message."""
     return source if isinstance(source, str) else f"the {name} array"
-
-
-def check_folder(folder: Path) -> None:
-    """Refuse a folder that cannot be written, before any long work."""
-    nearest = next(part for part in (folder, *folder.absolute().parents) if part.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"cannot write to {folder}: {nearest} is not a folder that can be written")
 
 
 def _frames(source: str | Numbers, keys: FrameKeys) -> tuple[Iterator[Images], int]:

@@ -7,10 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..wfs.arrays import Floats
+from ..wfs.files.marks import PICTURE_MAKER
 from ..wfs.files.storage import StrPath, atomic_path
 
 COLOURS = {"open": "#8a8f98", "centroid": "#d9822b", "lec": "#1f6fb4"}
 NAMES = {"open": "open loop", "centroid": "centroids", "lec": "lecao (LEC)"}
+_MAKER_KEYS = {"png": "Software", "svg": "Creator", "pdf": "Creator"}
 
 
 def as_png(picture: Figure) -> bytes:
@@ -61,4 +63,6 @@ def tidy(axes: Any, x: str, y: str, title: str = "") -> None:
 def save(picture: Figure, path: StrPath) -> None:
     """Write a picture atomically, in the format of its suffix."""
     with atomic_path(path) as temporary:
-        picture.savefig(temporary, dpi=100, format=temporary.suffix[1:].lower() or "png")
+        kind = temporary.suffix[1:].lower() or "png"
+        maker = {_MAKER_KEYS[kind]: PICTURE_MAKER} if kind in _MAKER_KEYS else None
+        picture.savefig(temporary, dpi=100, format=kind, metadata=maker)

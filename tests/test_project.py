@@ -40,6 +40,7 @@ def test_the_simulator_shares_only_the_benchs_description():
         "wfs.coordinates",
         "wfs.errors",
         "wfs.frames.masks",
+        "wfs.files.outputs",
         "wfs.files.settings",
         "wfs.files.storage",
     }

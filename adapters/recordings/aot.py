@@ -77,6 +77,8 @@ def export_aot(recording: Recording, path: StrPath) -> None:
     """AOT's Shack–Hartmann measurements are slopes, which the fit does not have; the modes are the loop's
     coefficients.
     """
+    if not str(path).endswith(".fits"):
+        raise InputError(f"cannot write {path}: an AOT file ends in .fits")
     aotpy, bench = require("aotpy", "aot"), recording.bench
     frames, modes, commands = (_regular(recording, kind) for kind in (Kind.FRAME, Kind.MODES, Kind.COMMAND))
     if not frames and not modes:
@@ -157,7 +159,5 @@ def export_aot(recording: Recording, path: StrPath) -> None:
         loops=loops,
         metadata=[aotpy.Metadatum("LECAOFMT", FORMAT_VERSION)],
     )
-    if not str(path).endswith(".fits"):
-        raise InputError(f"cannot write {path}: an AOT file ends in .fits")
     with atomic_path(path) as temporary:
         system.write_to_file(str(temporary))

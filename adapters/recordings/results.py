@@ -4,7 +4,7 @@ import csv
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Self
@@ -13,6 +13,7 @@ import numpy as np
 
 from ...wfs import Estimate, InputError
 from ...wfs.arrays import Floats, Numbers
+from ...wfs.files.outputs import check_output
 from ...wfs.files.storage import FORMAT_VERSION, atomic_path
 from ...wfs.model.zernike_orders import ZernikeSet
 
@@ -111,11 +112,10 @@ class _Column:
 class ResultWriter:
     """The file appears whole when the `with` block ends well. docs/files.md describes it."""
 
-    def __init__(self, path: Path, opd_size: int, notation: Notation = NOLL_NM) -> None:
+    def __init__(self, path: Path, opd_size: int, notation: Notation = NOLL_NM, reads: Iterable[Path] = ()) -> None:
         if path.suffix.lower() not in _FORMATS:
             raise InputError(f"cannot write {path}: results go to {', '.join(_FORMATS)}")
-        if path.is_dir():
-            raise InputError(f"cannot write {path}: it is a folder")
+        check_output(path, reads, ["estimates"])
         self._path, self._opd_size, self._notation = path, opd_size, notation
         self._columns: dict[str, _Column] = {}
 

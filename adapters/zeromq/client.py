@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...wfs import InputError
+from ...wfs.files.outputs import check_output
 from ...wfs.files.storage import FORMAT_VERSION, StrPath, write_text
 from .network import Endpoints, Network
 from .requests import Request, ask
@@ -103,6 +104,7 @@ class Client:
         """Write the deformable mirror's present shape to a new file on this machine, for `dm.flat`."""
         if Path(path).exists():
             raise InputError(f"{path} exists already; a flat is never replaced, so give a new name")
+        check_output(path)
         answer = self._ask("shape")
         low, high = answer["device_range"]
         title = f"# lecao flat, format {FORMAT_VERSION}, for device_range = [{low:g}, {high:g}]"

@@ -19,6 +19,7 @@ from ...wfs import Frames, InputError
 from ...wfs.arrays import Numbers
 from ...wfs.bench.frame_keys import FrameKeys
 from ...wfs.errors import NoResponse
+from ...wfs.files.outputs import check_output
 from ...wfs.files.storage import FORMAT_VERSION, atomic_path
 
 Images = tuple[Numbers, Numbers | None]
@@ -128,6 +129,7 @@ def check_snap_file(path: Path, force: bool) -> None:
         raise InputError(f"cannot write {path}: frames are saved as .fits or .npy")
     if path.exists() and not force:
         raise InputError(f"{path} exists already; give another --out, or --force")
+    check_output(path)
 
 
 def snap(frames: Iterator[Message], count: int, path: Path) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Simulating the data of each built-in scheme, and judging a restoration against the truth."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,8 +15,8 @@ from ...sim.speckle import SceneKind, SpeckleBench
 from ...wfs import InputError, Restoration, Scheme
 from ...wfs.arrays import Floats
 from ...wfs.coordinates import bin_mean, midpoints, square_points
+from ...wfs.files.outputs import OutputFolder
 from ...wfs.files.settings import Document, NotNegative, Positive
-from ...wfs.files.storage import write_text
 from .fits_files import write_fits
 from .restoring import restore
 
@@ -155,12 +156,13 @@ def run_demo(name: str, conditions: Conditions, folder: Path) -> dict[str, Any]:
     """Write simulated images and their scheme file, restore them as a user's own, and compare with the truth."""
     with Progress().task("Simulating"):
         trial = simulate(name, conditions)
+    own = OutputFolder(folder, "demo", "truth.png")
+    own.check(*trial.files, "truth.png")
+    scheme = own.write_text(f"{name}.toml", (FOLDER / f"{name}.toml").read_text(encoding="utf-8"))
     for file, cube in trial.files.items():
-        write_fits(folder / file, cube)
-    scheme = folder / f"{name}.toml"
-    write_text(scheme, (FOLDER / scheme.name).read_text(encoding="utf-8"))
+        own.write(file, partial(write_fits, data=cube))
     restored = restore(scheme, out=folder)
     true, fitted = compare(trial, restored.patches[len(restored.patches) // 2])
-    save(draw_against_truth(true, fitted, trial.scenes[0], restored.objects[0]), folder / "truth.png")
+    own.write("truth.png", partial(save, draw_against_truth(true, fitted, trial.scenes[0], restored.objects[0])))
     restored.summary["files"] += [str(folder / "truth.png"), str(scheme)]
     return {"input_rad": rms(true, trial.weight), "error_rad": rms(fitted - true, trial.weight), **restored.summary}

@@ -4,6 +4,8 @@ import json
 import shutil
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +21,14 @@ from ...wfs.arrays import Floats
 from ...wfs.bench.pupil import fingerprint
 from ...wfs.files.cache import digest
 from ...wfs.files.held import mappable
-from ...wfs.files.storage import FORMAT_VERSION, StrPath, atomic_path, write_text
+from ...wfs.files.outputs import OutputFolder
+from ...wfs.files.storage import FORMAT_VERSION, StrPath
 from ...wfs.frames.masks import file_stamp
 from ...wfs.schemes.reading import SchemeFrames
 from .bursts import Burst, solve_bursts
 from .fits_files import write_cube
 from .mosaic import gathered
-from .restored import Restored, measured_alignment
+from .restored import PICTURE, Restored, measured_alignment, restoration_folder, restoration_names
 
 _RECORD = "burst.json"
 """Written last, so a folder that has it is whole."""
@@ -39,6 +42,7 @@ class RestoredSeries(Restored):
     ) -> None:
         self._frames, self._folder = frames, folder
         self._records: dict[int, dict[str, Any]] = {}
+        self._top = restoration_folder(folder, frames)
         errors, computed = {}, 0
         for burst in solve_bursts(frames, progress, workers, scheduler, self._is_missing):
             if burst.error:
@@ -57,7 +61,7 @@ class RestoredSeries(Restored):
             )
         self._cubes = [self._write_cube(number) for number in range(records[0]["objects"])]
         self.objects = [fits.getdata(mappable(file), memmap=True) for file in self._cubes]
-        save(self.plot(), folder / "restore.png")
+        self._top.write(PICTURE, partial(save, self.plot()))
         self.summary = {
             "bursts": len(frames.bursts),
             "computed": computed,
@@ -73,6 +77,13 @@ class RestoredSeries(Restored):
 
     def _folder_of(self, number: int) -> Path:
         return self._folder / f"burst{number:04}"
+
+    def _checked_folder(self, number: int) -> OutputFolder:
+        folder = restoration_folder(self._folder_of(number), self._frames)
+        # A burst's folder is also a cache, so what was damaged there is made again.
+        folder.allow_listed()
+        folder.check(_RECORD, *restoration_names(self._frames.scheme))
+        return folder
 
     def _key(self, burst: Burst) -> str:
         """Of all that the burst's result depends on."""
@@ -91,25 +102,25 @@ class RestoredSeries(Restored):
         return digest(settings, fingerprint(scheme.pupil), *map(file_stamp, bases), *parts)
 
     def _is_missing(self, burst: Burst) -> bool:
-        folder = self._folder_of(burst.number)
+        folder = self._checked_folder(burst.number)
         with suppress(OSError, ValueError, KeyError, TypeError):
-            record = json.loads((folder / _RECORD).read_text(encoding="utf-8"))
-            if record["key"] == self._key(burst) and all((folder / name).is_file() for name in record["files"]):
+            record = json.loads((folder.path / _RECORD).read_text(encoding="utf-8"))
+            if record["key"] == self._key(burst) and all(map(folder.is_intact, [_RECORD, *record["files"]])):
                 self._records[burst.number] = record
         return burst.number not in self._records
 
     def _store(self, burst: Burst) -> None:
-        restored, folder = Restored(self._frames, burst), self._folder_of(burst.number)
-        (folder / _RECORD).unlink(missing_ok=True)
+        restored, folder = Restored(self._frames, burst), self._checked_folder(burst.number)
+        (folder.path / _RECORD).unlink(missing_ok=True)
         self._records[burst.number] = restored.summary | {
             "format_version": FORMAT_VERSION,
             "key": self._key(burst),
             "first_frame": self._frames.first_time(burst.number),
             "objects": len(restored.objects),
             "corners_px": restored.corners_px.tolist(),
-            "files": [file.name for file in restored.save(folder)],
+            "files": [file.name for file in restored._save_in(folder)],
         }
-        write_text(folder / _RECORD, json.dumps(self._records[burst.number], indent=1))
+        folder.write_text(_RECORD, json.dumps(self._records[burst.number], indent=1))
 
     def _write_cube(self, number: int) -> Path:
         name, count = f"object{number}.fits", len(self._frames.bursts)
@@ -124,7 +135,8 @@ class RestoredSeries(Restored):
                     else first * np.nan
                 )
 
-        return write_cube(self._folder / name, images(), (count, *first.shape), header, self.warnings)
+        shape = count, *first.shape
+        return self._top.write(name, lambda path: write_cube(path, images(), shape, header, self.warnings))
 
     def _figures(self) -> dict[str, Floats]:
         """[burst] for each figure of the verdict."""
@@ -134,7 +146,7 @@ class RestoredSeries(Restored):
 
     def save(self, path: StrPath) -> list[Path]:
         """Copy the bursts' folders, the cubes of objects and the picture into a folder. Returns the last two."""
-        files = [*self._cubes, self._folder / "restore.png"]
+        files = [*self._cubes, self._folder / PICTURE]
         if Path(path).resolve() != self._folder.resolve():
             inner = [
                 self._folder_of(number) / name
@@ -144,8 +156,10 @@ class RestoredSeries(Restored):
             for file in (*inner, *files):
                 if not file.is_file():
                     raise InputError(f"{file} is gone; restore the series again")
-                with atomic_path(Path(path) / file.relative_to(self._folder)) as temporary:
-                    shutil.copyfile(file, temporary)
+            for home, own in groupby((*inner, *files), lambda file: file.parent):
+                folder = restoration_folder(Path(path) / home.relative_to(self._folder), self._frames)
+                for file in own:
+                    folder.write(file.name, partial(shutil.copyfile, file))
         return [Path(path) / file.name for file in files]
 
     def plot(self) -> Figure:

@@ -1,5 +1,7 @@
 """The result of one burst, and its files."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +11,30 @@ from matplotlib.figure import Figure
 
 from ...report.drawing import save
 from ...report.scheme_pictures import draw_restoration, draw_scheme_constraints
-from ...wfs import Restoration
+from ...wfs import Restoration, Scheme
 from ...wfs.arrays import Floats, Ints
+from ...wfs.files.outputs import OutputFolder
 from ...wfs.files.storage import StrPath
 from ...wfs.schemes.reading import SchemeFrames
 from ...wfs.schemes.unknowns import Unknowns
 from ..result import Result
 from .bursts import Burst
 from .fits_files import carried_header, write_fits
+
+PICTURE = "restore.png"
+
+
+def restoration_folder(path: StrPath, frames: SchemeFrames) -> OutputFolder:
+    """It spares all that the scheme reads."""
+    return OutputFolder(path, "restore", PICTURE, frames.files)
+
+
+def restoration_names(scheme: Scheme, whole_series: bool = False) -> list[str]:
+    """The files of one burst, or those that a long series has beside its bursts' folders."""
+    count = max(table.object for table in scheme.images) + 1 if scheme.source == "unknown" else 0
+    shared = [*(f"object{number}.fits" for number in range(count)), PICTURE]
+    residuals = [f"residuals{number}.fits" for number in range(len(scheme.images))]
+    return shared if whole_series else ["wavefronts.fits", "psfs.fits", *residuals, *shared, "constraints.png"]
 
 
 class Restored(Result):
@@ -61,25 +79,25 @@ class Restored(Result):
 
     def save(self, path: StrPath) -> list[Path]:
         """Write the wavefronts, the PSFs, the objects and the residuals as FITS, and two pictures, into a folder."""
-        folder, labels = Path(path), {"images": self._mosaic.shown.images, "corners_px": self.corners_px}
-        fitted, doubts = {name: self._stacked(name) for name in ("coefficients_m", "set_metric")}, self.warnings
-        files = [
-            write_fits(folder / "wavefronts.fits", self._stacked("opd_m"), "m", labels | fitted, doubts=doubts),
-            write_fits(folder / "psfs.fits", self._stacked("psfs"), extensions=labels, doubts=doubts),
-            *(
-                write_fits(folder / f"object{number}.fits", image, header=self._header(number), doubts=doubts)
-                for number, image in enumerate(self.objects)
-            ),
-            *(
-                write_fits(folder / f"residuals{number}.fits", cube, doubts=doubts)
-                for number, cube in enumerate(self.residuals)
-            ),
-        ]
-        save(self.plot(), folder / "restore.png")
-        if self._burst.number:
-            return [*files, folder / "restore.png"]
-        save(draw_scheme_constraints(self._unknowns), folder / "constraints.png")
-        return [*files, folder / "restore.png", folder / "constraints.png"]
+        return self._save_in(restoration_folder(path, self._frames))
+
+    def _save_in(self, folder: OutputFolder) -> list[Path]:
+        labels = {"images": self._mosaic.shown.images, "corners_px": self.corners_px}
+        fitted = {name: self._stacked(name) for name in ("coefficients_m", "set_metric")}
+        images = partial(write_fits, doubts=self.warnings)
+        writers: dict[str, Callable[[Path], object]] = {
+            "wavefronts.fits": partial(images, data=self._stacked("opd_m"), unit="m", extensions=labels | fitted),
+            "psfs.fits": partial(images, data=self._stacked("psfs"), extensions=labels),
+        }
+        for number, image in enumerate(self.objects):
+            writers[f"object{number}.fits"] = partial(images, data=image, header=self._header(number))
+        for number, cube in enumerate(self.residuals):
+            writers[f"residuals{number}.fits"] = partial(images, data=cube)
+        writers[PICTURE] = partial(save, self.plot())
+        if not self._burst.number:
+            writers["constraints.png"] = partial(save, draw_scheme_constraints(self._unknowns))
+        folder.check(*writers)
+        return [folder.write(name, writer) for name, writer in writers.items()]
 
     def plot(self) -> Figure:
         """Each object beside an image of it, a residual and a wavefront; the misfit of each set; and the warnings."""

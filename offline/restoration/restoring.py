@@ -8,10 +8,10 @@ from ...wfs import Scheme
 from ...wfs.files.held import held_folder
 from ...wfs.files.storage import StrPath
 from ...wfs.schemes.reading import SchemeFrames
-from ..sources import FrameSource, as_source, check_folder
+from ..sources import FrameSource, as_source
 from .bursts import solve_bursts
 from .long_series import RestoredSeries
-from .restored import Restored
+from .restored import Restored, restoration_folder, restoration_names
 
 
 def restore(
@@ -30,9 +30,9 @@ def restore(
     A series of several bursts goes on from those that `out` already holds.
     """
     scheme = scheme if isinstance(scheme, Scheme) else Scheme.load(scheme)
-    if out:
-        check_folder(Path(out))
     frames = SchemeFrames(scheme, None if images is None else [as_source(one, "images") for one in images])
+    if out:
+        restoration_folder(out, frames).check(*restoration_names(scheme, len(frames.bursts) > 1))
     result: Restored
     if len(frames.bursts) > 1:
         result = RestoredSeries(frames, Path(out) if out else held_folder(), Progress(quiet), workers, scheduler)

@@ -3,7 +3,7 @@
 import difflib
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from ...sim.scenario import Scenario
 from ...wfs import Bench
-from ...wfs.files.settings import Document, File, Table, known_keys
+from ...wfs.files.settings import Document, File, Table, flattened, known_keys
 
 MAX_CASES = 100_000
 LABEL = "label."
@@ -37,14 +37,6 @@ class Case(NamedTuple):
     """The swept keys."""
     method: str
     seed: int
-
-
-def flattened(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """TOML reads sh.lenslets = 4 as a nested table, and "sh.lenslets" = 4 as one key. Both mean the same here."""
-    flat: dict[str, Any] = {}
-    for key, value in tables.items():
-        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat
 
 
 class Study(Document):

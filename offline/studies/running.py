@@ -1,10 +1,9 @@
 """A study: many cases, each saved as it ends under a name made of all that it depends on."""
 
-import hashlib
 import json
 import math
-from collections.abc import Iterator, Mapping
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,16 +18,19 @@ from ...sim import Scenario
 from ...wfs import Bench, InputError
 from ...wfs.files.cache import digest
 from ...wfs.files.held import held_folder
-from ...wfs.files.storage import FORMAT_VERSION, StrPath, write_text
+from ...wfs.files.outputs import OutputFolder, file_digest
+from ...wfs.files.storage import FORMAT_VERSION, StrPath, clear_leftovers, write_text
 from ...wfs.frames.frames import Frames
+from ...wfs.frames.naming import files_of
 from ..engine import Engine
 from ..result import Result
-from ..sources import BenchSource, FrameSource, as_bench, as_file, check_folder
+from ..sources import BenchSource, FrameSource, as_bench, as_file
 from .case import run_case
 from .description import LABEL, Study, resolve
 from .summary import Outcome, Results, draw_metric, metric_names, plotted, study_page, write_table
 
 _MOST_ERRORS = 20
+_TABLE, _PAGE = "results.csv", "report.html"
 
 
 @cache
@@ -45,10 +47,7 @@ def _contents(settings: object, known: dict[Path, str]) -> object:
     if isinstance(settings, BaseModel):
         return [(name, _contents(value, known)) for name, value in settings]
     if isinstance(settings, Path) and settings not in known:
-        parts = []
-        for file in Frames(settings).files:
-            with file.open("rb") as opened:
-                parts.append(hashlib.file_digest(opened, "sha256").hexdigest())
+        parts = [file_digest(file) for file in Frames(settings).files]
         known[settings] = digest(parts, settings.name.partition(":")[2])
     return known[settings] if isinstance(settings, Path) else settings
 
@@ -64,8 +63,8 @@ def _stored(path: Path) -> dict[str, float] | None:
 class Swept(Result):
     """A study's cases, each with its metrics or the cause of its failure."""
 
-    def __init__(self, plan: Study, results: Results, computed: int) -> None:
-        self._plan, self._results = plan, results
+    def __init__(self, plan: Study, results: Results, computed: int, reads: list[Path]) -> None:
+        self._plan, self._results, self._reads = plan, results, reads
         failures = [outcome for _, outcome in results if isinstance(outcome, str)]
         errors = sorted(set(failures))[:_MOST_ERRORS]
         self.summary = {"cases": len(results), "computed": computed, "failed": len(failures), "errors": errors}
@@ -82,13 +81,14 @@ class Swept(Result):
 
     def save(self, path: StrPath) -> list[Path]:
         """Write results.csv, report.html and a picture of each plotted metric into a folder."""
-        table, page = Path(path, "results.csv"), Path(path, "report.html")
-        write_table(self._results, table)
-        pictures = {Path(path, f"{metric}.png"): metric for metric in plotted(self._plan, self._results)}
-        for file, metric in pictures.items():
-            save(self.plot(metric), file)
-        self._page().save(page)
-        return [table, page, *pictures]
+        writers: dict[str, Callable[[Path], None]] = {
+            _TABLE: partial(write_table, self._results),
+            _PAGE: self._page().save,
+        }
+        writers |= {f"{metric}.png": partial(save, self.plot(metric)) for metric in plotted(self._plan, self._results)}
+        folder = OutputFolder(path, "study", _TABLE, self._reads)
+        folder.check(*writers)
+        return [folder.write(name, writer) for name, writer in writers.items()]
 
     def plot(self, metric: str | None = None) -> Figure:
         """One metric against the swept settings; by default the first that the study plots."""
@@ -130,9 +130,12 @@ def study(
     if recorded := as_file(frames, "frames"):
         loaded = loaded.model_copy(update={"set": {**loaded.set, "recorded": str(Path(recorded).absolute())}})
     folder = Path(out) if out else held_folder()
-    check_folder(folder)
     described = as_bench((loaded.bench or DEMO_BENCH) if bench is None else bench)
-    result = Swept(loaded, *_run_cases(loaded, described, home, folder, Engine(workers, scheduler), Progress(quiet)))
+    reads = files_of(plan, loaded, described, recorded)
+    OutputFolder(folder, "study", _TABLE, reads).check(_TABLE, _PAGE, *(f"{metric}.png" for metric in loaded.plot))
+    clear_leftovers(folder / "cases")
+    results, computed = _run_cases(loaded, described, home, folder, Engine(workers, scheduler), Progress(quiet))
+    result = Swept(loaded, results, computed, reads)
     if out:
         result.summary["files"] = [str(file) for file in result.save(out)]
     return result

@@ -1,6 +1,5 @@
 import csv
 import json
-import sys
 
 import numpy as np
 import pytest
@@ -8,29 +7,10 @@ import typer
 from astropy.io import fits
 
 import support
-from lecao.cli import main
 from lecao.cli.app import app
 from lecao.wfs import Estimator
 
 COMMANDS = typer.main.get_command(app).commands
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """The command in this process, beside a bench and three frames, of which the second is dark."""
-    bench = support.bench(4)
-    sim = support.simulator(bench)
-    bench.save(tmp_path / "bench.toml")
-    np.save(tmp_path / "frames.npy", [sim.step().frame, sim.expose(brightness=0).frame, sim.step().frame])
-    monkeypatch.chdir(tmp_path)
-
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["lecao", *arguments])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return call
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -24,11 +24,17 @@ def mappable(file: Path) -> Path:
     return Path(shutil.copy(file, held_folder())) if sys.platform == "win32" else file
 
 
-def lasting(file: Path, document: Path) -> Path:
-    """A path of `file` that `document` may name: a held file is first copied beside it."""
-    if not _home.cache_info().currsize or not file.is_relative_to(_home().name):
+def is_held(file: Path) -> bool:
+    """Whether it ends with the process."""
+    return bool(_home.cache_info().currsize) and file.is_relative_to(_home().name)
+
+
+def lasting(file: Path, document: Path, copied: bool = True) -> Path:
+    """A path of `file` that `document` may name: that of a copy beside it, if the file is held."""
+    if not is_held(file):
         return file
     copy = document.absolute().with_name(f"{document.stem}.{file.name}")
-    with atomic_path(copy) as temporary:
-        shutil.copyfile(file, temporary)
+    if copied:
+        with atomic_path(copy) as temporary:
+            shutil.copyfile(file, temporary)
     return copy

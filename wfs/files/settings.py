@@ -99,21 +99,50 @@ class Document(Table):
 
     def save(self, path: StrPath) -> None:
         """Write a TOML file that `load` reads back."""
-        settings = {**self.model_dump(exclude_unset=True, exclude_none=True), "format_version": FORMAT_VERSION}
-        write_text(path, tomli_w.dumps(_with_relative_paths(settings, Path(path).absolute())))
+        write_text(path, text_at(Path(path), self))
 
 
-def _with_relative_paths(value: Any, document: Path) -> Any:
+def settings_at(path: Path, document: Document, copied: bool = False) -> dict[str, Any]:
+    """Its tables as plain values, with paths as a file at `path` would name them. Held files may be `copied` there."""
+    settings = {**document.model_dump(exclude_unset=True, exclude_none=True), "format_version": FORMAT_VERSION}
+    return _with_relative_paths(settings, path.absolute(), copied)
+
+
+def text_at(path: Path, document: Document) -> str:
+    """The text of its file, if that is at `path`. Held files that it names are copied beside that."""
+    return tomli_w.dumps(settings_at(path, document, copied=True))
+
+
+def named_paths(value: object) -> Iterator[Path]:
+    """Those in a table, and in the tables and lists within it."""
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, Table):
+        yield from named_paths([item for _, item in value])
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from named_paths(item)
+
+
+def flattened(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads sh.lenslets = 4 as a nested table, and "sh.lenslets" = 4 as one key. Both mean the same here."""
+    flat: dict[str, Any] = {}
+    for key, value in tables.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
+def _with_relative_paths(value: Any, document: Path, copied: bool) -> Any:
     if isinstance(value, dict):
-        return {str(key): _with_relative_paths(item, document) for key, item in value.items()}
+        return {str(key): _with_relative_paths(item, document, copied) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_with_relative_paths(item, document) for item in value]
-    return path_in(document, value) if isinstance(value, Path) else value
+        return [_with_relative_paths(item, document, copied) for item in value]
+    return path_in(document, value, copied) if isinstance(value, Path) else value
 
 
-def path_in(document: Path, file: Path) -> str:
+def path_in(document: Path, file: Path, copied: bool = True) -> str:
     """How a settings file names another file."""
-    file = lasting(file, document)
+    file = lasting(file, document, copied)
     try:
         return Path(os.path.relpath(file, document.absolute().parent)).as_posix()
     except ValueError:  # on another drive

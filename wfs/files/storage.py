@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import platform
 import re
 import sys
 import time
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from ..arrays import Numbers
 from ..errors import InputError
@@ -23,6 +25,10 @@ FORMAT_VERSION = 1
 UNREADABLE = "\ufffd"
 StrPath = str | os.PathLike[str]
 _BUSY_PAUSES_S = (0.01, 0.05, 0.2, 0.5, 1.0)
+_HIDDEN = re.compile(r"\.lecao-([0-9a-f]{8})-(\d+)-[0-9a-f]{6}\b")
+"""A file that is being written: its machine, its process, and a random part."""
+_ABANDONED_S = 86400
+"""No write takes so long. Whether another machine's process lives cannot be asked."""
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -77,11 +83,34 @@ def _replace(temporary: Path, path: Path) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}{hint}") from error
 
 
+def _machine() -> str:
+    return f"{zlib.crc32(platform.node().encode(errors='replace')):08x}"
+
+
+def hidden_beside(path: Path) -> Path:
+    """A new name for a file that is being written. It ends as `path` does, since writers go by the suffix."""
+    return path.with_name(f".lecao-{_machine()}-{os.getpid()}-{uuid.uuid4().hex[:6]}{path.suffix}")
+
+
+def clear_leftovers(folder: Path, name: str = "") -> None:
+    """Remove the hidden files of writes that were killed, and those that an earlier release left of `name`."""
+    earlier = re.compile(r"\.[0-9a-f]{8}\." + re.escape(name))
+    with suppress(OSError):
+        for path in folder.glob(".*"):
+            with suppress(OSError):
+                if writer := _HIDDEN.match(path.name):
+                    dead = writer[1] == _machine() and not psutil.pid_exists(int(writer[2]))
+                    if dead or time.time() - path.stat().st_mtime > _ABANDONED_S:
+                        path.unlink()
+                elif name and earlier.fullmatch(path.name):
+                    path.unlink()
+
+
 @contextmanager
 def atomic_path(path: StrPath) -> Iterator[Path]:
     """A temporary path that replaces `path` only if the block succeeds."""
     path = Path(path)
-    temporary = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
+    temporary = hidden_beside(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary

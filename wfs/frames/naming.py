@@ -1,16 +1,22 @@
 """From what a user typed to files, in the order of the numbers in their names."""
 
 import glob
+import os
 import re
 from collections import defaultdict
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 
 from ..errors import InputError
+from ..files.marks import kind_of
+from ..files.settings import named_paths
 from .formats import FORMATS, suffix_of
 from .hints import Hints
 
 _NUMBER = re.compile(r"([-−]*|\+)(\d+)(?:[.,p](\d+))?(e[-+]\d{1,3})?")
+_RESULTS = ("estimates", "telemetry", "picture")
+_RESULT_SUFFIXES = (".npz", ".fits", ".csv", ".png")
 
 
 def expand(source: str) -> tuple[list[Path], str, list[str]]:
@@ -21,6 +27,21 @@ def expand(source: str) -> tuple[list[Path], str, list[str]]:
         if text and (files := _files(text, notes)):
             return files, hints, notes
     raise InputError(f"no such file: {source}")
+
+
+def files_of(*sources: object) -> list[Path]:
+    """Every file that exists of some paths, folders and globs, and of those that some settings name."""
+    files: list[Path] = []
+    for source in sources:
+        for path in [source] if isinstance(source, str | os.PathLike) else named_paths(source):
+            with suppress(InputError):  # whoever reads it will say so
+                files += [file.absolute() for file in expand(str(path))[0]]
+    return files
+
+
+def _without_results(paths: list[Path]) -> list[Path]:
+    """Results that were saved among the frames are no frames."""
+    return [path for path in paths if path.suffix.lower() not in _RESULT_SUFFIXES or kind_of(path) not in _RESULTS]
 
 
 def raw_layout_of(source: str) -> str | None:
@@ -44,14 +65,14 @@ def _files(text: str, notes: list[str]) -> list[Path]:
     # Brackets are first taken for part of a name, as in "run [2]/*.tif".
     for pattern in (str(path).replace("[", "[[]"), str(path)):
         if matches := [Path(match) for match in glob.glob(pattern) if Path(match).is_file()]:  # noqa: PTH207
-            return in_order(matches)
+            return in_order(_without_results(matches) or matches)
     return []
 
 
 def _images_in(folder: Path, notes: list[str]) -> list[Path]:
     by_suffix: dict[str, list[Path]] = defaultdict(list)
-    for path in folder.iterdir():
-        if suffix_of(path) in FORMATS and path.is_file() and not path.name.startswith("."):
+    for path in _without_results([path for path in folder.iterdir() if path.is_file()]):
+        if suffix_of(path) in FORMATS and not path.name.startswith("."):
             by_suffix[suffix_of(path)].append(path)
     others = [len(paths) for suffix, paths in by_suffix.items() if suffix != ".txt"]
     previews = {suffix for suffix in by_suffix if FORMATS[suffix].beside_others}

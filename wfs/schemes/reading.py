@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..bench.description import Bench
 from ..errors import InputError
+from ..frames.naming import files_of
 from .alignment import Alignment, measure_alignment
 from .exposures import Exposures, Source
 from .scheme import Scheme
@@ -36,6 +38,9 @@ class SchemeFrames:
             Exposures(scheme, table, None if sources is None else sources[number])
             for number, table in enumerate(scheme.images)
         ]
+        benches = [Bench.load(table.bench) for table in scheme.images if table.bench]
+        self.files = files_of(scheme, *benches, *(sources or ()))
+        """All that are read."""
         for other in self.tables[1:]:
             self._align(other)
         self.bursts = self._bursts()
