@@ -23,7 +23,7 @@ class Follower:
     """
 
     def __init__(self, bench: Bench, method: str) -> None:
-        self._limits, self._any_controller = Limits(bench).prepare(), method != "centroid"
+        self._limits, self._any_controller = Limits(bench, watching=True).prepare(), method != "centroid"
         measured = MirrorModel.of(bench) if bench.calibration.mirror else None
         self._described_delay = max(1.0, measured.delay_frames) if measured else self._limits.table.delay_frames
         self.has_model = bool(measured or self._limits.table.has_layout)

@@ -8,12 +8,15 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from ..files.settings import Document, File, NotNegative, Pair, Positive, Table, Wavelength, beside_file
+from ..files.storage import StrPath
 from .frame_keys import FrameKeys
+from .slips import warn_of_slips
 
 MAX_LENSLETS_ACROSS = 80
 MAX_PITCH_PX = 256
 MAX_DELAY_FRAMES = 100
 MAX_ACTUATORS = 64**2
+LIMIT_KEYS = ("stroke_m", "slew_m", "neighbour_m", "total_m")
 _LAYOUT_KEYS = ("actuators", "layout", "positions", "mask", "influences")
 _FINEST_LIMIT = 1e-4
 """Of the stroke. Commands travel as float32, which could not keep a finer one."""
@@ -231,6 +234,11 @@ class Mirror(Drive):
         """Whether it says where the actuators are."""
         return any(getattr(self, key) for key in _LAYOUT_KEYS)
 
+    @property
+    def most_actuators(self) -> int:
+        """Their count, as far as it is known without reading a file."""
+        return self.count or (self.actuators or 0) ** 2 or MAX_ACTUATORS
+
     @model_validator(mode="after")
     def _check_layout(self) -> Self:
         if len(given := [key for key in _LAYOUT_KEYS if getattr(self, key)]) > 1:
@@ -269,6 +277,12 @@ class Bench(Document):
     dm: Mirror | None = None
     tip_tilt: TipTilt | None = None
     calibration: Calibration = Calibration()
+
+    @classmethod
+    def load(cls, path: StrPath) -> Self:
+        """Read a TOML file. Paths in it are relative to the file. A likely slip of a unit gives a `FileWarning`."""
+        warn_of_slips(bench := super().load(path))
+        return bench
 
     @property
     def lenslets_across(self) -> float:

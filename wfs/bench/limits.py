@@ -11,6 +11,7 @@ from .description import Bench, Drive, Mirror
 from .device_units import DeviceUnits
 from .mirror import TILT_AXES, actuator_count, mirror_table
 from .mirror_file import neighbours_of
+from .slips import check_limits
 
 _DOUBLE = np.dtype(float)
 _FINITE = "finite values for every actuator"
@@ -129,9 +130,14 @@ def _around(pairs: Ints, count: int) -> Ints:
 
 
 class Limits:
-    """Those of a whole command: the deformable mirror's values, then the tip-tilt mirror's if there is one."""
+    """Those of a whole command: the deformable mirror's values, then the tip-tilt mirror's if there is one.
 
-    def __init__(self, bench: Bench) -> None:
+    Unless they are only `watching` another's commands, limits that are not in metres are refused.
+    """
+
+    def __init__(self, bench: Bench, watching: bool = False) -> None:
+        if not watching:
+            check_limits(bench)
         table, actuators = mirror_table(bench), actuator_count(bench)
         self.dm = DeviceLimits(table, actuators, neighbours_of(bench))
         self.tip_tilt = DeviceLimits(bench.tip_tilt, TILT_AXES) if bench.tip_tilt else None
