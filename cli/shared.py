@@ -19,7 +19,10 @@ from ..adapters.zeromq.runtime import claim_processor, settle
 from ..hil.services.mirror_service import MirrorService
 from ..wfs import Bench, InputError
 from ..wfs.bench.limits import Limits
+from ..wfs.files.outputs import PICTURES, check_output
 from ..wfs.files.settings import parse_toml
+from ..wfs.frames.naming import files_of
+from ..wfs.survey.sensor import with_calibration
 
 
 class Method(StrEnum):
@@ -90,15 +93,18 @@ BusyPoll = Annotated[
 ]
 
 
-def load_bench(path: Path, **calibrations: Path | None) -> Bench:
+def load_bench(path: Path, sensor: Path | None = None, mirror: Path | None = None) -> Bench:
     """A bench file, with any calibration files given as flags in place of its own."""
-    return read_bench(path).changed({f"calibration.{name}": file for name, file in calibrations.items() if file})
+    bench = read_bench(path).changed({"calibration.mirror": mirror} if mirror else {})
+    return with_calibration(bench, sensor) if sensor else bench
 
 
-def picture_file(path: Path | None) -> Path | None:
-    """The same path, if a picture can be drawn to it."""
+def picture_file(path: Path | None, *inputs: object) -> Path | None:
+    """The same path, if a picture can be drawn to it without harm to the `inputs` or to other files."""
     if path and path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"cannot draw {path}: pictures are .png, .pdf or .svg")
+    if path:
+        check_output(path, files_of(*inputs), PICTURES)
     return path
 
 

@@ -10,21 +10,30 @@ from ..report.calibration_report import calibration_page, draw_spots
 from ..report.page import Page
 from ..report.progress import Progress
 from ..wfs import Bench, InputError
+from ..wfs.bench.calibrated_file import CalibratedFile
 from ..wfs.calibration.procedure import STEPS, Calibrated, calibrate_sensor
 from ..wfs.calibration.scale import KnownWavefront
 from ..wfs.calibration.sensitivity import Sensitivity
-from ..wfs.files.held import held_folder
+from ..wfs.files.held import held_folder, is_held
+from ..wfs.files.outputs import OutputFolder
 from ..wfs.files.storage import StrPath
-from ..wfs.survey.sensor import bench_beside
+from ..wfs.frames.naming import files_of
 from .result import BenchResult
-from .sources import BenchSource, FrameSource, as_bench, as_file, check_folder, cropped_alike, naming_arrays
+from .sources import BenchSource, FrameSource, as_bench, as_file, cropped_alike, naming_arrays
+
+_FILE, _PAGE = "calibration.npz", "report.html"
 
 
 class Calibration(BenchResult):
     """A measured sensor. `summary` has each parameter's value and error, and the notes."""
 
-    def __init__(self, described: Bench, found: Calibrated) -> None:
+    def __init__(self, described: Bench, files: dict[str, str | None], found: Calibrated) -> None:
         self._described, self._found, sensor = described, found, found.sensor
+        self._reads, values = _reads(described, files), found.findings.values
+        # The bench names the frames that were used, so that it is noticed when they are taken again.
+        self._changes = values | {
+            key: file for key, file in _frame_keys(files).items() if file and not is_held(Path(file))
+        }
         assert sensor.response.read_noise_e is not None
         self._sensitivity = Sensitivity.of(found.layout, found.flux, sensor.response.read_noise_e)
         aberration = sensor.camera.aberration_m if sensor.camera else np.zeros(0)
@@ -35,14 +44,13 @@ class Calibration(BenchResult):
             "notes": found.findings.notes,
         }
 
-    def _bench_in(self, folder: Path) -> Bench:
-        file, values = folder / "calibration.npz", self._found.findings.values
-        self._found.sensor.save(file, values)
-        return self._described.changed({**values, "calibration.sensor": file})
+    def _write(self, path: Path) -> None:
+        self._found.sensor.save(path, self._found.findings.values)
 
     @cached_property
     def _held_bench(self) -> Bench:
-        return self._bench_in(held_folder())
+        self._write(file := held_folder() / _FILE)
+        return self._described.changed({**self._changes, "calibration.sensor": file})
 
     @property
     def bench(self) -> Bench:
@@ -51,11 +59,11 @@ class Calibration(BenchResult):
 
     def save(self, path: StrPath) -> list[Path]:
         """Write calibration.npz, bench.toml and report.html into a folder."""
-        folder = Path(path)
-        target = bench_beside(folder)
-        self._bench_in(folder).save(target)
-        self._page().save(folder / "report.html")
-        return [folder / "calibration.npz", target, folder / "report.html"]
+        folder, bench = _checked_folder(path, self._described, self._reads)
+        file = folder.write(_FILE, self._write)
+        notes = self._found.findings.notes
+        notes += [note for note in bench.save({**self._changes, "calibration.sensor": file}) if note not in notes]
+        return [file, bench.path, folder.write(_PAGE, self._page().save)]
 
     def plot(self) -> Figure:
         """The reference beside its model."""
@@ -96,23 +104,37 @@ def calibrate(
     if len(amounts) != (known is not None) or not all(0 < abs(amount) < 1 for amount in amounts):
         raise InputError("give --known with either --known-tilt-rad or --known-defocus-m, which must not be zero")
     described = as_bench(bench)
-    if out:
-        check_folder(Path(out))
-        bench_beside(Path(out))
     given = {"reference": reference, "darks": darks, "flats": flats, "frames": frames, "camera": camera}
     files, known_file = {name: as_file(source, name) for name, source in given.items()}, as_file(known, "known")
+    if out:
+        _checked_folder(out, described, _reads(described, files | {"known": known_file}))
     wavefront = KnownWavefront(known_file, known_tilt_rad, known_defocus_m) if known_file else None
     with naming_arrays(), Progress(quiet).task("Calibrating", STEPS + 1) as task:
         described = _cropped_alike(described, files)
-        result = Calibration(described, calibrate_sensor(described, **files, advance=task.advance, known=wavefront))
+        found = calibrate_sensor(described, **files, advance=task.advance, known=wavefront)
+        result = Calibration(described, files | {"known": known_file}, found)
         if out:
             result.summary["files"] = [str(file) for file in result.save(out)]
     return result
 
 
+def _frame_keys(files: dict[str, str | None]) -> dict[str, str | None]:
+    return {"sh.reference": files["reference"], "sh.dark": files["darks"], "sh.flat": files["flats"]}
+
+
+def _reads(bench: Bench, files: dict[str, str | None]) -> list[Path]:
+    """Not the bench's old calibration, which is being made anew."""
+    return [file for file in files_of(bench, *files.values()) if file != bench.calibration.sensor]
+
+
+def _checked_folder(path: StrPath, bench: Bench, reads: list[Path]) -> tuple[OutputFolder, CalibratedFile]:
+    folder = OutputFolder(path, "calibrate", _FILE, reads)
+    folder.check(_FILE, _PAGE)
+    return folder, CalibratedFile(folder, bench)
+
+
 def _cropped_alike(bench: Bench, files: dict[str, str | None]) -> Bench:
-    own = {"sh.reference": files["reference"], "sh.dark": files["darks"], "sh.flat": files["flats"]}
-    replaced = {key: file for key, file in own.items() if file}
+    replaced = {key: file for key, file in _frame_keys(files).items() if file}
     given = bench.changed({"calibration.sensor": None, **replaced}) if replaced else bench
     source = files["frames"] or given.sh.reference
     return bench.changed({"sh.crop_px": cropped_alike(given, str(source)).sh.crop_px}) if source else bench

@@ -15,11 +15,13 @@ from ..wfs.bench.detector import Pixels, Response
 from ..wfs.bench.raw_frames import mean_frame
 from ..wfs.calibration.geometry import MOST_OBSCURATION, fit_beam
 from ..wfs.errors import UnusableFrame
+from ..wfs.files.outputs import check_output
 from ..wfs.files.settings import path_in
 from ..wfs.files.storage import StrPath, write_text
-from ..wfs.frames.naming import raw_layout_of
+from ..wfs.frames.naming import files_of, raw_layout_of
 from ..wfs.spots.illumination import Beam
 from ..wfs.survey.reference import Reference, find_grid
+from ..wfs.survey.sensor import wrong_pitch
 from .bench_text import Datasheet, bench_text, ideal_grid, unknown_without_reference
 from .result import BenchResult
 from .sources import FrameSource, agreeing, as_file, naming_arrays
@@ -90,6 +92,8 @@ class FirstBench(BenchResult):
             **_pupil(sheet, self._beam, self._metres_per_px),
         }
         notes += [] if flat else unknown_without_reference(sheet, self._found["diameter_m"])
+        if warning := flat and wrong_pitch(guess, self._grid):
+            notes.append(f"{warning[0].upper()}{warning[1:]}.")
         self.summary = self._found | {"notes": notes}
         self._bench = Bench.from_dict(tomllib.loads(self._text(Path.as_posix)))
 
@@ -116,6 +120,7 @@ class FirstBench(BenchResult):
 
     def save(self, path: StrPath) -> list[Path]:
         """Write the bench file, with comments. Frames that were given as arrays are saved beside it."""
+        check_output(path, files_of(self._frame, self._dark))
         write_text(path, self._text(lambda file: path_in(Path(path), file)))
         return [Path(path)]
 

@@ -1,4 +1,5 @@
 """The wire protocol, safe sockets, and the sensor as a service.
 
-May import: `wfs`, `wfs.bench`, `wfs.compiled`, `wfs.files`, `wfs.memory`, `wfs.model`, `wfs.realtime`.
+May import: `wfs`, `wfs.bench`, `wfs.compiled`, `wfs.files`, `wfs.memory`, `wfs.model`, `wfs.realtime`,
+`wfs.survey`.
 """

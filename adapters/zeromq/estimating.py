@@ -55,6 +55,6 @@ class SlowCamera:
             if abs(frame.frame_time_ns - moment) > self._SAME_MOMENT_NS:
                 continue
             joint = estimate_of(self._estimator, Message(Kind.FRAME, frame.data, camera=image.data))
-            if joint.valid and not joint.warning:
+            if joint.valid and joint.warning == self._estimator.standing_warning:
                 self._news.append(joint.coefficients_m[self._petals] - petals)
                 self.used += 1

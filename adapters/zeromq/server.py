@@ -13,6 +13,7 @@ from ...wfs.arrays import Floats
 from ...wfs.chores import frame_under_way
 from ...wfs.model.mirror_matrices import MirrorModel
 from ...wfs.realtime.budget import ErrorBudget
+from ...wfs.survey.sensor import with_calibration
 from .estimating import SlowCamera, estimate_of
 from .following import Follower
 from .network import Endpoints, Network, Publisher, Subscriber
@@ -225,13 +226,11 @@ class SensorServer:
             raise InputError(f"the calibration was not loaded, because it fails on the last frame: {trial.reason}")
         return estimator, follower
 
-    def _reload(
-        self, changes: Callable[[], dict[str, str | None]], frame: Message | None
-    ) -> Callable[[], Request | None]:
+    def _reload(self, changed: Callable[[], Bench], frame: Message | None) -> Callable[[], Request | None]:
         """Serve on while another bench is prepared."""
 
         def prepare() -> tuple[Bench, Estimator, Follower | None]:
-            bench = self._bench.changed(changes())
+            bench = changed()
             return bench, *self._prepared(bench, frame)
 
         def swap(prepared: tuple[Bench, Estimator, Follower | None]) -> Request:
@@ -242,7 +241,7 @@ class SensorServer:
         return in_background(prepare, swap)
 
     def _load(self, path: str) -> object:
-        return self._reload(lambda: {"calibration.sensor": path}, self._last_frame)
+        return self._reload(lambda: with_calibration(self._bench, path), self._last_frame)
 
     def _keep_up_with_controller(self) -> None:
         """If it has another calibration of the mirror, ask it once which file that is."""
@@ -256,9 +255,9 @@ class SensorServer:
         elif self._follower and self._follower.outdated not in (0, self._fetched):
             self._fetched, self._fetching = self._follower.outdated, self._reload(self._controllers_mirror, None)
 
-    def _controllers_mirror(self) -> dict[str, str | None]:
+    def _controllers_mirror(self) -> Bench:
         with Network(self._network.keys, self._network.insecure) as network:
             status = ask(network, self._control, {"request": "status"}, _ASKING_S)
         if status.get("stream") != self._order.stream:
             raise InputError(f"the controller at {self._control} is another loop's; give lecao serve --control")
-        return {"calibration.mirror": status["mirror_calibration"] or None}
+        return self._bench.changed({"calibration.mirror": status["mirror_calibration"] or None})

@@ -15,12 +15,15 @@ from ...report.progress import Progress
 from ...wfs import Bench, ModeSet
 from ...wfs.actuators.analysis import MirrorFit, analyse, seen_modes
 from ...wfs.arrays import Floats
+from ...wfs.bench.calibrated_file import CalibratedFile
 from ...wfs.bench.limits import Limits
 from ...wfs.errors import NoResponse
+from ...wfs.files.outputs import PICTURES, OutputFolder, check_output
+from ...wfs.frames.naming import files_of
 from ...wfs.model.loop_modes import LoopModes
-from ...wfs.survey.sensor import bench_beside
 from .mirror_probe import Pattern, Probe, ZmqLink, patterns
 
+_FILE, _PICTURE, _REFUSED = "mirror.npz", "mirror.png", "mirror-refused.png"
 _BAND_EDGES = (0, 5, 20)
 _TRIED_SHARE = 0.6
 """Of the modes that the sensor sees: it reads the finest of them too small to judge a mirror by."""
@@ -96,7 +99,13 @@ def calibrate_mirror(
     progress: Progress,
 ) -> dict[str, Any]:
     """Measure the mirror of a running bench, and write the files of `lecao calibrate-dm`."""
-    bench, target = Bench.load(path), bench_beside(folder)
+    bench = Bench.load(path)
+    own = OutputFolder(
+        folder, "calibrate-dm", _FILE, [file for file in files_of(bench) if file != bench.calibration.mirror]
+    )
+    own.check(_FILE, _PICTURE)
+    check_output(folder / _REFUSED, files_of(bench), PICTURES)
+    CalibratedFile(own, bench)
     limits = Limits(bench)
     link = ZmqLink(limits, network, endpoints, stop)
     try:
@@ -105,12 +114,14 @@ def calibrate_mirror(
     finally:
         link.port.ramp_to_flat("calibration ended")
     if not fit.summary["safe"]:
-        save(draw_mirror(fit), folder / "mirror-refused.png")
+        save(draw_mirror(fit), folder / _REFUSED)
         raise NoResponse(
             f"the calibration misses new shapes by {fit.summary['prediction_error']:.0%}, so a loop would not be safe, "
-            f"and it was not written; see {folder / 'mirror-refused.png'}, calm the beam, or raise --average"
+            f"and it was not written; see {folder / _REFUSED}, calm the beam, or raise --average"
         )
-    fit.model.save(bench, folder / "mirror.npz", fit.arrays())
-    bench.changed({"calibration.mirror": folder / "mirror.npz"}).save(target)
-    save(draw_mirror(fit), folder / "mirror.png")
-    return fit.summary | {"files": [str(folder / name) for name in ("mirror.npz", "bench.toml", "mirror.png")]}
+    file = own.write(_FILE, lambda temporary: fit.model.save(bench, temporary, fit.arrays()))
+    # Both are read again: a limit may have been lowered during the measurement.
+    target = CalibratedFile(own, Bench.load(path))
+    fit.summary["warnings"] += target.save({"calibration.mirror": file})
+    picture = own.write(_PICTURE, lambda temporary: save(draw_mirror(fit), temporary))
+    return fit.summary | {"files": [str(file), str(target.path), str(picture)]}

@@ -6,11 +6,11 @@ from ..files.storage import StrPath, read_archive
 from .description import Bench
 from .mirror import actuator_count, described_layout
 
-KIND, VERSION = "mirror-calibration", 2
+KIND, VERSION = "mirror-calibration", 3
 
 
 def read_mirror(path: StrPath) -> dict[str, Numbers]:
-    """Its arrays. Version 1 has neither neighbours nor a model of the influences."""
+    """Its arrays. Version 1 has neither neighbours nor a model of the influences, and version 2 no origin."""
     return read_archive(path, KIND, VERSION)
 
 

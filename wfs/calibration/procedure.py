@@ -15,8 +15,9 @@ from ..errors import InputError, UnusableFrame
 from ..files.storage import StrPath
 from ..model.lenslet_channels import FINE, LensletModel
 from ..realtime.explanation import Explanation
+from ..survey.origin import Origin
 from ..survey.reference import find_grid
-from ..survey.sensor import Sensor
+from ..survey.sensor import Sensor, uncalibrated, wrong_pitch
 from .camera import CameraCalibration
 from .candidates import Candidate, Candidates
 from .detector import PixelMoments, measure_response
@@ -69,6 +70,7 @@ def calibrate_sensor(
         raise InputError(
             "the camera's frames need a [camera] table, and the lenslets' frames taken with them (--frames)"
         )
+    datasheet = bench.changed(uncalibrated(bench))
     bench, findings = bench.changed({"calibration.sensor": None}), Findings()
     for name, table, source in (("sh", bench.sh, reference), ("camera", bench.camera, camera)):
         if table and source:
@@ -88,6 +90,8 @@ def calibrate_sensor(
         raise InputError(f"{reference} cannot serve as a reference: {problem}") from problem
     if pixels.saturated:
         findings.notes.append("The reference has saturated pixels, which bias the fit. Take it again with less light.")
+    if warning := wrong_pitch(bench, grid):
+        findings.notes.append(f"{warning[0].upper()}{warning[1:]}.")
     advance()
     series, candidates = _series(frames, bench.sh), Candidates(bench.changed(findings.values), response, grid, pixels)
     best, described = candidates.choose(stack.mean, series[:_TRIAL_FRAMES])
@@ -100,13 +104,15 @@ def calibrate_sensor(
     else:
         _note_scale(bench, best, findings)
     estimator = TrialEstimator(sensor)
-    if warning := estimator.update(stack.mean).warning:
+    if (warning := estimator.update(stack.mean).warning) not in ("", sensor.warning):
         findings.notes.append(f"On the reference itself, {warning}.")
     layout, explanation = estimator.pipeline.conditions.layout, Explanation(estimator.pipeline)
     advance()
     if camera:
         sensor = _with_camera(sensor, layout, series, camera, findings)
     advance()
+    used = sensor.bench.changed({"sh.reference": reference, "sh.dark": darks, "sh.flat": flats})
+    sensor = replace(sensor, origin=Origin.of(datasheet, used, findings.values))
     return Calibrated(sensor, findings, layout, explanation.data, explanation.by_optics(), estimator.pipeline.flux)
 
 

@@ -1,5 +1,7 @@
 """How a mirror's actuators and the published modes relate."""
 
+import json
+import warnings
 import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +16,7 @@ from ..bench.mirror import known_layout, mirror_table
 from ..bench.mirror_file import KIND, VERSION, read_mirror
 from ..bench.pupil import fingerprint
 from ..coordinates import midpoints, square_points
-from ..errors import InputError
+from ..errors import FileWarning, InputError
 from ..files.cache import cached, digest
 from ..files.storage import StrPath, write_archive
 from .influences import Influences
@@ -28,6 +30,8 @@ _STIFFNESS = 2e-4
 """In any other mirror, the price of a step between neighbours: actuators that are not seen then follow."""
 _MEASURED_STIFFNESS = 2e-3
 """Measured influence functions have noise, which a lower price would spend the stroke on."""
+_SAME_BENCH = 0.05
+"""A loop does not notice a gain or a scale that is off by less."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,17 +77,40 @@ class MirrorModel:
             np.isfinite(part).all() for part in (model.control, model.interaction, model.to_rms)
         ):
             raise InputError(f"{path} is damaged: its matrices are not finite, or do not match")
+        then, now = json.loads(str(arrays.get("origin", "{}"))), _origin(bench)
+        for key in [key for key in now if key in then and not _alike(now[key], then[key])]:
+            warnings.warn(
+                f"{path} was measured with {key} = {then[key]}, but the bench has {now[key]}, "
+                "so the loop's gain will be wrong; run lecao calibrate-dm again",
+                FileWarning,
+                stacklevel=1,
+            )
         return model
 
     def save(self, bench: Bench, path: StrPath, measured: dict[str, Floats]) -> None:
         """Write it, with the `measured` arrays beside it."""
         own = {name: getattr(self, name) for name in ("control", "interaction", "to_rms", "delay_frames")}
-        write_archive(path, KIND, {**own, "basis": _basis_name(bench), **measured}, VERSION)
+        write_archive(
+            path, KIND, {**own, "basis": _basis_name(bench), "origin": json.dumps(_origin(bench)), **measured}, VERSION
+        )
 
     @cached_property
     def identity(self) -> int:
         """16 bits, never zero, by which a sensor can tell whether a controller has the same mirror in mind."""
         return 2 + zlib.crc32(self.interaction.tobytes()) % 0xFFFE if self.measured else AS_DESCRIBED
+
+
+def _origin(bench: Bench) -> dict[str, float | str]:
+    """The keys that decide what a command does, and what a mode is. Without a full scale, the stroke is that."""
+    keys: dict[str, float | str] = {"pupil.diameter_m": bench.pupil.diameter_m, "sh.pitch_m": bench.sh.pitch_m}
+    for name, table in (("dm", bench.dm), ("tip_tilt", bench.tip_tilt)):
+        if table:
+            keys |= {f"{name}.full_scale_m": table.full_scale_m or table.stroke_m, f"{name}.law": table.law}
+    return keys
+
+
+def _alike(now: float | str, then: float | str) -> bool:
+    return now == then if isinstance(now, str) or isinstance(then, str) else abs(now / then - 1) < _SAME_BENCH
 
 
 def _basis_name(bench: Bench) -> str:

@@ -83,6 +83,11 @@ class Estimator:
         return self._modes.count
 
     @property
+    def standing_warning(self) -> str:
+        """The warning of every estimate that has no other: a contradiction among the bench's files, or nothing."""
+        return self._sensor.warning
+
+    @property
     def turbulence(self) -> Turbulence | None:
         """What has been learnt of it while the mirror's shape was given; otherwise None."""
         tracker = self._pipeline.solvers.tracker if self._pipeline else None

@@ -63,8 +63,10 @@ class Pipeline:
         self.last, self.flux, self.doubt = fitted, spots.flux, spots.doubt
         fitted.inflation *= spots.inflation * self.conditions.inflation
         posterior = Posterior(fitted, solvers.readout, self._doubts)
-        warning = spots.warning or self.conditions.warning or fitted.warning
-        estimate = Estimate(True, modes_m, "", warning or spots.doubt, fitted.misfit, posterior, fitted.trust)
+        warning = spots.warning or self.conditions.warning or fitted.warning or spots.doubt
+        estimate = Estimate(
+            True, modes_m, "", warning or solvers.task.sensor.warning, fitted.misfit, posterior, fitted.trust
+        )
         return estimate, bool(spots.doubt) or fitted.surprised
 
     def prepare(self, every_flux: bool) -> None:

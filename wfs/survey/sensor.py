@@ -1,24 +1,29 @@
 """A bench with its files read: dark, flat, reference and calibration."""
 
 import json
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, fields
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import CameraSetup, Response
 from ..bench.lattice import Lattice
 from ..bench.raw_frames import mean_frame, with_colours
-from ..errors import InputError, UnusableFrame
+from ..errors import FileWarning, InputError, UnusableFrame
 from ..files.storage import StrPath, read_archive, write_archive
+from .origin import FRAME_KEYS, Origin, overruled, retaken, stated_keys
 from .reference import EXPLAINED_MISFIT, Reference, measure_reference
 
 _KIND = "sensor-calibration"
-_VERSION = 2
+_VERSION = 3
 _MEASURED_WITH = ("pitch_m", "pixel_m", "wavelength_m")
+_SAME_PITCH = 0.03
+"""A reference that diverges from a point 30 focal lengths away stretches the spots' grid by this much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +35,26 @@ class Sensor:
     response: Response
     reference: Reference | None
     camera: CameraSetup | None
+    origin: Origin | None = None
+    """Of its calibration."""
+    stale: str = ""
+    """How the bench has departed from what its calibration was made from."""
 
     @classmethod
     def of(cls, bench: Bench) -> "Sensor":
-        """Read the bench's calibration, or else measure its reference."""
-        if bench.calibration.sensor:
-            return _calibrated(bench, bench.calibration.sensor)
+        """Read the bench's calibration, or else measure its reference. A contradiction gives a `FileWarning`."""
+        sensor = _calibrated(bench, bench.calibration.sensor) if bench.calibration.sensor else cls._described(bench)
+        if sensor.warning:
+            warnings.warn(sensor.warning, FileWarning, stacklevel=1)
+        return sensor
+
+    @cached_property
+    def warning(self) -> str:
+        """What puts every estimate in doubt; empty if nothing does."""
+        return self.stale or (wrong_pitch(self.bench, self.reference) if self.reference else "")
+
+    @classmethod
+    def _described(cls, bench: Bench) -> "Sensor":
         bench = with_colours(bench, bench.sh.reference) if bench.sh.reference else bench
         response, reference = Response.described(bench.sh), None
         if bench.sh.reference:
@@ -76,7 +95,17 @@ class Sensor:
             "measured_with": json.dumps(measured_with),
             "camera.aberration_m": aberration,
         }
+        extras |= {"origin": json.dumps(self.origin._asdict())} if self.origin else {}
         write_archive(path, _KIND, arrays | extras, _VERSION)
+
+
+def wrong_pitch(bench: Bench, reference: Reference) -> str:
+    """A warning if a flat wavefront's spots are not one described pitch apart; every slope is then off as much."""
+    seen, stated = reference.lattice.pitch_px, bench.sh.pitch_px
+    return (
+        f"the reference's spots are {seen:.2f} pixels apart, but pitch_m / pixel_m is {stated:.2f}, "
+        f"so wavefronts may be {abs(seen / stated - 1):.0%} off; check both keys, and the binning"
+    ) * (abs(seen / stated - 1) > _SAME_PITCH)
 
 
 def camera_aberration_m(bench: Bench) -> Floats:
@@ -97,6 +126,14 @@ def _migrate_reference(stored: dict[str, Any]) -> None:
         stored["axes_px"] = stored["axes_px"] + bias_px
 
 
+def _made_from(arrays: dict[str, Numbers], path: StrPath) -> tuple[dict[str, Any], Origin | None]:
+    try:
+        origin = Origin(**json.loads(str(arrays["origin"]))) if "origin" in arrays else None
+        return json.loads(str(arrays["values"])), origin
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+
+
 def _calibrated(bench: Bench, path: StrPath) -> Sensor:
     arrays = read_archive(path, _KIND, _VERSION)
 
@@ -105,8 +142,7 @@ def _calibrated(bench: Bench, path: StrPath) -> Sensor:
         return {key: value if value.ndim else value.item() for key, value in own.items()}
 
     try:
-        values, measured_with = json.loads(str(arrays["values"])), json.loads(str(arrays["measured_with"]))
-        stored = part("reference")
+        measured_with, stored = json.loads(str(arrays["measured_with"])), part("reference")
         stored["shape"] = tuple(stored["shape"].tolist())
         if "centroid_bias_px" in stored:
             _migrate_reference(stored)
@@ -122,18 +158,31 @@ def _calibrated(bench: Bench, path: StrPath) -> Sensor:
     for key, value in measured_with.items():
         if not np.isclose(getattr(bench.sh, key), value, rtol=1e-6, atol=0):
             raise InputError(f"{path} was measured with sh.{key} = {value}, but the bench has {getattr(bench.sh, key)}")
-    bench = bench.changed(
+    values, origin = _made_from(arrays, path)
+    measured = bench.changed(
         {key: value for key, value in values.items() if bench.camera or not key.startswith("camera.")}
     )
-    return Sensor(bench, response, reference, _camera(bench, aberration))
+    stale = overruled(bench, values, origin) or retaken(measured, response, reference, origin)
+    return Sensor(
+        measured, response, reference, _camera(measured, aberration), origin, stale and f"{stale}; calibrate again"
+    )
 
 
-def bench_beside(folder: Path) -> Path:
-    """Where the bench file that uses a new calibration goes.
+def uncalibrated(bench: Bench) -> dict[str, Any]:
+    """The changes that take out of a bench what its sensor's calibration has put there, as far as that is known."""
+    with suppress(InputError):
+        if path := bench.calibration.sensor:
+            values, origin = _made_from(read_archive(path, _KIND, _VERSION), path)
+            stated, described = stated_keys(bench), origin.described if origin else {}
+            measured = [key for key, value in values.items() if stated.get(key) == value]
+            return {key: described.get(key) for key in measured if key in described}
+    return {}
 
-    A user's own file, with its comments, is never replaced.
-    """
-    target = folder / "bench.toml"
-    if target.exists() and "format_version" not in Bench.load(target).model_fields_set:
-        raise InputError(f"{target} is not lecao's to replace; choose another --out")
-    return target
+
+def with_calibration(bench: Bench, path: StrPath) -> Bench:
+    """The bench with another calibration of its sensor, and without the values and frames of the one that it had."""
+    changes = uncalibrated(bench)
+    with suppress(InputError):
+        if bench.calibration.sensor and not Sensor.of(bench).stale:
+            changes |= {f"sh.{key}": None for key in FRAME_KEYS}
+    return bench.changed(changes | {"calibration.sensor": path})
