@@ -12,6 +12,7 @@ import tomli_w
 from ..wfs import Bench, InputError
 from ..wfs.bench.description import Crop
 from ..wfs.bench.detector import Pixels, Response
+from ..wfs.bench.frame_keys import READING_KEYS
 from ..wfs.bench.raw_frames import mean_frame
 from ..wfs.calibration.geometry import MOST_OBSCURATION, fit_beam
 from ..wfs.errors import UnusableFrame
@@ -79,7 +80,7 @@ class FirstBench(BenchResult):
         except UnusableFrame as problem:
             raise InputError(f"{frame} cannot serve as a reference: {problem}") from problem
         self._sheet, self._flat = replace(sheet, crop_px=guess.sh.crop_px), flat
-        self._reading = guess.sh.model_dump(include={"colour", "bayer", "raw"}, exclude_none=True)
+        self._reading = guess.sh.model_dump(include={*READING_KEYS, "raw"}, exclude_none=True)
         self._frame, self._dark = Path(frame).absolute(), Path(dark).absolute() if dark else None
         lattice, self._beam = self._grid.lattice, _beam(self._grid, self._pixels, sheet.shape, notes)
         # A defocus stretches the spots, and the light with them, but not the array.

@@ -14,8 +14,8 @@ from ..adapters.recordings.telemetry import is_recording, read_bench
 from ..hil.services.cameras import Images, stored_frames
 from ..wfs import Bench, Frames, InputError
 from ..wfs.arrays import Numbers
-from ..wfs.bench.frame_keys import FrameKeys
-from ..wfs.bench.raw_frames import unmasked, with_colours
+from ..wfs.bench.frame_keys import READING_KEYS, FrameKeys
+from ..wfs.bench.raw_frames import reading_like, unmasked
 from ..wfs.files.held import held_folder
 from ..wfs.files.storage import StrPath
 from ..wfs.survey.sensor import Sensor
@@ -101,16 +101,19 @@ def _is_images(source: str | Numbers | None) -> TypeGuard[str]:
 
 
 def agreeing(bench: Bench, source: str | Numbers, camera: str | Numbers | None = None) -> Bench:
-    """The bench, set to read its own files and these frames alike: in one colour, and of one shape."""
+    """The bench, set to read its own files and these frames alike: in one colour, one way up, and of one shape."""
     if bench.camera and _is_images(camera):
-        bench = with_colours(bench, camera, "camera")
+        bench = reading_like(bench, camera, table="camera")
     if not _is_images(source):
         return bench
     if bench.calibration.sensor:
-        found = Sensor.of(bench).bench.sh.model_dump(include={"colour", "bayer"}, exclude_none=True)
+        found = Sensor.of(bench).bench.sh.model_dump(include={*READING_KEYS}, exclude_none=True)
+        # Calibrations of earlier releases do not hold the order of their rows, but their reference may.
+        if order := found.get("row_order") or bench.sh.row_order_in(bench.sh.reference):
+            found["row_order"] = order
         bench = bench.changed({f"sh.{key}": value for key, value in found.items()}) if found else bench
     else:
-        bench = with_colours(bench, bench.sh.reference or source)
+        bench = reading_like(bench, bench.sh.reference or source, source)
     return cropped_alike(bench, source)
 
 
@@ -119,7 +122,9 @@ def cropped_alike(bench: Bench, source: str) -> Bench:
     if bench.sh.crop_px or is_recording(source):
         return bench
     own = () if bench.calibration.sensor else (bench.sh.reference, bench.sh.dark, bench.sh.flat)
-    files = [Frames(file, colour="all", raw=bench.sh.raw) for file in (source, *own) if file]
+    files = [
+        Frames(file, colour="all", raw=bench.sh.raw, row_order=bench.sh.row_order) for file in (source, *own) if file
+    ]
     shapes = [next(iter(frames)).shape for frames in files]
     fixed = Sensor.of(bench).shape if bench.calibration.sensor else bench.sh.frame_px and bench.sh.frame_px[::-1]
     if len({*shapes, fixed or shapes[0]}) == 1:

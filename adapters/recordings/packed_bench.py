@@ -4,8 +4,10 @@ import json
 import re
 import shutil
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import reduce
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,7 +15,7 @@ import numpy as np
 
 from ...wfs import Bench, FileWarning, Frames, InputError
 from ...wfs.bench.description import Detector
-from ...wfs.bench.raw_frames import with_colours
+from ...wfs.bench.raw_frames import reading_like
 from ...wfs.files.held import held_folder
 from ...wfs.files.settings import Table
 from ...wfs.files.storage import FORMAT_VERSION
@@ -51,7 +53,7 @@ def _packed(table: Any, source: Path, stem: Path) -> Path:
 def pack(bench: Bench, folder: Path) -> tuple[bytes, list[Path]]:
     """The description as JSON, and the files in `folder` that must follow it."""
     with suppress(InputError):  # it is told below, with the file's key
-        bench = with_colours(bench, bench.sh.reference) if bench.sh.reference else bench
+        bench = reading_like(bench, bench.sh.reference) if bench.sh.reference else bench
     settings, files = bench.model_dump(mode="json", exclude_unset=True, exclude_none=True), []
     for table_name, table, key, source in _named_files(bench):
         try:
@@ -62,7 +64,20 @@ def pack(bench: Bench, folder: Path) -> tuple[bytes, list[Path]]:
             warnings.warn(f"the recording lacks {table_name}.{key}: {problem}", FileWarning, stacklevel=1)
             settings[table_name][key] = source.name
     sizes = {file.name: file.stat().st_size for file in files}
-    return json.dumps({"bench": settings, "files": sizes}).encode(), files
+    checksums = {}
+    for file in files:
+        with file.open("rb") as stream:
+            checksums[file.name] = checksum_of(stream, sizes[file.name])
+    return json.dumps({"bench": settings, "files": sizes, "checksums": checksums}).encode(), files
+
+
+def _chunks(stream: IO[bytes], size: int) -> Iterator[bytes]:
+    return (stream.read(min(_CHUNK_BYTES, size - done)) for done in range(0, size, _CHUNK_BYTES))
+
+
+def checksum_of(stream: IO[bytes], size: int) -> int:
+    """The CRC-32 of a stream's next bytes."""
+    return reduce(lambda value, chunk: zlib.crc32(chunk, value), _chunks(stream, size), 0)
 
 
 def are_files(sizes: object) -> bool:
@@ -77,6 +92,5 @@ def unpack(settings: Mapping[str, Any], sizes: Mapping[str, int], stream: IO[byt
     folder = held_folder()
     for name, size in sizes.items():
         with (folder / name).open("wb") as file:
-            for done in range(0, size, _CHUNK_BYTES):
-                file.write(stream.read(min(_CHUNK_BYTES, size - done)))
+            file.writelines(_chunks(stream, size))
     return Bench.from_dict(settings, folder)

@@ -11,7 +11,7 @@ import support
 from lecao import offline
 from lecao.adapters.recordings.packed_bench import pack
 from lecao.hil import Controller
-from lecao.wfs import Bench, Estimator, FileWarning, InputError
+from lecao.wfs import Bench, Estimator, FileWarning, Frames, InputError
 from lecao.wfs.files.outputs import LIST
 from lecao.wfs.model.mirror_matrices import MirrorModel
 from lecao.wfs.survey.sensor import Sensor, with_calibration
@@ -148,3 +148,19 @@ def test_other_values_that_can_hardly_be_meant(tmp_path, key, value):
     BENCH.changed({key: value}).save(tmp_path / "bench.toml")
     with pytest.warns(FileWarning, match=key):
         Bench.load(tmp_path / "bench.toml")
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_frames_whose_rows_run_the_other_way_than_the_references_are_turned_over(lab, calibrated):
+    bench, frames = Bench.load("bench.toml"), np.load("other.npy")
+    expected = offline.estimate(offline.calibrate(bench, quiet=True) if calibrated else bench, frames)[3]
+    fits.writeto("flat.fits", Frames(bench.sh.reference).stack(), fits.Header({"ROWORDER": "TOP-DOWN"}))
+    fits.writeto("frames.fits", frames[:, ::-1], fits.Header({"ROWORDER": "BOTTOM-UP"}))
+    bench = bench.changed({"sh.reference": lab / "flat.fits"})
+    bench = offline.calibrate(bench, quiet=True).bench if calibrated else bench
+    with pytest.warns(
+        FileWarning, match="frames.fits: its ROWORDER is bottom-up, and that of the other frames top-down"
+    ):
+        np.testing.assert_allclose(
+            offline.estimate(bench, "frames.fits")[3].coefficients_m, expected.coefficients_m, atol=1e-9
+        )

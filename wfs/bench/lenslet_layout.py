@@ -75,7 +75,8 @@ class Layout:
         sh = self.bench.sh
         if sh.lenslet_mask is None:
             return np.ones(len(self), bool)
-        mask, from_middle_px = read_mask(sh.lenslet_mask), self.axes_px - (np.array(shape[::-1]) - 1) / 2
+        mask = read_mask(sh.lenslet_mask, sh.row_order)
+        from_middle_px = self.axes_px - (np.array(shape[::-1]) - 1) / 2
         if mask.shape == shape:
             points = from_middle_px / shape[::-1]
         elif sh.grid == "square" and mask.shape == (sh.lenslets, sh.lenslets):

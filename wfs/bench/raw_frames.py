@@ -31,9 +31,10 @@ def mean_frame(source: StrPath, table: Detector) -> Floats:
     return cropped(table.frames_in(source).mean(), table.crop_px, str(source))
 
 
-def with_colours(bench: Bench, source: StrPath, table: str = "sh") -> Bench:
-    """The bench with the colour and the mosaic that a source of lit frames shows, if it shows any."""
-    found = getattr(bench, table).colours_in(source)
+def reading_like(bench: Bench, source: StrPath, *others: StrPath | None, table: str = "sh") -> Bench:
+    """The bench, set to read all files as a source of lit frames shows: in its colour, mosaic and order of rows."""
+    own = getattr(bench, table)
+    found = own.reading_of(source, own.dark, own.flat, *others)
     return bench.changed({f"{table}.{key}": value for key, value in found.items()}) if found else bench
 
 

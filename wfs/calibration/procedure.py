@@ -72,9 +72,12 @@ def calibrate_sensor(
         )
     datasheet = bench.changed(uncalibrated(bench))
     bench, findings = bench.changed({"calibration.sensor": None}), Findings()
-    for name, table, source in (("sh", bench.sh, reference), ("camera", bench.camera, camera)):
-        if table and source:
-            findings.values |= {f"{name}.{key}": value for key, value in table.colours_in(source).items()}
+    findings.values |= {
+        f"sh.{key}": value for key, value in bench.sh.reading_of(reference, darks, flats, frames).items()
+    }
+    if bench.camera and camera:
+        found = bench.camera.reading_of(camera, bench.camera.dark, bench.camera.flat)
+        findings.values |= {f"camera.{key}": value for key, value in found.items()}
     bench = bench.changed(findings.values)
     if bench.camera and camera and frames:
         count, camera_count = len(bench.sh.frames_in(frames)), len(bench.camera.frames_in(camera))

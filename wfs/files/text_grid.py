@@ -75,7 +75,18 @@ def cells_of(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
+def _without_remarks(rows: list[Row], middle: int) -> list[Row]:
+    """Without the last columns if no row of numbers has a number there, as with the names of actuators."""
+    ends = [max((k for k, cell in enumerate(row, 1) if NUMBER.fullmatch(cell)), default=0) for _, row in rows]
+    width = ends[middle]
+    longer = (row[width - 1] for (_, row), end in zip(rows, ends, strict=True) if end > width)
+    if width < 2 or any(map(NUMBER.fullmatch, longer)):
+        return rows
+    return [(number, row[:width] if end == width else row) for (number, row), end in zip(rows, ends, strict=True)]
+
+
 def _numeric_blocks(path: Path, rows: list[Row], middle: int) -> list[list[Row]]:
+    rows = _without_remarks(rows, middle)
     width = len(rows[middle][1])
     if not any(NUMBER.fullmatch(row[0]) for _, row in rows[middle:] if row and len(row) == width):
         rows, width = [(number, row[1:]) for number, row in rows], width - 1

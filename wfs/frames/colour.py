@@ -22,6 +22,8 @@ _RINGING = 0.55
 """The correlation at two pixels of a frame's fourth differences: 0.4 for noise or sharp spots, 0.7 for a mosaic."""
 _UNEVEN = 0.85
 """The light of a mosaic's dimmest quarter, at most, against that of its brightest."""
+_ROUNDING_STEPS = 2
+"""Rounding alone moves the height of a spot by up to a count, and so parts two quarters' by up to this."""
 _HALFWAY = tuple(weight / 256 for weight in (3, -25, 150, 150, -25, 3))
 """A quintic through six samples. Lower orders would widen the spots."""
 _FALSE_COLOUR_STEP, _ONE_HUE = 0.02, 0.1
@@ -102,6 +104,13 @@ def _rings(frame: Floats) -> bool:
     return all(at_two > max(_RINGING * power, 0.9 * at_four) for power, at_two, at_four in products)
 
 
+def _beyond_rounding(frame: Floats) -> bool:
+    """Whether the quarters' spots differ in height by more than whole counts explain. Rounding rings too."""
+    step = np.gcd.reduce((frame - frame.min()).astype(np.int64).ravel())
+    heights = [quarter.max() - np.median(quarter) for quarter in _quarters(frame)]
+    return bool(np.ptp(heights) > _ROUNDING_STEPS * step)
+
+
 def shifted(pattern: str, x: int, y: int) -> str:
     """The pattern of a mosaic that is cut at that column and row."""
     return "".join(pattern[(row + y) % 2 * 2 + (column + x) % 2] for row in (0, 1) for column in (0, 1))
@@ -118,7 +127,7 @@ def find_mosaic(frame: Numbers, declared: str, colour: str) -> str:
     if not (declared or (values == np.round(values)).all()):
         return ""
     light = _quarter_light(values)
-    if light.min() >= _UNEVEN * light.max() or not (declared or _rings(values)):
+    if light.min() >= _UNEVEN * light.max() or not (declared or (_beyond_rounding(values) and _rings(values))):
         return ""
 
     def greens_differ(pattern: str) -> float:

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,7 +16,7 @@ from ..arrays import Numbers
 from ..errors import InputError
 from .axes import array_stack
 from .colour import shifted
-from .hints import PATTERNS, Hints
+from .hints import PATTERNS, Hints, row_order_name
 from .stack import Stack, blanked, choose, is_image
 
 _MASK = re.compile(r"\w*MASK|MSK|BPM|BAD|BADPIX\w*|(PIXEL|GROUP)?DQ|QUAL(ITY)?|FLAGS?")
@@ -120,6 +120,12 @@ def _bayer(header: _Image, first: _Image) -> str:
     )
 
 
+def _row_order(header: _Image, first: _Image) -> str:
+    with suppress(InputError):
+        return row_order_name(str(header.card("ROWORDER") or first.card("ROWORDER", "")))
+    return ""
+
+
 @contextmanager
 def fits_images(path: Path, hints: Hints) -> Iterator[Stack]:
     """A cube, or a series of extensions."""
@@ -153,5 +159,6 @@ def fits_images(path: Path, hints: Hints) -> Iterator[Stack]:
             return image
 
         cards = [*(units[0].header.cards if first.number else ()), *first.unit.header.cards]
-        bayer = _bayer(first, _Image(0, units[0]))
-        yield Stack(stacks[0].count * len(stacks), frame, notes, bayer, str(first.card("DATASEC", "")), cards)
+        primary, section = _Image(0, units[0]), str(first.card("DATASEC", ""))
+        count = stacks[0].count * len(stacks)
+        yield Stack(count, frame, notes, _bayer(first, primary), section, cards, _row_order(first, primary))

@@ -17,7 +17,7 @@ from ..files.storage import StrPath
 from .colour import Choice, brightest_site, choose_channels, demosaiced, find_mosaic, is_grey, mixed
 from .fits_files import EXPOSURES
 from .formats import reader_for
-from .hints import Hints, RawLayout, bayer_name, colour_name
+from .hints import Hints, RawLayout, bayer_name, colour_name, row_order_name
 from .naming import expand
 from .stack import Stack
 
@@ -26,6 +26,7 @@ _MOSAIC = (
     "it {kind} a Bayer mosaic ({1}), and its {0} pixels are interpolated; "
     "to choose, add a colour and a pattern, or :none, or set colour and bayer"
 )
+_TURNED = "its ROWORDER is {}, and that of the other frames {}, so it is turned over"
 
 
 class Frames:
@@ -33,10 +34,17 @@ class Frames:
 
     Words after a colon say what a file does not, as in `file.h5:name`, `photo.png:red` or `dump.raw:640x480,uint16`.
     `colour`, `bayer` and `raw` say the same where the words do not. What is guessed or lossy gives a `FileWarning`.
+    `row_order` is "top-down" or "bottom-up": a FITS file whose ROWORDER is the other is turned over.
     """
 
     def __init__(
-        self, source: StrPath, *, colour: str | None = None, bayer: str | None = None, raw: str | None = None
+        self,
+        source: StrPath,
+        *,
+        colour: str | None = None,
+        bayer: str | None = None,
+        raw: str | None = None,
+        row_order: str | None = None,
     ) -> None:
         self._source, self._said = str(source), set[str]()
         self.files, words, notes = expand(self._source)
@@ -46,6 +54,7 @@ class Frames:
             raw=RawLayout.parse(raw) if raw else None,
         ).with_words(words)
         self._choice: Choice | None = None
+        self._row_order = row_order_name(row_order) if row_order else ""
         self._say(notes)
 
     def __len__(self) -> int:
@@ -90,6 +99,21 @@ class Frames:
         assert self._choice is not None
         return self._choice.colour or None, self._choice.bayer or None
 
+    def row_order(self) -> str | None:
+        """The order in which the rows are given: the one asked for, or else the first file's; None if neither says."""
+        if not self._row_order:
+            with self._opened(self.files[0]) as stack:
+                self._row_order = stack.row_order
+        return self._row_order or None
+
+    def _is_turned(self, stack: Stack) -> bool:
+        if not stack.row_order:
+            return False
+        self._row_order = self.row_order() or stack.row_order
+        turned = stack.row_order != self._row_order
+        self._say([_TURNED.format(stack.row_order, self._row_order)] * turned)
+        return turned
+
     def _choose(self, frame: Numbers, declared: str) -> Choice:
         colour, bayer = self._hints.colour, self._hints.bayer
         if frame.ndim == 3:
@@ -104,6 +128,7 @@ class Frames:
     def _grey(self, stack: Stack, index: int, is_first: bool) -> Numbers:
         with warnings.catch_warnings(action="ignore"):
             frame = np.asarray(stack.frame(index))
+        frame = frame[::-1] if self._is_turned(stack) else frame
         frame = np.array(frame, dtype=frame.dtype.newbyteorder("="), order="C")
         self._say(stack.notes)
         if self._choice is None and is_first:
@@ -129,9 +154,11 @@ class Frames:
         """The first column and row, the width and the height of the image proper, if the first file names them."""
         with self._opened(self.files[0]) as stack:
             found = re.fullmatch(r"\[(\d+):(\d+),(\d+):(\d+)\]", stack.section.replace(" ", ""))
-        if found is None:
-            return None
-        left, right, top, bottom = map(int, found.groups())
+            if found is None:
+                return None
+            left, right, top, bottom = map(int, found.groups())
+            if self._is_turned(stack):
+                top, bottom = (len(stack.frame(0)) + 1 - row for row in (top, bottom))
         return min(left, right) - 1, min(top, bottom) - 1, abs(right - left) + 1, abs(bottom - top) + 1
 
     def matching(self) -> Iterator[Numbers]:

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Numbers
 from ..errors import InputError
 from .hints import PACKINGS, RAW_EXAMPLE, Hints, RawLayout
-from .stack import Stack, check_size, looks_swapped
+from .stack import Stack, byte_order, check_size
 
 _SER_HEADER = struct.Struct("<14s7i136x")
 _SER_PATTERNS = {0: "", 8: "RGGB", 9: "GRBG", 10: "GBRG", 11: "BGGR", 100: "", 101: ""}
@@ -46,6 +46,7 @@ def raw(path: Path, hints: Hints) -> Iterator[Stack]:
             "type, or add skip=BYTES for a header and gap=BYTES for what lies between frames"
         )
     notes: list[str] = []
+    order = hints.byte_order or layout.byte_order
     with path.open("rb") as file:
 
         def frame(index: int) -> Numbers:
@@ -53,12 +54,29 @@ def raw(path: Path, hints: Hints) -> Iterator[Stack]:
             data, shape = file.read(layout.frame_bytes), (layout.height, layout.width)
             if layout.type in PACKINGS:
                 return _unpacked(data, layout).reshape(shape)
-            image = np.frombuffer(data, (layout.byte_order or "<") + np.dtype(layout.type).str[1:]).reshape(shape)
-            if not (index or layout.byte_order) and image.dtype.kind != "f" and looks_swapped(image):
-                notes.append("it looks like noise, and would not with its bytes swapped; add big-endian if so")
+            image = np.frombuffer(data, (order or "<") + np.dtype(layout.type).str[1:]).reshape(shape)
+            if not (index or order) and image.dtype.kind != "f" and byte_order(image).swapped:
+                notes.append(
+                    "its pixels are likelier with their bytes swapped; add big-endian if so, or else little-endian"
+                )
             return image
 
         yield Stack((size + layout.gap) // step, frame, notes)
+
+
+def _ser_is_swapped(samples: list[Numbers], bits: int, notes: list[str]) -> bool:
+    """From one colour of a few frames [y, x], read with the low byte first."""
+    pixels = np.concatenate(samples)
+    fits = [int(values.max()) < 2**bits for values in (pixels, pixels.byteswap())]
+    if fits[0] != fits[1]:
+        return fits[1]
+    found = byte_order(pixels)
+    if not found.plain:
+        taken, other = ("big", "little") if found.swapped else ("little", "big")
+        notes.append(
+            f"its pixels do not show their byte order, and are read {taken}-endian; add :{other}-endian if not"
+        )
+    return found.swapped
 
 
 @contextmanager
@@ -85,10 +103,9 @@ def ser(path: Path, hints: Hints) -> Iterator[Stack]:
             file.seek(len(header) + index * size)
             return np.frombuffer(file.read(size), dtype).reshape(shape)
 
-        sample = stored(count // 2)
-        fits = [int(pixels.max()) < 2**bits for pixels in (sample, sample.byteswap())]
         step = 2 if _SER_PATTERNS[colour] else 1
-        swapped = fits[1] if fits[0] != fits[1] else looks_swapped(sample[::step, ::step, shape[2] // 2])
+        samples = [stored(index)[::step, ::step, shape[2] // 2] for index in sorted({0, count // 2, count - 1})]
+        swapped = hints.byte_order == ">" if hints.byte_order else _ser_is_swapped(samples, bits, notes)
 
         def frame(index: int) -> Numbers:
             image = stored(index).byteswap() if swapped else stored(index)

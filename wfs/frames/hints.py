@@ -9,12 +9,15 @@ from ..errors import InputError
 
 COLOURS = ("red", "green", "blue")
 PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")
+ROW_ORDERS = ("top-down", "bottom-up")
+"""As FITS's ROWORDER has them."""
 PACKINGS = {"mono10p": 10, "mono12p": 12, "mono12packed": 12}
 """The bits of a pixel, by GenICam's names."""
 _TYPES = {name: name for name in ("uint8", "uint16", "uint32", "int16", "int32", "float32", "float64")}
 _TYPES |= {"mono8": "uint8", **{f"mono{bits}": "uint16" for bits in (10, 12, 14, 16)}}
+_BYTE_ORDERS = {"big-endian": ">", "little-endian": "<"}
 _SIZE = re.compile(r"(\d{1,9})[x×](\d{1,9})")
-_RAW_WORD = re.compile("|".join([_SIZE.pattern, *_TYPES, *PACKINGS, r"(big|little)-endian", r"(skip|gap)=\d{1,15}"]))
+_RAW_WORD = re.compile("|".join([_SIZE.pattern, *_TYPES, *PACKINGS, *_BYTE_ORDERS, r"(skip|gap)=\d{1,15}"]))
 RAW_EXAMPLE = "640x480,uint16"
 
 
@@ -45,7 +48,7 @@ class RawLayout:
                 f"the types are {', '.join([*_TYPES, *PACKINGS])}"
             )
         numbers = {key: int(value) for key, _, value in (word.partition("=") for word in words) if value}
-        order = ">" if "big-endian" in words else "<" if "little-endian" in words else ""
+        order = next((_BYTE_ORDERS[word] for word in words if word in _BYTE_ORDERS), "")
         return cls(text, int(sizes[0][1]), int(sizes[0][2]), types[0], order, **numbers)
 
     @property
@@ -72,6 +75,14 @@ def bayer_name(text: str) -> str:
     return name
 
 
+def row_order_name(text: str) -> str:
+    """One of `ROW_ORDERS`, in one spelling."""
+    name = re.sub(r"[\s_]+", "-", text.strip().lower())
+    if name not in ROW_ORDERS:
+        raise InputError(f"the order of rows is {' or '.join(ROW_ORDERS)}; not {text!r}")
+    return name
+
+
 @dataclass(frozen=True)
 class Hints:
     """An empty one leaves the choice to the file."""
@@ -85,6 +96,8 @@ class Hints:
     axes: str = ""
     """A letter for each axis: y and x, c for colour, and t for one that counts frames."""
     masked: bool = True
+    byte_order: str = ""
+    """As NumPy spells it."""
 
     def with_words(self, text: str) -> "Hints":
         """Overruled by the words after a path's colon. What is no known word names an array."""
@@ -105,4 +118,6 @@ class Hints:
                 name.append(word)
         if len(raw) > 1:
             return replace(hints, name=",".join(name), raw=RawLayout.parse(",".join(raw)))
+        if order := _BYTE_ORDERS.get("".join(raw).strip().lower()):
+            return replace(hints, name=",".join(name), byte_order=order)
         return replace(hints, name=",".join(name + raw))

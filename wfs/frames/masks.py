@@ -10,9 +10,9 @@ from ..errors import InputError
 from .frames import Frames
 
 
-def read_mask(path: Path) -> Floats:
+def read_mask(path: Path, row_order: str | None = None) -> Floats:
     """[y, x], read-only: one where the image is brightest, and zero where it is zero, negative or blank."""
-    return _read(path, file_stamp(path))
+    return _read(path, row_order, file_stamp(path))
 
 
 def file_stamp(path: Path | None) -> tuple[int, int] | None:
@@ -24,8 +24,8 @@ def file_stamp(path: Path | None) -> tuple[int, int] | None:
 
 
 @lru_cache(maxsize=8)
-def _read(path: Path, stamp: object) -> Floats:
-    frames = Frames(path, bayer="none")
+def _read(path: Path, row_order: str | None, stamp: object) -> Floats:
+    frames = Frames(path, bayer="none", row_order=row_order)
     if len(frames) != 1:
         raise InputError(f"{path} holds {len(frames)} images, but a mask is one")
     image = np.nan_to_num(next(iter(frames)).astype(float), posinf=0, neginf=0).clip(0)

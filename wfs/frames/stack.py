@@ -17,7 +17,7 @@ LOSSY = "its compression is lossy, so its values are not the camera's counts and
 HEAD_BYTES = 1 << 14
 """Enough of an image for `is_lossy`."""
 _SWAPPED_IF_SMOOTHER = 0.7
-"""The wrong byte order makes an image look like noise, whose roughness is 1.1 against 0.1 to 0.4."""
+"""Noise over the whole range is as rough in either order, within this; any image is far smoother in the right one."""
 Shape = tuple[int, ...]
 
 
@@ -35,6 +35,8 @@ class Stack(NamedTuple):
     """Where the image lies within each frame, as a FITS file's DATASEC says it."""
     cards: Sequence[Any] = ()
     """Of a FITS file's headers."""
+    row_order: str = ""
+    """One of `ROW_ORDERS`, if the file states it."""
 
 
 Reader = Callable[[Path, Hints], AbstractContextManager[Stack]]
@@ -82,12 +84,24 @@ def is_lossy(start: bytes) -> bool:
     return style[11:12] == b"\0"  # the irreversible wavelet
 
 
-def looks_swapped(frame: Numbers) -> bool:
-    """Whether the other byte order makes a clearly smoother image of a frame [y, x] of integers."""
+class ByteOrder(NamedTuple):
+    """What the pixels say of the order in which they were read."""
 
-    def roughness(image: Numbers) -> float:
-        values = image.astype(float)
-        return float(np.abs(np.diff(values)).mean() / (np.abs(values - values.mean()).mean() + 1e-30))
+    swapped: bool
+    """Whether the other order is the likelier."""
+    plain: bool
+    """False if the other reading is an image too."""
 
+
+def byte_order(frame: Numbers) -> ByteOrder:
+    """Of integers [y, x]. In the wrong order a step of one count becomes 256, so neighbours differ far more."""
     rows = frame[:: len(frame) // 61 + 1]
-    return rows.size >= 64 and roughness(rows.byteswap()) < _SWAPPED_IF_SMOOTHER * roughness(rows)
+    own, other = rows.astype(float), rows.byteswap().astype(float)
+    if rows.size < 64 or np.array_equal(own, other):
+        return ByteOrder(False, True)
+    steps = [np.abs(np.diff(values)).mean() for values in (own, other)]
+    if not any(steps):  # a frame without noise is likelier a dark than a bright one
+        return ByteOrder(bool(abs(other.mean()) < abs(own.mean())), False)
+    swapped = bool(steps[1] < _SWAPPED_IF_SMOOTHER * steps[0])
+    # Counts of eight bits may also have been stored in the high byte.
+    return ByteOrder(swapped, not (swapped and other.max() < 256))

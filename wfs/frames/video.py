@@ -1,6 +1,6 @@
 """AVI and other video, through FFmpeg."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,11 @@ from .hints import Hints
 from .stack import LOSSY, Stack, check_size
 
 _FULL_RANGE = 2
-_STRETCHED = "it was stored as video luminance, in fewer levels than the camera's counts; record grey or RGB instead"
+_LUMINANCE = (
+    "it was stored as video luminance, which is read as it is, and may have fewer levels than the camera's counts; "
+    "record grey or RGB instead"
+)
+_VIDEO_COLOUR = "it was stored as video colour, in fewer levels than the camera's counts; record grey or RGB instead"
 
 
 def _container(start: bytes) -> str:
@@ -31,25 +35,50 @@ def _plane(frame: Any, number: int, dtype: str) -> Numbers:
     return rows[:, : plane.width * np.dtype(dtype).itemsize].copy().view(dtype)
 
 
-def _pixels(frame: Any, notes: list[str]) -> Numbers:
-    name, bits = frame.format.name, frame.format.components[0].bits
-    dtype = "u1" if bits <= 8 else ">u2" if frame.format.is_big_endian else "<u2"
-    if name == "pal8":
+def _dtype(frame: Any) -> str:
+    return "u1" if frame.format.components[0].bits <= 8 else ">u2" if frame.format.is_big_endian else "<u2"
+
+
+def _planar(frame: Any) -> Any:
+    """A YUV picture with a plane for each component, and the same values."""
+    if frame.format.name.startswith("yuv") and len(frame.planes) >= 3:
+        return frame
+    bits = frame.format.components[0].bits
+    return frame.reformat(format="yuv444p" + (f"{bits}le" if bits > 8 else ""))
+
+
+def _luminance(frame: Any) -> Numbers:
+    planar = _planar(frame)
+    return _plane(planar, 0, _dtype(planar))
+
+
+def _is_colourless(frame: Any) -> bool:
+    planar = _planar(frame)
+    middle = 2 ** (planar.format.components[0].bits - 1)
+    return all((_plane(planar, k, _dtype(planar)) == middle).all() for k in (1, 2))
+
+
+def _reading(first: Any, notes: list[str]) -> Callable[[Any], Numbers]:
+    """How pictures become counts. The first decides for all, so that equal light gives equal counts in each."""
+    name, bits = first.format.name, first.format.components[0].bits
+
+    def indexed(frame: Any) -> Numbers:
         indices, palette = frame.to_ndarray()
         return through_palette(indices, palette[:, 1:], notes)
+
+    if name == "pal8":
+        return indexed
     if name.startswith("gray") and bits <= 16:
-        return _plane(frame, 0, dtype)
-    if not frame.format.is_rgb:
-        planar = name.startswith("yuv") and len(frame.planes) >= 3
-        full = name.startswith("yuvj") or frame.color_range == _FULL_RANGE
-        if planar and all((_plane(frame, k, dtype) == 2 ** (bits - 1)).all() for k in (1, 2)):
-            luminance = _plane(frame, 0, dtype)
-            # Cameras put their counts there whatever the range is said to be; television leaves room below black.
-            if full or luminance.min() < 2 ** (bits - 4) or luminance.max() > 235 << (bits - 8):
-                return luminance
-        if LOSSY not in notes:
-            notes.append(_STRETCHED)
-    return frame.to_ndarray(format="rgb24" if bits <= 8 else "rgb48le")
+        return lambda frame: _plane(frame, 0, _dtype(frame))
+    if not first.format.is_rgb:
+        colourless = _is_colourless(first)
+        full = name.startswith("yuvj") or first.color_range == _FULL_RANGE
+        if LOSSY not in notes and not (colourless and full):
+            notes.append(_LUMINANCE if colourless else _VIDEO_COLOUR)
+        # Cameras put their counts there whatever the range is said to be. Lossy encoders use television's.
+        if colourless and (full or LOSSY not in notes):
+            return _luminance
+    return lambda frame: frame.to_ndarray(format="rgb24" if bits <= 8 else "rgb48le")
 
 
 @contextmanager
@@ -81,16 +110,17 @@ def video(path: Path, hints: Hints) -> Iterator[Stack]:
         count = sum(packet.size > 0 and not packet.is_discard for packet in container.demux(stream))
     if not count:
         raise InputError(f"{path} holds no frames")
-    frames, reached = decoded(), -1
+    frames, reached, read = decoded(), -1, None
 
     def frame(index: int) -> Numbers:
-        nonlocal frames, reached
+        nonlocal frames, reached, read
         if index <= reached:
             frames.close()
             frames = decoded()
         for reached, picture in frames:
+            read = read or _reading(picture, notes)
             if reached == index:
-                return _pixels(picture, notes)
+                return read(picture)
         raise InputError(f"{path} is damaged or cut short: only {reached + 1} of its {count} frames can be decoded")
 
     try:

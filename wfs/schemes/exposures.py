@@ -33,12 +33,18 @@ _METRES = {"m": 1.0, "um": 1e-6, "nm": 1e-9}
 class Exposures:
     """Reads only the frames that are asked for, so a long series needs little memory."""
 
-    def __init__(self, scheme: Scheme, table: Images, source: Source | None) -> None:
+    def __init__(self, scheme: Scheme, table: Images, source: Source | None, row_order: str | None = None) -> None:
+        """`row_order` is that of the other tables' frames, if they state one."""
         self._scheme, self.table = scheme, table
         self._sensor = Sensor.of(Bench.load(table.bench)) if table.bench else None
         self._keys: FrameKeys = self._sensor.bench.sh if self._sensor else table
         if not isinstance(source, np.ndarray):
-            self._keys = self._keys.model_copy(update=self._keys.colours_in(source or table.file))
+            # A stated flip, or one that is measured, is of the frames as they are stored.
+            if row_order and not (self._keys.row_order or table.bench or table.flip or table.align):
+                self._keys = self._keys.model_copy(update={"row_order": row_order})
+            found = self._keys.reading_of(source or table.file, table.dark, table.flat)
+            self._keys = self._keys.model_copy(update=found)
+        self.row_order = self._keys.row_order
         self.source = source if isinstance(source, np.ndarray) else self._keys.frames_in(source or table.file)
         count = len(self.source)
         self.numbers = np.array(table.chosen(count))

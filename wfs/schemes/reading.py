@@ -34,10 +34,10 @@ class SchemeFrames:
                 f"the scheme has {len(scheme.images)} [[images]] tables, but {len(sources)} cubes were given"
             )
         self.scheme = scheme
-        self.tables = [
-            Exposures(scheme, table, None if sources is None else sources[number])
-            for number, table in enumerate(scheme.images)
-        ]
+        self.tables: list[Exposures] = []
+        for number, table in enumerate(scheme.images):
+            row_order = next((one.row_order for one in self.tables if one.row_order), None)
+            self.tables.append(Exposures(scheme, table, None if sources is None else sources[number], row_order))
         benches = [Bench.load(table.bench) for table in scheme.images if table.bench]
         self.files = files_of(scheme, *benches, *(sources or ()))
         """All that are read."""

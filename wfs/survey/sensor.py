@@ -13,7 +13,7 @@ from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import CameraSetup, Response
 from ..bench.lattice import Lattice
-from ..bench.raw_frames import mean_frame, with_colours
+from ..bench.raw_frames import mean_frame, reading_like
 from ..errors import FileWarning, InputError, UnusableFrame
 from ..files.storage import StrPath, read_archive, write_archive
 from .origin import FRAME_KEYS, Origin, overruled, retaken, stated_keys
@@ -55,7 +55,7 @@ class Sensor:
 
     @classmethod
     def _described(cls, bench: Bench) -> "Sensor":
-        bench = with_colours(bench, bench.sh.reference) if bench.sh.reference else bench
+        bench = reading_like(bench, bench.sh.reference) if bench.sh.reference else bench
         response, reference = Response.described(bench.sh), None
         if bench.sh.reference:
             frame = mean_frame(bench.sh.reference, bench.sh)

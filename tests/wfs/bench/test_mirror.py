@@ -108,3 +108,27 @@ def test_every_limit_holds_for_the_flat_plus_any_command(layout, tmp_path):
     assert (reached <= 1).all() and (reached[1:] > 0.99).all() and not limits.bounded(np.zeros(37)).any()
     with pytest.raises(InputError, match="breaks the limit on stroke"):
         Limits(described.changed({"dm.stroke_m": 2e-7}))
+
+
+@pytest.mark.parametrize(
+    ("title", "row"),
+    [
+        ("x,y,text", "{x},{y},A{n}"),
+        ("", "{x};{y};ring {n};ok"),
+        ("n,x,y,name", '{n},{x},{y},"next to {n}, left"'),
+        ("name x y note", "A{n} {x} {y} fine"),
+    ],
+)
+def test_positions_may_have_words_beside_them(tmp_path, title, row):
+    named = known_layout(bench(count=37, layout="cornerless")).positions
+    rows = [row.format(n=n, x=x, y=y) for n, (x, y) in enumerate(named, 1)]
+    (tmp_path / "a.csv").write_text("\n".join([title, *rows]))
+    np.testing.assert_allclose(known_layout(bench(positions=tmp_path / "a.csv")).positions, named, atol=1e-12)
+
+
+def test_a_word_in_place_of_a_position_is_refused(tmp_path):
+    rows = [f"{k % 4},{k // 4},A{k}" for k in range(16)]
+    rows[8] = "0,lost,A8"
+    (tmp_path / "a.csv").write_text("\n".join(rows))
+    with pytest.raises(InputError, match="line 9"):
+        known_layout(bench(positions=tmp_path / "a.csv"))

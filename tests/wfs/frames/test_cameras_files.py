@@ -1,5 +1,6 @@
 """What TIFF, FITS, video and raw files hold beside their frames."""
 
+import av
 import matplotlib
 import numpy as np
 import pytest
@@ -155,3 +156,73 @@ def test_a_videos_title_may_be_in_any_code_page(tmp_path):
     (tmp_path / "a.avi").write_bytes(data.replace(b"Lavf", b"Gr\xf6\xdf"))
     assert b"Lavf" in data
     same(tmp_path / "a.avi", BYTES)
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("noise", [0.6, 3, 40])
+def test_a_dark_shows_its_byte_order_too(tmp_path, order, noise):
+    dark = np.random.default_rng(0).normal(800, noise, (3, 48, 64)).round().astype(np.uint16)
+    (tmp_path / "a.ser").write_bytes(ser(dark, 16, order=order))
+    same(tmp_path / "a.ser", dark)
+
+
+@pytest.mark.parametrize(("order", "word"), [("<", "little-endian"), (">", "big-endian")])
+def test_a_byte_order_that_does_not_show_is_told_and_can_be_stated(tmp_path, order, word):
+    dark = np.full((2, 48, 64), 800, np.uint16)
+    (tmp_path / "a.ser").write_bytes(ser(dark, 16, order=order))
+    with pytest.warns(FileWarning, match=f"are read {word}"):
+        same(tmp_path / "a.ser", dark)
+    same(f"{tmp_path / 'a.ser'}:{word}", dark)
+    (tmp_path / "b.ser").write_bytes(ser(dark.byteswap(), 16, order=order))
+    same(f"{tmp_path / 'b.ser'}:{word}", dark.byteswap())
+
+
+def luminance_video(path, frames, stored, codec, full_range=False):
+    """Colourless YUV whose luminance holds the counts."""
+    bits = av.VideoFormat(stored).components[0].bits
+    dtype = np.dtype("u1" if bits == 8 else "<u2")
+    with av.open(str(path), "w") as file:
+        stream = file.add_stream(codec, rate=25)
+        stream.height, stream.width, stream.pix_fmt = *frames.shape[1:], stored
+        stream.codec_context.color_range = 2 if full_range else 0
+        for counts in frames:
+            picture = av.VideoFrame(*counts.shape[::-1], stored)
+            for number, plane in enumerate(picture.planes):
+                values = np.full((plane.height, plane.line_size // dtype.itemsize), 2 ** (bits - 1), dtype)
+                if number == 0:
+                    values[:, :: 2 if stored == "yuyv422" else 1][:, : counts.shape[1]] = counts
+                plane.update(values.tobytes())
+            file.mux(stream.encode(picture))
+        file.mux(stream.encode())
+
+
+@pytest.mark.parametrize(
+    ("stored", "codec", "peaks"),
+    [
+        ("yuv420p10le", "ffv1", (900, 960, 900)),
+        ("yuv444p", "ffv1", (250, 200, 250)),
+        ("yuyv422", "rawvideo", (200, 250, 200)),
+    ],
+)
+def test_equal_light_in_a_video_gives_equal_counts_in_every_frame(tmp_path, stored, codec, peaks):
+    frames = np.array([70 + (peak - 70) * (CUBE[0] / CUBE[0].max()) for peak in peaks]).round()
+    luminance_video(tmp_path / "a.avi", frames, stored, codec)
+    with pytest.warns(FileWarning, match="video luminance"):
+        same(tmp_path / "a.avi", frames)
+        np.testing.assert_array_equal(list(Frames(tmp_path / "a.avi").picked([1])), frames[1:2])
+
+
+def test_luminance_of_the_full_range_is_the_cameras_counts(tmp_path):
+    luminance_video(tmp_path / "a.mkv", BYTES, "yuv444p", "ffv1", full_range=True)
+    same(tmp_path / "a.mkv", BYTES)
+
+
+def test_files_with_opposite_row_orders_are_read_one_way_up(tmp_path):
+    fits.writeto(tmp_path / "0.fits", CUBE[0], fits.Header({"ROWORDER": "TOP-DOWN"}))
+    fits.writeto(tmp_path / "1.fits", CUBE[1, ::-1], fits.Header({"ROWORDER": "BOTTOM-UP", "DATASEC": "[3:60,1:40]"}))
+    fits.writeto(tmp_path / "2.fits", CUBE[2])
+    same(tmp_path / "1.fits", CUBE[1:2, ::-1])
+    with pytest.warns(FileWarning, match="turned over"):
+        same(tmp_path, CUBE)
+        np.testing.assert_array_equal(list(Frames(tmp_path).picked([1])), CUBE[1:2])
+        assert Frames(tmp_path / "1.fits", row_order="Top down").data_section() == (2, 8, 58, 40)

@@ -96,3 +96,27 @@ def test_three_like_planes_of_a_fits_file_are_not_guessed_in_silence(tmp_path, g
     with pytest.warns(FileWarning) as warned:
         assert len(list(Frames(tmp_path / "a.fits"))) == count
     assert said in str(warned[0].message)
+
+
+@pytest.mark.parametrize("step", [1, 16])
+def test_faint_grey_spots_are_no_mosaic(tmp_path, step):
+    y, x = np.indices((96, 96))
+    frames = [
+        np.round(peak * np.exp(-((x % pitch - centre) ** 2 + (y % pitch - centre) ** 2) / (2 * width**2)))
+        for peak in (0.7, 1, 1.6, 2, 3, 5)
+        for pitch in (8, 12, 16)
+        for centre in (3, 3.5, 4.2)
+        for width in (0.7, 1, 1.5, 2)
+    ]
+    for frame in frames:
+        np.save(tmp_path / "a.npy", (step * (frame + 10)).astype(np.uint16))
+        assert Frames(tmp_path / "a.npy").colours() == (None, None)
+
+
+def test_a_bias_pattern_of_under_a_count_is_no_mosaic(tmp_path):
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        light = spots(1, (260, 260), 16, seed, width=2.5)[0] * (random.uniform(3, 6) / 65535)
+        frame = random.normal(light + np.tile(random.uniform(0.6, 1.5, (2, 2)), (130, 130)), 0.25)
+        np.save(tmp_path / "a.npy", frame.round().clip(0).astype(np.uint8))
+        assert Frames(tmp_path / "a.npy").colours() == (None, None)

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from scipy import ndimage
 
 from lecao.sim.speckle import SpeckleBench
-from lecao.wfs import InputError, Scheme, restore
+from lecao.wfs import FileWarning, InputError, Scheme, restore
 from lecao.wfs.schemes.apertures import Aperture
 from lecao.wfs.schemes.reading import SchemeFrames, read_series
 from lecao.wfs.schemes.unknowns import Unknowns
@@ -157,3 +158,12 @@ def test_a_scheme_with_every_kind_of_key_is_saved_and_loaded(tmp_path):
     )
     scheme.save(tmp_path / "scheme.toml")
     assert Scheme.load(tmp_path / "scheme.toml").images == scheme.images
+
+
+def test_the_tables_of_a_scheme_are_read_one_way_up(tmp_path):
+    made = trial("pd", **REAL)
+    fits.writeto(tmp_path / "a.fits", made.cubes[0], fits.Header({"ROWORDER": "BOTTOM-UP"}))
+    fits.writeto(tmp_path / "b.fits", made.cubes[1][:, ::-1], fits.Header({"ROWORDER": "TOP-DOWN"}))
+    with pytest.warns(FileWarning, match="b.fits: its ROWORDER is top-down"):
+        read = read_series(with_tables(made.scheme, {"file": tmp_path / "a.fits"}, {"file": tmp_path / "b.fits"}))
+    np.testing.assert_allclose(read[1].frames, made.cubes[1], rtol=1e-6)
