@@ -6,25 +6,27 @@ import struct
 import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import zmq
 
-from ...wfs import Bench, InputError
+from ...wfs import Bench, FileWarning, InputError
 from ...wfs.files.storage import StrPath, check_version
 from ..zeromq.network import Endpoints, Network, Subscriber
-from ..zeromq.protocol import MAX_MESSAGE_BYTES, Kind, Message, ProtocolError, decode
-from .packed_bench import are_files, pack, unpack
+from ..zeromq.protocol import MAGIC, Kind, Message, ProtocolError, decode
+from .packed_bench import are_files, checksum_of, pack, unpack
+from .records import Records, as_record, checksum
 
 _MAGIC = b"LCAOTLM\n"
-_VERSION = 2
-"""Version 1 has only the bench, whose paths are those of the machine that recorded it."""
+_VERSION = 3
+"""Version 2 has no checksums. Version 1 also has only the bench, with the paths of the machine that recorded it."""
+_MAX_HEADER_BYTES = 1 << 20
 _FILE_HEADER = struct.Struct("<8sII")
-_RECORD_HEADER = struct.Struct("<IQ")
 _FLUSH_S = 0.2
 
 
@@ -35,7 +37,7 @@ def _begun(path: Path, bench: Bench) -> Iterator[IO[bytes]]:
     with path.open("xb") as file:
         with tempfile.TemporaryDirectory(prefix="lecao-") as folder:
             description, files = pack(bench, Path(folder))
-            file.write(_FILE_HEADER.pack(_MAGIC, _VERSION, len(description)) + description)
+            file.write(_FILE_HEADER.pack(_MAGIC, _VERSION, len(description)) + description + checksum(description))
             for packed in files:
                 with packed.open("rb") as contents:
                     shutil.copyfileobj(contents, file)
@@ -64,8 +66,8 @@ def record(
             while time.monotonic() < drain_until:
                 ready = zmq.select([subscriber.socket for subscriber in subscribers], [], [], 0.05)[0]
                 for subscriber in subscribers:
-                    if raw := subscriber.receive_bytes(0):
-                        file.write(_RECORD_HEADER.pack(len(raw), time.time_ns()) + raw)
+                    if (raw := subscriber.receive_bytes(0)) and raw.startswith(MAGIC):
+                        file.write(as_record(raw, time.time_ns()))
                 if (now := time.monotonic()) > flush_at:
                     file.flush()
                     flush_at = now + _FLUSH_S
@@ -76,10 +78,11 @@ def record(
 
 
 def is_recording(path: StrPath) -> bool:
-    """Whether a path names a file from `lecao record`."""
+    """Whether a path names a file from `lecao record`. One whose start is damaged is known by its suffix."""
     try:
         with Path(path).open("rb") as file:
-            return file.read(len(_MAGIC)) == _MAGIC
+            start = file.read(len(_MAGIC))
+        return start == _MAGIC or (bool(start) and Path(path).suffix.lower() == ".lecao")
     except OSError:
         return False
 
@@ -89,49 +92,93 @@ def read_bench(path: StrPath) -> Bench:
     return Recording(path).bench if is_recording(path) else Bench.load(path)
 
 
+class _Header(NamedTuple):
+    settings: Any
+    sizes: dict[str, int]
+    checksums: dict[str, int] | None
+    """Of the files; None before version 3."""
+    end: int
+
+
+def _read_header(path: Path) -> _Header | None:
+    """None if it is damaged."""
+    with path.open("rb") as file:
+        try:
+            magic, version, length = _FILE_HEADER.unpack(file.read(_FILE_HEADER.size))
+            if magic != _MAGIC:
+                return None
+            check_version(version, path, _VERSION)
+            found = json.loads(description := file.read(min(length, _MAX_HEADER_BYTES)))
+            found = found if version > 1 else {"bench": found, "files": {}}
+            if version > 2 or "checksums" in found:
+                expected = checksum(description)
+                if file.read(len(expected)) != expected or not isinstance(found["checksums"], dict):
+                    return None
+            header = _Header(found["bench"], found["files"], found.get("checksums"), file.tell())
+        except InputError:
+            raise
+        except (struct.error, ValueError, KeyError, TypeError, RecursionError):
+            return None
+    fits = are_files(header.sizes) and header.end + sum(header.sizes.values()) <= path.stat().st_size
+    return header if fits else None
+
+
 class Recording:
-    """A file from `lecao record`. One that was cut short reads up to its last whole message."""
+    """A file from `lecao record`. One that was cut short reads up to its last whole message.
+
+    What is damaged is left out, with a `FileWarning` that says how much.
+    """
 
     def __init__(self, path: StrPath) -> None:
-        self._path = Path(path)
-        self._sizes: dict[str, int]
+        self._path, self._damage = Path(path), dict[str, Any]()
         if not is_recording(path):
             raise InputError(f"{path} is not a lecao recording" if self._path.exists() else f"no such file: {path}")
-        with self._path.open("rb") as file:
-            try:
-                _, version, length = _FILE_HEADER.unpack(file.read(_FILE_HEADER.size))
-                check_version(version, path, _VERSION)
-                header = json.loads(file.read(min(length, 1 << 20)))
-                self._settings, self._sizes = (header["bench"], header["files"]) if version > 1 else (header, {})
-            except InputError:
-                raise
-            except (struct.error, ValueError, KeyError, TypeError, RecursionError) as error:
-                raise InputError(f"the header of {path} is damaged") from error
-            self._files_start = file.tell()
-        if not are_files(self._sizes) or self._files_start + sum(self._sizes.values()) > self._path.stat().st_size:
-            raise InputError(f"the header of {path} is damaged or cut short")
-        self._start = self._files_start + sum(self._sizes.values())
+        self._header = header = _read_header(self._path)
+        self._bench_problem = ""
+        if header is None:
+            self._start, self._checked = self._first_record()
+            self._bench_problem = f"the header of {path} is damaged"
+            return
+        self._start, self._checked = header.end + sum(header.sizes.values()), header.checksums is not None
         try:
-            Bench.from_dict(self._settings)
+            Bench.from_dict(header.settings)
         except InputError as error:
-            raise InputError(f"the bench in {path} is damaged: {error}") from error
+            self._bench_problem = f"the bench in {path} is damaged: {error}"
+
+    def _first_record(self) -> tuple[int, bool]:
+        """Where it is, and whether it has a checksum, in a file whose header does not say."""
+        with self._path.open("rb") as file:
+            for checked in (True, False):
+                if (start := Records(file, 0, checked).next_whole(0)) is not None:
+                    return start, checked
+        raise InputError(f"the header of {self._path} is damaged or cut short, or it is not a lecao recording")
 
     @cached_property
     def bench(self) -> Bench:
         """The bench of the loop, with its calibrations and other files. Saving it puts them beside its file."""
+        problem = self._bench_problem or self._damaged_file
+        if problem or self._header is None:
+            raise InputError(f"{problem}; its messages can still be used with the bench's own file")
         with self._path.open("rb") as file:
-            file.seek(self._files_start)
-            return unpack(self._settings, self._sizes, file)
+            file.seek(self._header.end)
+            return unpack(self._header.settings, self._header.sizes, file)
+
+    @cached_property
+    def _damaged_file(self) -> str:
+        if self._header and self._header.checksums:
+            with self._path.open("rb") as file:
+                file.seek(self._header.end)
+                for name, size in self._header.sizes.items():
+                    if checksum_of(file, size) != self._header.checksums.get(name):
+                        return f"the copy of {name} in {self._path} is damaged"
+        return ""
 
     def messages(self, kind: Kind | None = None) -> Iterator[Message]:
         """In the order received. Malformed messages are skipped, and so are lock-step's repeats."""
         last: dict[Kind, tuple[int, int, int]] = {}
         with self._path.open("rb") as file:
-            file.seek(self._start)
-            while len(header := file.read(_RECORD_HEADER.size)) == _RECORD_HEADER.size:
-                length = _RECORD_HEADER.unpack(header)[0]
-                if length > MAX_MESSAGE_BYTES or len(raw := file.read(length)) < length:
-                    return
+            records = Records(file, self._start, self._checked)
+            for raw in records:
                 try:
                     message = decode(raw)
                 except ProtocolError:
@@ -140,9 +187,24 @@ class Recording:
                 if kind in (None, message.kind) and last.get(message.kind) != identity:
                     last[message.kind] = identity
                     yield message
+        self._tell(records.lost_bytes)
+
+    def _tell(self, lost_bytes: list[int]) -> None:
+        bench_problem = self._bench_problem or self._damaged_file
+        damage = {"places": len(lost_bytes), "bytes": sum(lost_bytes), "bench": bool(bench_problem)}
+        if any(damage.values()) and damage != self._damage:
+            self._damage = damage
+            lost = "{} is damaged: the messages in {bytes} bytes, at {places} place(s), are lost".format(
+                self._path, **damage
+            )
+            said = [lost] * bool(lost_bytes) + [bench_problem] * bool(bench_problem)
+            warnings.warn("; ".join(said), FileWarning, stacklevel=1)
 
     def summary(self) -> dict[str, Any]:
-        """For each kind: how many messages there are, how many gaps, and how many messages those gaps lack."""
+        """For each kind: how many messages there are, how many gaps, and how many messages those gaps lack.
+
+        A damaged file also has `damage`: the `places` and `bytes` that cannot be read, and if the `bench` is lost.
+        """
         counts = {kind: {"messages": 0, "gaps": 0, "missing": 0} for kind in Kind}
         last: dict[Kind, tuple[int, int]] = {}
         for message in self.messages():
@@ -154,4 +216,5 @@ class Recording:
                 tally["missing"] += number - before[1] - 1
             tally["messages"] += 1
             last[message.kind] = stream, number
-        return {"frames": counts[Kind.FRAME], "modes": counts[Kind.MODES], "commands": counts[Kind.COMMAND]}
+        found = {"frames": counts[Kind.FRAME], "modes": counts[Kind.MODES], "commands": counts[Kind.COMMAND]}
+        return found | ({"damage": self._damage} if self._damage else {})

@@ -12,7 +12,7 @@ from ...wfs.errors import InputError
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 64 << 20
-_MAGIC = b"LCAO"
+MAGIC = b"LCAO"
 _HEADER = struct.Struct("<4sHBBIIQQQHHHHffIHH")
 _MAX_TEXT_BYTES = 1024
 _DTYPES = tuple(np.dtype(code) for code in ("<u1", "<u2", "<f4", "<i2", "<i4", "<u4", "<f8"))
@@ -100,7 +100,7 @@ def encode(message: Message) -> bytes:
     if has_delay := message.delay_frames > 0:
         flags |= _HAS_DELAY
     header = _HEADER.pack(
-        _MAGIC, VERSION, message.kind, _CODES[dtype], message.stream, flags,
+        MAGIC, VERSION, message.kind, _CODES[dtype], message.stream, flags,
         message.frame, message.frame_time_ns, message.sent_time_ns or time.time_ns(), *shape, *camera_shape,
         message.delay_frames if has_delay else message.misfit,
         message.compute_s, message.sequence, message.state, len(text),
@@ -117,7 +117,7 @@ def decode(raw: bytes | bytearray) -> Message:
         magic, version, kind, code, stream, flags, frame, frame_time, sent_time, rows, columns,
         camera_rows, camera_columns, misfit, compute_s, sequence, state, text_bytes,
     ) = _HEADER.unpack_from(raw)  # fmt: skip
-    if magic != _MAGIC:
+    if magic != MAGIC:
         raise ProtocolError("the message does not start with LCAO")
     if version != VERSION:
         raise ProtocolError(f"the message has protocol version {version}; this lecao speaks {VERSION}")
