@@ -58,8 +58,10 @@ def main() -> None:
         status = _fail(out_of_memory("these frames", error), 2)
     except (ChildFailed, NoResponse, TimeoutError) as error:
         status = _fail(str(error), 1)
-    except (KeyboardInterrupt, typer.Abort):
-        status = 130
+    except (KeyboardInterrupt, typer.Abort) as stop:
+        # Click takes any EOFError for the user's Ctrl-D, but lecao asks nothing.
+        ended = stop.__cause__ if isinstance(stop.__cause__, EOFError) else None
+        status = _fail(f"a file or a stream ended too early: {ended}", 1) if ended else 130
     except Exception as error:
         if not hasattr(error, "format_message"):  # typer does not export its usage errors' base class
             raise

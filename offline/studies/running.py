@@ -26,7 +26,7 @@ from ..engine import Engine
 from ..result import Result
 from ..sources import BenchSource, FrameSource, as_bench, as_file
 from .case import run_case
-from .description import LABEL, Study, resolve
+from .description import LABEL, Case, Study, resolve
 from .summary import Outcome, Results, draw_metric, metric_names, plotted, study_page, write_table
 
 _MOST_ERRORS = 20
@@ -52,9 +52,17 @@ def _contents(settings: object, known: dict[Path, str]) -> object:
     return known[settings] if isinstance(settings, Path) else settings
 
 
+def _store(path: Path, case: Case, metrics: Mapping[str, float]) -> None:
+    numbers = json.loads(json.dumps({name: value if math.isfinite(value) else None for name, value in metrics.items()}))
+    saved = {"format_version": FORMAT_VERSION, **case._asdict(), "metrics": numbers, "checksum": digest(numbers)}
+    write_text(path, json.dumps(saved, default=str))
+
+
 def _stored(path: Path) -> dict[str, float] | None:
     try:
         saved = json.loads(path.read_text(encoding="utf-8"))
+        if saved["checksum"] != digest(saved["metrics"]):
+            return None
         return {name: math.nan if value is None else float(value) for name, value in saved["metrics"].items()}
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
@@ -175,14 +183,7 @@ def _run_cases(
         ):
             for file, result in engine.run(run_case, tasks()):
                 if not isinstance(result, Exception):
-                    numbers = {name: value if math.isfinite(value) else None for name, value in result.items()}
-                    write_text(
-                        file,
-                        json.dumps(
-                            {"format_version": FORMAT_VERSION, **cases[missing[file][0]]._asdict(), "metrics": numbers},
-                            default=str,
-                        ),
-                    )
+                    _store(file, cases[missing[file][0]], result)
                     computed += len(missing[file])
                 outcomes |= dict.fromkeys(
                     missing[file],

@@ -119,3 +119,12 @@ def test_a_schemes_demo_leaves_files_that_restore_reads(run):
         assert fits.getdata(f"again/{name}.fits").shape == shape
         np.testing.assert_array_equal(fits.getdata(f"again/{name}.fits"), fits.getdata(f"pd/{name}.fits"))
     assert fits.getdata("again/psfs.fits").sum(axis=(1, 2)) == pytest.approx(1, abs=0.03)
+
+
+def test_a_file_that_ends_early_is_not_taken_for_ctrl_c(run, monkeypatch):
+    def ended(*arguments, **options):
+        raise EOFError("Ran out of input")
+
+    monkeypatch.setattr("lecao.offline.estimate", ended)
+    status, _, said = run("estimate", "bench.toml", "frames.npy")
+    assert status == 1 and "ended too early: Ran out of input" in said

@@ -115,9 +115,11 @@ def test_results_reruns_and_changes(tmp_path):
         and 'src="data:image/png' in page
         and "http" not in page.split("base64")[0]
     )
-    next((out / "cases").iterdir()).write_text("{")
+    cut, altered, *_ = (out / "cases").iterdir()
+    cut.write_text("{")
+    altered.write_text(altered.read_text().replace('"error_rad2": 0', '"error_rad2": 1'))
     path.write_text(STUDY.replace("[20e-6, 21e-6]", "[20e-6, 21e-6, 19e-6]").replace("seeds = 3", "seeds = [0, 1, 2]"))
-    assert here(path, out)["computed"] == 13
+    assert here(path, out)["computed"] == 14
     path.write_text(STUDY.replace("seeds = 3", "seeds = 1"))
     support.bench(4, {"sh.read_noise_e": 2}).save(tmp_path / "bench.toml")
     assert here(path, out)["computed"] == 8

@@ -12,6 +12,8 @@ import numba
 from numba.core import event
 from numba.extending import intrinsic
 
+from .kernel_cache import KernelCache
+
 ANY_VECTOR = numba.types.Array(numba.types.float64, 1, "A", readonly=True)
 """For `bind`: float64 with any stride."""
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -69,7 +71,7 @@ def kernel(function: _Function) -> _Function:
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     try:
-        compiled.enable_caching()
+        compiled._cache = KernelCache(function)
     except RuntimeError:
         _notice.cached = False
     _notice.kernels.add(compiled)

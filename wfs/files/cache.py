@@ -13,7 +13,7 @@ import platformdirs
 
 from ..arrays import Numbers
 from ..errors import InputError
-from .storage import read_archive, write_archive
+from .storage import clear_leftovers, read_archive, write_archive
 
 _LIMIT_BYTES = 1 << 30
 _WORTH_KEEPING_S = 0.05
@@ -43,7 +43,8 @@ def cached(key: str, compute: Callable[[], dict[str, Numbers]]) -> dict[str, Num
     path = folder / f"{key}.setup.npz"
     with suppress(InputError, OSError):
         arrays = read_archive(path, "cache")
-        path.touch()
+        with suppress(OSError):  # the folder may be read-only
+            path.touch()
         return arrays
     start = time.perf_counter()
     arrays = compute()
@@ -55,6 +56,7 @@ def cached(key: str, compute: Callable[[], dict[str, Numbers]]) -> dict[str, Num
 
 
 def _trim(folder: Path) -> None:
+    clear_leftovers(folder)
     used = 0
     for path in sorted(folder.glob("*.setup.npz"), key=lambda path: -path.stat().st_mtime):
         used += path.stat().st_size

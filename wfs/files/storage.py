@@ -4,6 +4,7 @@ import codecs
 import os
 import platform
 import re
+import struct
 import sys
 import time
 import uuid
@@ -12,7 +13,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import psutil
@@ -29,6 +30,7 @@ _HIDDEN = re.compile(r"\.lecao-([0-9a-f]{8})-(\d+)-[0-9a-f]{6}\b")
 """A file that is being written: its machine, its process, and a random part."""
 _ABANDONED_S = 86400
 """No write takes so long. Whether another machine's process lives cannot be asked."""
+_ZIP_END = struct.Struct("<4s6xH10x")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -134,6 +136,16 @@ def write_archive(path: StrPath, kind: str, arrays: Mapping[str, Any], version: 
         np.savez(file, format=f"lecao-{kind}", format_version=version, **arrays)
 
 
+def _check_members(archive: zipfile.ZipFile, file: IO[bytes]) -> None:
+    """NumPy checks no sum if a damaged header makes it stop early, and zipfile none of its own list."""
+    if member := archive.testzip():
+        raise ValueError(f"its {member.removesuffix('.npy')} does not match its checksum")
+    file.seek(-_ZIP_END.size, os.SEEK_END)
+    mark, count = _ZIP_END.unpack(file.read())
+    if mark == b"PK\5\6" and count != len(archive.namelist()):
+        raise ValueError("some of its arrays are lost")
+
+
 def read_archive(path: StrPath, kind: str, newest: int = FORMAT_VERSION) -> dict[str, Numbers]:
     """The arrays that `write_archive` stored, in any version up to `newest`."""
     try:
@@ -142,12 +154,15 @@ def read_archive(path: StrPath, kind: str, newest: int = FORMAT_VERSION) -> dict
                 raise InputError(f"{path} is not a lecao {kind} file, or it is cut short")
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
+                _check_members(archive.zip, file)
                 arrays = dict(archive)
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, zlib and NumPy each have their own errors
         raise InputError(f"{path} is damaged: {error}") from error
     if str(arrays.pop("format", "")) != f"lecao-{kind}":
         raise InputError(f"{path} is not a lecao {kind} file")
