@@ -63,7 +63,7 @@ class SimulatedCamera:
     def read(self, timeout_s: float) -> CameraFrame:
         """It is exposed when it is asked for, so no frame is lost."""
         self._pacer.wait()
-        simulator, taken_s = self._simulator, time.monotonic()
+        simulator, taken_s = self._simulator, time.perf_counter()
         if self._beam in ("off", "flat"):
             return CameraFrame(simulator.expose(brightness=float(self._beam == "flat")).frame, None, taken_s)
         if shape := self._mirror.receive(0):

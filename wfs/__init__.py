@@ -1,4 +1,4 @@
-"""Frames in, wavefront out. Only what every folder needs lies loose here: errors, extras, array types, coordinates.
+"""Frames in, wavefront out. What every folder needs lies loose here: errors, extras, arrays, coordinates, the clock.
 
 May import: nothing.
 """

@@ -114,11 +114,11 @@ class MicroManagerCamera:
 
     def read(self, timeout_s: float) -> CameraFrame | None:
         """The newest frame that has not been read."""
-        core, deadline = self._core, time.monotonic() + timeout_s
+        core, deadline = self._core, time.perf_counter() + timeout_s
         while not (waiting := core.getRemainingImageCount()):
             if not core.isSequenceRunning():
                 raise NoResponse("the camera's sequence has stopped")
-            if time.monotonic() > deadline:
+            if time.perf_counter() > deadline:
                 return None
             time.sleep(_POLL_S)
         for _ in range(waiting):

@@ -111,9 +111,9 @@ class MicroscopeCamera:
 
     def read(self, timeout_s: float) -> Numbers | None:
         """Trigger a frame unless one is awaited, and return the newest if it comes in time."""
-        if self._by_software and self._frames.empty() and time.monotonic() - self._triggered_at > self._patience_s:
+        if self._by_software and self._frames.empty() and time.perf_counter() - self._triggered_at > self._patience_s:
             self._device.trigger()
-            self._triggered_at = time.monotonic()
+            self._triggered_at = time.perf_counter()
         try:
             frame = self._frames.get(timeout=timeout_s)
         except queue.Empty:

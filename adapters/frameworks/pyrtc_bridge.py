@@ -35,7 +35,7 @@ class PyrtcBridge:
         except InputError:
             self._frames.close()
             raise
-        self._seen, self._checked_at = self._frames.count, time.monotonic()
+        self._seen, self._checked_at = self._frames.count, time.perf_counter()
         self.frames = self.invalid = 0
 
     def _open_signal(self) -> Any:
@@ -58,7 +58,7 @@ class PyrtcBridge:
 
     def _reattach(self) -> None:
         """A component that restarts may make its stream anew, and the old memory then just falls silent."""
-        self._checked_at = time.monotonic()
+        self._checked_at = time.perf_counter()
         if not self._is_current(self._signal, self._names[1]):
             self._signal.close()
             self._signal = self._open_signal()
@@ -69,7 +69,7 @@ class PyrtcBridge:
 
     def step(self, timeout_s: float = 0.2) -> bool:
         """Handle the newest frame. False if none came in time."""
-        if time.monotonic() - self._checked_at > _CHECK_S:
+        if time.perf_counter() - self._checked_at > _CHECK_S:
             self._reattach()
         try:
             newest = self._frames.read_after_publication(self._seen, timeout=timeout_s)

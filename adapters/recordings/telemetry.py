@@ -16,6 +16,7 @@ from typing import IO, Any, NamedTuple
 import zmq
 
 from ...wfs import Bench, FileWarning, InputError
+from ...wfs.clock import now_ns
 from ...wfs.files.storage import StrPath, check_version
 from ..zeromq.network import Endpoints, Network, Subscriber
 from ..zeromq.protocol import MAGIC, Kind, Message, ProtocolError, decode
@@ -63,12 +64,12 @@ def record(
         with _begun(Path(path), bench) as file:
             started()
             flush_at, drain_until = 0.0, float("inf")
-            while time.monotonic() < drain_until:
+            while time.perf_counter() < drain_until:
                 ready = zmq.select([subscriber.socket for subscriber in subscribers], [], [], 0.05)[0]
                 for subscriber in subscribers:
                     if (raw := subscriber.receive_bytes(0)) and raw.startswith(MAGIC):
-                        file.write(as_record(raw, time.time_ns()))
-                if (now := time.monotonic()) > flush_at:
+                        file.write(as_record(raw, now_ns()))
+                if (now := time.perf_counter()) > flush_at:
                     file.flush()
                     flush_at = now + _FLUSH_S
                 if stop.is_set():

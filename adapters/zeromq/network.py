@@ -228,8 +228,8 @@ class Subscriber:
         if timeout_ms != self._timeout_ms:
             self.socket.rcvtimeo = self._timeout_ms = timeout_ms
         if self._busy:
-            deadline = time.monotonic() + timeout_s
-            while not self.socket.get(zmq.EVENTS) and time.monotonic() < deadline:
+            deadline = time.perf_counter() + timeout_s
+            while not self.socket.get(zmq.EVENTS) and time.perf_counter() < deadline:
                 pass
         try:
             raw = self.socket.recv()
@@ -294,17 +294,17 @@ class LoopSubscriber(Subscriber):
 
     def receive_bytes(self, timeout_s: float) -> bytes | None:
         """The newest message undecoded, or None if none came in time."""
-        stalled = time.monotonic() > self._left_at + _STALL_S
+        stalled = time.perf_counter() > self._left_at + _STALL_S
         raw = super().receive_bytes(timeout_s)
         if raw is not None:
-            until, in_a_row = time.monotonic() + _STALL_S / 5, 1
+            until, in_a_row = time.perf_counter() + _STALL_S / 5, 1
             for _ in range(_MOST_SKIPPED):
                 if not self.socket.get(zmq.EVENTS):
                     # Behind a full queue more may be waiting, and a busy machine takes a while to bring them.
-                    wait_s = _STALL_S if 2 * in_a_row >= _LOOP_BACKLOG else _REFILL_S * (time.monotonic() < until)
+                    wait_s = _STALL_S if 2 * in_a_row >= _LOOP_BACKLOG else _REFILL_S * (time.perf_counter() < until)
                     if not (stalled and self.socket.poll(int(1000 * wait_s))):
                         break
                     in_a_row = 0
                 raw, in_a_row = super().receive_bytes(0) or raw, in_a_row + 1
-        self._left_at = time.monotonic()
+        self._left_at = time.perf_counter()
         return raw

@@ -1,13 +1,13 @@
 """The messages on the wire. docs/protocol.md describes them byte by byte."""
 
 import struct
-import time
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
 from ...wfs.arrays import Numbers
+from ...wfs.clock import now_ns
 from ...wfs.errors import InputError
 
 VERSION = 1
@@ -101,7 +101,7 @@ def encode(message: Message) -> bytes:
         flags |= _HAS_DELAY
     header = _HEADER.pack(
         MAGIC, VERSION, message.kind, _CODES[dtype], message.stream, flags,
-        message.frame, message.frame_time_ns, message.sent_time_ns or time.time_ns(), *shape, *camera_shape,
+        message.frame, message.frame_time_ns, message.sent_time_ns or now_ns(), *shape, *camera_shape,
         message.delay_frames if has_delay else message.misfit,
         message.compute_s, message.sequence, message.state, len(text),
     )  # fmt: skip

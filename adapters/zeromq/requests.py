@@ -67,7 +67,7 @@ class Responder:
             self._send(parts[:start], {"error": f"a request is a JSON object whose request is one of {known}"})
             return
         if job.name in self._urgent:
-            voided = self._urgent[job.name] if time.monotonic() < job.expires_s else ()
+            voided = self._urgent[job.name] if time.perf_counter() < job.expires_s else ()
             for overtaken in [other for other in self._waiting if other.name in voided]:
                 self._waiting.remove(overtaken)
                 self._send(overtaken.envelope, {"error": f"the request was overtaken by a later {job.name}"})
@@ -80,7 +80,7 @@ class Responder:
     def _advance(self, job: _Job) -> bool:
         """True if it has had its answer."""
         try:
-            if not time.monotonic() < job.expires_s:
+            if not time.perf_counter() < job.expires_s:
                 raise InputError(_EXPIRED)
             answer = job.pending or self._start(job)
             if callable(answer):
@@ -99,7 +99,7 @@ class Responder:
 
     def _send(self, envelope: list[bytes], answer: Request) -> None:
         self._socket.send_multipart(
-            [*envelope, json.dumps({"version": 1, "clock_s": time.monotonic(), **answer}).encode()]
+            [*envelope, json.dumps({"version": 1, "clock_s": time.perf_counter(), **answer}).encode()]
         )
 
 

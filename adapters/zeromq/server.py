@@ -105,7 +105,7 @@ class SensorServer:
                         self.serve(frame)
                 else:
                     self._hear(0)
-                self.attend(time.monotonic())
+                self.attend(time.perf_counter())
         return self.status()
 
     @contextmanager

@@ -34,7 +34,7 @@ def _held_back(until: Callable[[deque[tuple[float, bytes]]], list[bytes]]) -> Ta
     held: deque[tuple[float, bytes]] = deque()
 
     def tamper(raw: bytes) -> list[bytes]:
-        held.append((time.monotonic(), raw))
+        held.append((time.perf_counter(), raw))
         return until(held)
 
     return tamper
@@ -45,7 +45,7 @@ def _swapped(held: deque[tuple[float, bytes]]) -> list[bytes]:
 
 
 def _late(held: deque[tuple[float, bytes]]) -> list[bytes]:
-    return [held.popleft()[1]] if time.monotonic() - held[0][0] > _LATE_S else []
+    return [held.popleft()[1]] if time.perf_counter() - held[0][0] > _LATE_S else []
 
 
 def _flood(raw: bytes) -> Iterator[bytes]:

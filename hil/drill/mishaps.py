@@ -13,6 +13,7 @@ from ...adapters import Client, Kind, Message, Network, Subscriber
 from ...adapters.zeromq.network import Endpoints
 from ...adapters.zeromq.requests import Request
 from ...wfs.bench.limits import Limits
+from ...wfs.clock import now_ns
 from ..services.processes import ChildFailed, Crew, lecao_command
 from .waiting import START_S, wait_for
 
@@ -67,7 +68,7 @@ class Mishaps:
         """Starting a recorder takes a second."""
         with Network() as network, Client(self._control) as client:
             slow = network.open(zmq.REQ, self._control, False, {})
-            slow.send_json({"request": "record", "name": f"drill-{time.time_ns()}"})
+            slow.send_json({"request": "record", "name": f"drill-{now_ns()}"})
             client.status()
             flattened, overtook = client.flatten(), not slow.poll(0)
             slow.poll(_ANSWER_MS)

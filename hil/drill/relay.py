@@ -48,7 +48,7 @@ class Relay(threading.Thread):
                 for kind, subscriber in inputs.items():
                     if (raw := subscriber.receive_bytes(0)) is not None:
                         if kind == Kind.TRUTH:
-                            self.truth.append((time.monotonic(), float(decode(raw).data[0])))
+                            self.truth.append((time.perf_counter(), float(decode(raw).data[0])))
                         if kind == Kind.COMMAND:
                             self._inspect(raw)
                             raw = self._disturbed()

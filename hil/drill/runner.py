@@ -124,7 +124,7 @@ class Drill:
 
     def _settled(self, residual_rad2: float, patience_s: float) -> float | None:
         """How long from now until the residual stays below a level."""
-        start = time.monotonic()
+        start = time.perf_counter()
 
         def since_s() -> float | None:
             self._crew.check()
@@ -162,7 +162,7 @@ class Drill:
                     self._recovery_s()
         self._growth_bytes()
         self.relay.breaches.clear()
-        start, recovery, problems = time.monotonic(), None, []
+        start, recovery, problems = time.perf_counter(), None, []
         try:
             fault()
             recovery = self._recovery_s()

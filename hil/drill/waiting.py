@@ -12,7 +12,7 @@ _Found = TypeVar("_Found")
 
 def wait_for(look: Callable[[], _Found | None], patience_s: float) -> _Found | None:
     """The first thing that `look` finds, or None when patience ends."""
-    deadline = time.monotonic() + patience_s
-    while (found := look()) is None and time.monotonic() < deadline:
+    deadline = time.perf_counter() + patience_s
+    while (found := look()) is None and time.perf_counter() < deadline:
         time.sleep(_POLL_S)
     return found

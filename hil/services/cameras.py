@@ -18,6 +18,7 @@ from ...adapters.zeromq.runtime import Pacer
 from ...wfs import Frames, InputError
 from ...wfs.arrays import Numbers
 from ...wfs.bench.frame_keys import FrameKeys
+from ...wfs.clock import now_ns
 from ...wfs.errors import NoResponse
 from ...wfs.files.outputs import check_output
 from ...wfs.files.storage import FORMAT_VERSION, atomic_path
@@ -69,12 +70,12 @@ class Stamps:
         self._count = count
         return self._number
 
-    def time_ns(self, time_s: float | None, now_ns: int) -> int:
+    def time_ns(self, time_s: float | None, came_ns: int) -> int:
         """The frame that came soonest after its stamp ties the clocks, so one that was held up keeps its true time."""
         last_s, self._time_s = self._time_s, time_s
         if time_s is None:
-            return now_ns
-        offset_ns = now_ns - round(time_s * 1e9)
+            return came_ns
+        offset_ns = came_ns - round(time_s * 1e9)
         if last_s is not None and time_s > last_s:
             offset_ns = min(offset_ns, self._offset_ns + round(_CLOCK_DRIFT * (time_s - last_s) * 1e9))
         self._offset_ns = offset_ns
@@ -83,7 +84,7 @@ class Stamps:
 
 def camera_frames(camera: CameraDriver, stop: threading.Event, patience_s: float = np.inf) -> Iterator[Message]:
     """A driver's frames as they come, until `stop` is set. An error is retried a few times."""
-    stamps, failures, heard_at = Stamps(), 0, time.monotonic()
+    stamps, failures, heard_at = Stamps(), 0, time.perf_counter()
     while not stop.is_set():
         try:
             frame = camera.read(_READ_S)
@@ -94,7 +95,7 @@ def camera_frames(camera: CameraDriver, stop: threading.Event, patience_s: float
             problem = describe(error)
             continue
         if frame is None:
-            if time.monotonic() - heard_at > patience_s:
+            if time.perf_counter() - heard_at > patience_s:
                 raise NoResponse(f"no frame came in {patience_s:g} s; does the camera wait for a trigger?")
             continue
         if failures:
@@ -102,7 +103,7 @@ def camera_frames(camera: CameraDriver, stop: threading.Event, patience_s: float
         frame = frame if isinstance(frame, CameraFrame) else CameraFrame(frame)
         if frame.pixels.ndim != 2:
             raise InputError(f"the camera gives frames of shape {frame.pixels.shape}; choose a monochrome format")
-        failures, heard_at, taken_ns = 0, time.monotonic(), stamps.time_ns(frame.time_s, time.time_ns())
+        failures, heard_at, taken_ns = 0, time.perf_counter(), stamps.time_ns(frame.time_s, now_ns())
         yield Message(Kind.FRAME, frame.pixels, frame=stamps.number(frame.number), frame_time_ns=taken_ns)
 
 
@@ -114,7 +115,7 @@ def publish_frames(
     for frame in frames:
         if stop.is_set():
             break
-        frame.stream, frame.frame_time_ns = stream, frame.frame_time_ns or time.time_ns()
+        frame.stream, frame.frame_time_ns = stream, frame.frame_time_ns or now_ns()
         publisher.send(frame)
         sent += 1
         # Waiting comes before the next frame is taken, so that it is fresh.

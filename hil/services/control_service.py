@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ...adapters import LoopState, Message, Network, Subscriber
 from ...adapters.recordings.telemetry import is_recording
+from ...adapters.zeromq.freshness import Freshness
 from ...adapters.zeromq.network import Endpoints
 from ...adapters.zeromq.protocol import Order
 from ...adapters.zeromq.requests import Request, Responder
@@ -18,6 +19,7 @@ from ...adapters.zeromq.runtime import Timings, in_background
 from ...wfs import Bench, InputError
 from ...wfs.bench.limits import Limits
 from ...wfs.chores import frame_under_way
+from ...wfs.clock import now_ns
 from ...wfs.memory.timeline import Lateness
 from ...wfs.model.loop_modes import LoopModes
 from ...wfs.model.mirror_matrices import MirrorModel
@@ -29,29 +31,6 @@ from .processes import Child, network_arguments
 TICK_S = 0.01
 _URGENT = {"flatten": ("close",), "open": ("close",)}
 """A close that was asked for earlier must not undo them."""
-_CLOCK_DRIFT = 0.01
-"""Seconds a second: above any real clock's drift."""
-
-
-class Freshness:
-    """Whether estimates come, and come on time. Ages are relative to the youngest seen, so clocks need not agree."""
-
-    def __init__(self, timeout_s: float) -> None:
-        self._timeout_s, self._stream, self._youngest_s, self._heard_at = timeout_s, -1, 0.0, time.monotonic()
-
-    def on_time(self, message: Message) -> bool:
-        """Whether modes are new enough to act on."""
-        now = time.monotonic()
-        age = time.time() - message.frame_time_ns / 1e9 if message.frame_time_ns else 0.0
-        # The allowance lets a drifting or stepped clock be followed, slowly.
-        allowed = self._youngest_s + _CLOCK_DRIFT * (now - self._heard_at)
-        self._youngest_s = min(age, allowed) if message.stream == self._stream else age
-        self._stream, self._heard_at = message.stream, now
-        return message.lock_step or age - self._youngest_s < self._timeout_s
-
-    def silent(self) -> bool:
-        """Whether nothing has come for too long."""
-        return time.monotonic() - self._heard_at > self._timeout_s
 
 
 class ControlService:
@@ -75,6 +54,7 @@ class ControlService:
         self._modes: Subscriber | None = None
         self._attend_at = self._idle_at = 0.0
         self._order, self._freshness, self._latency = Order(), Freshness(timeout_s), Timings()
+        self._timeout_s, self._heard_at = timeout_s, time.perf_counter()
         self._lock_step, self._frames, self._said = False, 0, ""
         self._lateness, self._frame = Lateness(), 0
         self._retry_s, self._tripped_at = retry_s, math.inf
@@ -90,7 +70,7 @@ class ControlService:
                 if (estimate := modes.receive(TICK_S)) is not None:
                     with frame_under_way:
                         self.answer(estimate)
-                self.attend(time.monotonic())
+                self.attend(time.perf_counter())
         return self.status()
 
     @contextmanager
@@ -113,7 +93,7 @@ class ControlService:
         # Time stands still in lock-step, but a ramp that was asked for still runs.
         if (
             now > self._idle_at
-            and self._freshness.silent()
+            and now > self._heard_at + self._timeout_s
             and (not self._lock_step or self._controller.state == LoopState.FLATTENING)
         ):
             self._send(None, "no estimates are coming")
@@ -131,28 +111,26 @@ class ControlService:
 
     def answer(self, modes: Message) -> None:
         """Send the command for an estimate."""
+        stream, frame = self._order.stream, self._frame
         if modes.lock_step and self._order.is_repeat(modes):
             self.port.repeat()
         elif self._order.accept(modes):
-            self._lock_step = modes.lock_step
+            self._lock_step, self._heard_at = modes.lock_step, time.perf_counter()
             self._frames += 1
-            problem = (
-                "the estimates are late"
-                if not self._freshness.on_time(modes)
-                else ""
-                if modes.valid
-                else modes.text or "invalid estimate"
-            )
-            self._send(modes, problem)
+            if modes.stream != stream:
+                self._freshness = Freshness(self._timeout_s)
+            on_time = self._freshness.on_time(modes.frame_time_ns or modes.sent_time_ns, follows=modes.frame > frame)
+            problem = "" if modes.valid else modes.text or "invalid estimate"
+            self._send(modes, problem if on_time or modes.lock_step else "the estimates are late")
             if modes.frame_time_ns:
-                self._latency.add(time.time() - modes.frame_time_ns / 1e9)
+                self._latency.add((now_ns() - modes.frame_time_ns) / 1e9)
 
     def _send(self, modes: Message | None, problem: str) -> None:
         controller = self._controller
         late = 0.0
         if modes:
             self._frame = modes.frame
-            late = 0.0 if modes.lock_step else self._lateness.of(modes.frame, modes.frame_time_ns, time.time_ns())
+            late = 0.0 if modes.lock_step else self._lateness.of(modes.frame, modes.frame_time_ns, now_ns())
         command = controller.update(None if problem or modes is None else modes.data, problem, self._frame, late)
         state, reason, compute_s = controller.state, controller.reason, modes.compute_s if modes else 0.0
         self.port.mirror_identity = controller.mirror.identity

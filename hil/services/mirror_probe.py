@@ -63,8 +63,8 @@ class ZmqLink:
         return answered.frame, self._last.frame, self._last.data if self._last.valid else None
 
     def _next(self) -> Message:
-        deadline = time.monotonic() + _PATIENCE_S
-        while time.monotonic() < deadline:
+        deadline = time.perf_counter() + _PATIENCE_S
+        while time.perf_counter() < deadline:
             if self._stop.is_set():
                 raise KeyboardInterrupt
             message = self._modes.receive(0.1)

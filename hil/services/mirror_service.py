@@ -45,12 +45,12 @@ class MirrorService:
     def run(self, commands: Subscriber, timeout_s: float, stop: threading.Event) -> dict[str, int]:
         """Until `stop` is set and the mirror is flat. If its driver keeps failing, raises `NoResponse`."""
         with self.driving():
-            heard_at = time.monotonic()
+            heard_at = time.perf_counter()
             while not stop.is_set():
                 message = commands.receive(_POLL_S)
                 if message is not None and self.obeyed(message.data if message.valid else np.zeros(0)):
-                    heard_at = time.monotonic()
-                elif self._shape.any() and time.monotonic() - heard_at > timeout_s:
+                    heard_at = time.perf_counter()
+                elif self._shape.any() and time.perf_counter() - heard_at > timeout_s:
                     self._step_toward_flat()
         return self.counts
 
@@ -116,8 +116,8 @@ class MirrorService:
         raise _DeviceFailed(problem)
 
     def _rescued(self) -> bool:
-        deadline = time.monotonic() + _RESCUE_S
-        while time.monotonic() < deadline:
+        deadline = time.perf_counter() + _RESCUE_S
+        while time.perf_counter() < deadline:
             try:
                 # Back to the last shape that is known to have arrived, so that the ramp starts with no jump.
                 self._write(self._shape)

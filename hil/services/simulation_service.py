@@ -13,6 +13,7 @@ from ...adapters.zeromq.runtime import Pacer
 from ...sim import Exposure, Simulator
 from ...wfs import InputError
 from ...wfs.arrays import Floats
+from ...wfs.clock import now_ns
 from .closed_loop import LoopLog
 
 _RESEND_S = 0.2
@@ -37,7 +38,7 @@ class SimulationService:
             exposure.frame,
             self._stream,
             number,
-            time.time_ns(),
+            now_ns(),
             lock_step=lock_step,
             camera=exposure.camera,
         )
@@ -53,17 +54,17 @@ class SimulationService:
         command: Floats | None = None
         for _ in range(count) if count else itertools.count():
             exposure = self._simulator.step(command)
-            frame, resend_at = self._publish(exposure, lock_step=True), time.monotonic() + _RESEND_S
+            frame, resend_at = self._publish(exposure, lock_step=True), time.perf_counter() + _RESEND_S
             while (answer := self._commands.receive(_RESEND_S)) is None or (answer.stream, answer.frame) != (
                 frame.stream,
                 frame.frame,
             ):
                 if stop.is_set():
                     return
-                if time.monotonic() > resend_at:
+                if time.perf_counter() > resend_at:
                     self._frames.send(frame)
-                    resend_at = time.monotonic() + _RESEND_S
-            self.log.timed((time.time_ns() - frame.frame_time_ns) / 1e9, answer.compute_s)
+                    resend_at = time.perf_counter() + _RESEND_S
+            self.log.timed((now_ns() - frame.frame_time_ns) / 1e9, answer.compute_s)
             self._note(frame, exposure)
             command = answer.data
             if stop.is_set():
@@ -79,7 +80,7 @@ class SimulationService:
         while not stop.is_set() and (count is None or pacer.tick + 1 < count):
             self._simulator.frame_number, shape = pacer.wait(), held
             if (answer := self._commands.receive(0)) and answer.valid and self._accepted(answer.data):
-                age = (time.time_ns() - answer.sent_time_ns) / 1e9 * rate_hz
+                age = (now_ns() - answer.sent_time_ns) / 1e9 * rate_hz
                 # Any other age is that of an old command, or of another machine's clock.
                 shape = held + age * (answer.data - held) if held is not None and 0 < age < 1 else answer.data
                 held = answer.data

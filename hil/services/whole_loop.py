@@ -110,7 +110,7 @@ def run_whole_loop(
             if (frame := frames.receive(TICK_S)) is not None:
                 with frame_under_way:
                     sensor.serve(frame, answer)
-            now = time.monotonic()
+            now = time.perf_counter()
             control.attend(now)
             sensor.attend(now)
     return control.status() | {"sensor": sensor.status(), "mirrors": [mirror.counts for mirror in mirrors]}

@@ -90,7 +90,7 @@ class Watcher:
         self.state = b"{}"
 
     def _newest(self) -> list[Message | None]:
-        now = time.monotonic()
+        now = time.perf_counter()
         for kind, subscriber in self._subscribers.items():
             if message := subscriber.receive(0):
                 self._heard[kind] = now, message
@@ -133,7 +133,7 @@ class Watcher:
                 pictures["mirror"] = _picture(np.append(command.data, np.nan)[self._cells] * 1e9, True, "nm", 1)
         if frame and frame.data.size:
             state["frame"] = frame.frame
-            if time.monotonic() - self.asked_at < 2 * _SILENT_S:
+            if time.perf_counter() - self.asked_at < 2 * _SILENT_S:
                 pictures |= self._frame_pictures(frame)
         if command and (health := self.health):
             state["health"] = {name: _number(health[name]) for name in _HEALTH if name in health}
@@ -165,7 +165,7 @@ def _ask_for_health(watcher: Watcher, network: Network, endpoints: Endpoints, st
     with Client(endpoints.control, endpoints.sensor, network.keys, network.insecure, _HEALTH_S) as client:
         while not stop.wait(_HEALTH_S):
             try:
-                watcher.health = client.health() if time.monotonic() - watcher.asked_at < 2 * _SILENT_S else {}
+                watcher.health = client.health() if time.perf_counter() - watcher.asked_at < 2 * _SILENT_S else {}
             except (TimeoutError, InputError):
                 watcher.health = {}
 
@@ -181,7 +181,7 @@ def _handler(watcher: Watcher) -> type[BaseHTTPRequestHandler]:
             if self.headers.get("Host", "").partition(":")[0] not in ("127.0.0.1", "localhost"):
                 self.send_error(HTTPStatus.FORBIDDEN)
                 return
-            watcher.asked_at = time.monotonic()
+            watcher.asked_at = time.perf_counter()
             pages = {
                 "/": ("text/html; charset=utf-8", page),
                 "/state": ("application/json", watcher.state),

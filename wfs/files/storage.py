@@ -19,6 +19,7 @@ import numpy as np
 import psutil
 
 from ..arrays import Numbers
+from ..clock import system_ns
 from ..errors import InputError
 
 FORMAT_VERSION = 1
@@ -102,7 +103,7 @@ def clear_leftovers(folder: Path, name: str = "") -> None:
             with suppress(OSError):
                 if writer := _HIDDEN.match(path.name):
                     dead = writer[1] == _machine() and not psutil.pid_exists(int(writer[2]))
-                    if dead or time.time() - path.stat().st_mtime > _ABANDONED_S:
+                    if dead or (system_ns() - path.stat().st_mtime_ns) / 1e9 > _ABANDONED_S:
                         path.unlink()
                 elif name and earlier.fullmatch(path.name):
                     path.unlink()

@@ -152,7 +152,7 @@ def test_safety_goes_first_and_what_expired_or_was_overtaken_never_runs(crew):
         line, answers = network.open(zmq.DEALER, crew.endpoints.control, False, {}), {}
         requests = [("slow", 99), ("close", 99), ("gains", 0.1), ("leak", 99), ("flatten", 99)]
         for name, patience_s in requests:
-            request = {"request": name, "expires_s": time.monotonic() + patience_s}
+            request = {"request": name, "expires_s": time.perf_counter() + patience_s}
             line.send_multipart([name.encode(), b"", json.dumps(request).encode()])
 
         def answered(count):

@@ -1,16 +1,12 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import signal
 
 import support
-from lecao.adapters import LoopState, Message
-from lecao.adapters.zeromq.protocol import Kind
+from lecao.adapters import LoopState
 from lecao.hil import Controller
 from lecao.hil.control.gains import optimal_gains
 from lecao.hil.services.closed_loop import close_loop
-from lecao.hil.services.control_service import Freshness
 from lecao.wfs import Estimator
 from lecao.wfs.bench.limits import Limits
 from lecao.wfs.model.mirror_matrices import MirrorModel
@@ -176,19 +172,6 @@ def test_modal_gains_from_telemetry_beat_any_single_gain():
     assert (
         gains[0] > 0.35 > 0.1 > gains[-1] and run_linear(controller, waves, noise=6e-9)[50:].var() < 0.85 * best_single
     )
-
-
-def test_late_estimates_are_stale_even_if_the_clocks_differ(monkeypatch):
-    monkeypatch.setattr("time.time", lambda: 5000.0)
-    freshness, message = Freshness(0.2), Message(Kind.MODES, np.zeros(1), frame_time_ns=1000 * 10**9)
-    late = replace(message, frame_time_ns=990 * 10**9)
-    assert [freshness.on_time(one) for one in (message, message, late, replace(late, lock_step=True), message)] == [
-        True,
-        True,
-        False,
-        True,
-        True,
-    ]
 
 
 def test_the_loop_closes_on_granulation_better_than_correlation():
