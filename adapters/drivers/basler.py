@@ -8,11 +8,12 @@ from typing import Any
 from ...wfs import InputError
 from ...wfs.errors import NoResponse
 from ...wfs.extras import require
-from .camera_options import CameraOptions
+from .camera_options import CameraOptions, confirm
 from .interface import CameraFrame
 
 _DEEPEST_FIRST = ("Mono16", "Mono12", "Mono10", "Mono8")
 _NO_BLOCK = 2**64 - 1
+_SMALLEST_STEP = 1e-3
 
 
 def _devices() -> list[Any]:
@@ -40,7 +41,7 @@ class BaslerCamera:
         trigger: str | None = None,
         **features: str,
     ) -> None:
-        options = CameraOptions.parse(exposure_s, gain, region, binning)
+        self._options = options = CameraOptions.parse(exposure_s, gain, region, binning)
         self._pylon, self._genicam = require("pypylon.pylon", "basler"), require("pypylon.genicam", "basler")
         devices = _devices()
         chosen = [device for device in devices if serial in (None, device.GetSerialNumber())]
@@ -53,13 +54,14 @@ class BaslerCamera:
         self._camera.Open()
         try:
             self._configure(options, trigger, features)
+            self._confirm(options)
+            self._camera.StartGrabbing(self._pylon.GrabStrategy_LatestImageOnly)
         except Exception:
             self._camera.Close()
             raise
         self._by_software = (trigger or "").lower() == "software"
         ticks = self._node("GevTimestampTickFrequency")
         self._tick_s = 1 / ticks.GetValue() if ticks is not None else 1e-9
-        self._camera.StartGrabbing(self._pylon.GrabStrategy_LatestImageOnly)
 
     @staticmethod
     def find() -> list[str]:
@@ -90,6 +92,17 @@ class BaslerCamera:
         with self._feature(value, *names) as node:
             choices = {choice.lower(): choice for choice in getattr(node, "Symbolics", ())}
             node.FromString(choices.get(str(value).lower(), str(value)))
+
+    def _get(self, *names: str) -> Any:
+        return self._node(*names).GetValue()
+
+    def _confirm(self, options: CameraOptions) -> None:
+        options.confirm(
+            lambda: self._get("ExposureTime", "ExposureTimeAbs") / 1e6,
+            lambda: self._get("Gain", "GainRaw"),
+            lambda: [self._get(name) for name in ("OffsetX", "OffsetY", "Width", "Height")],
+            lambda: [self._get(name) for name in ("BinningHorizontal", "BinningVertical")],
+        )
 
     def _configure(self, options: CameraOptions, trigger: str | None, features: dict[str, str]) -> None:
         # A camera that adjusts itself would undo every calibration.
@@ -122,18 +135,27 @@ class BaslerCamera:
             self._set(trigger, "TriggerSource")
         for name, text in features.items():
             self._set(text, name)
+            taken = self._get(name)
+            if not isinstance(taken, bool):  # a switch has many spellings, and nothing to round
+                confirm(name, text, taken, _SMALLEST_STEP * isinstance(taken, float))
 
     def read(self, timeout_s: float) -> CameraFrame | None:
-        """The newest frame that has not been read. One that came damaged is dropped."""
+        """The newest frame that has not been read. One that came damaged raises, and is so reported."""
         pylon, camera, timeout_ms = self._pylon, self._camera, int(timeout_s * 1000)
+        if not camera.IsGrabbing() or camera.IsCameraDeviceRemoved():
+            raise NoResponse("the camera has stopped grabbing; was it unplugged?")
         # The camera says when it is ready, so a trigger that was lost is simply given again.
         if self._by_software and camera.WaitForFrameTriggerReady(0, pylon.TimeoutHandling_Return):
             camera.ExecuteSoftwareTrigger()
         with camera.RetrieveResult(timeout_ms, pylon.TimeoutHandling_Return) as result:
-            if not (result.IsValid() and result.GrabSucceeded()):
+            if not result.IsValid():
                 return None
+            if not result.GrabSucceeded():
+                raise NoResponse(f"a grab failed: {result.GetErrorDescription()}")
             number = None if result.BlockID == _NO_BLOCK else result.BlockID
-            return CameraFrame(result.GetArray(), number, result.TimeStamp * self._tick_s or None)
+            return CameraFrame(
+                self._options.checked(result.GetArray()), number, result.TimeStamp * self._tick_s or None
+            )
 
     def close(self) -> None:
         """Release the camera."""

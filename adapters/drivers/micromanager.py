@@ -1,5 +1,6 @@
 """Any camera that Micro-Manager has an adapter for, through pymmcore-plus."""
 
+import re
 import time
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,15 @@ from typing import Any
 from ...wfs import InputError
 from ...wfs.errors import NoResponse
 from ...wfs.extras import require
-from .camera_options import CameraOptions
+from .camera_options import CameraOptions, confirm
 from .interface import CameraFrame, describe
 
 _LABEL = "camera"
 _POLL_S = 0.0005
 _BUFFER_MIB = 128
+_COUNTS = ("PVCAM-FrameNr", "ImageNumber")
+"""A camera's own, where its adapter gives it; or else Micro-Manager's, of the frames that reached it."""
+_SMALLEST_STEP = 1e-3
 
 
 def _core() -> Any:
@@ -36,7 +40,7 @@ class MicroManagerCamera:
         trigger: str | None = None,
         **properties: str,
     ) -> None:
-        options = CameraOptions.parse(exposure_s, gain, region, binning)
+        self._options = options = CameraOptions.parse(exposure_s, gain, region, binning)
         if bool(config) == bool(device) or (device and ":" not in device):
             raise InputError("give config=FILE, or device=ADAPTER:NAME as lecao devices lists them")
         if config and not Path(config).is_file():
@@ -94,15 +98,25 @@ class MicroManagerCamera:
         if options.gain is not None:
             self._set("Gain", f"{options.gain:g}")
         if trigger:
-            self._set(*self._trigger(trigger))
+            properties = dict([self._trigger(trigger)]) | properties
         for name, value in properties.items():
             self._set(name, value)
         if options.exposure_s:
             core.setExposure(options.exposure_s * 1000)
         if options.region:
+            core.clearROI()
+            options.check_within(core.getImageWidth(), core.getImageHeight())
             core.setROI(*options.region)
-            if (taken := tuple(core.getROI())) != options.region:
-                raise InputError(f"the camera made the region {','.join(map(str, taken))}; ask for one that it allows")
+        options.confirm(lambda: core.getExposure() / 1000, lambda: self._get("Gain"), core.getROI, self._binning)
+        for name, value in properties.items():
+            confirm(name, value, self._get(name), _SMALLEST_STEP * (not self._allowed(name)))
+
+    def _get(self, name: str) -> str:
+        return str(self._core.getProperty(self._label, name))
+
+    def _binning(self) -> list[int]:
+        factors = [int(factor) for factor in re.findall(r"\d+", self._get("Binning"))]
+        return factors * 2 if len(factors) == 1 else factors
 
     def _trigger(self, wanted: str) -> tuple[str, str]:
         names = [name for name in self._core.getDevicePropertyNames(self._label) if "trig" in name.lower()]
@@ -123,8 +137,13 @@ class MicroManagerCamera:
             time.sleep(_POLL_S)
         for _ in range(waiting):
             pixels, tags = core.popNextImageAndMD()
-        number, elapsed_ms = tags.get("ImageNumber"), tags.get("ElapsedTime-ms")
-        return CameraFrame(pixels, int(number) if number else None, float(elapsed_ms) / 1000 if elapsed_ms else None)
+        # An adapter's own tags may have its device's label before them.
+        named = {key.removeprefix(f"{self._label}-"): tags[key] for key in tags}
+        number, elapsed_ms = (
+            next((int(named[key]) for key in _COUNTS if key in named), None),
+            tags.get("ElapsedTime-ms"),
+        )
+        return CameraFrame(self._options.checked(pixels), number, float(elapsed_ms) / 1000 if elapsed_ms else None)
 
     def close(self) -> None:
         """Release the camera."""

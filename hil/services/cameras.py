@@ -84,22 +84,24 @@ class Stamps:
 
 def camera_frames(camera: CameraDriver, stop: threading.Event, patience_s: float = np.inf) -> Iterator[Message]:
     """A driver's frames as they come, until `stop` is set. An error is retried a few times."""
-    stamps, failures, heard_at = Stamps(), 0, time.perf_counter()
+    stamps, failures, recoveries, heard_at = Stamps(), 0, 0, time.perf_counter()
     while not stop.is_set():
         try:
             frame = camera.read(_READ_S)
+        except InputError:
+            raise
         except Exception as error:  # makers' libraries raise what they like
             if (failures := failures + 1) == _ATTEMPTS:
                 raise NoResponse(f"the camera's driver failed {failures} times: {describe(error)}") from error
-            stop.wait(_RETRY_S)
+            stop.wait(_RETRY_S * (failures > 1))  # one lost frame must not cost more
             problem = describe(error)
             continue
         if frame is None:
             if time.perf_counter() - heard_at > patience_s:
                 raise NoResponse(f"no frame came in {patience_s:g} s; does the camera wait for a trigger?")
             continue
-        if failures:
-            print(f"the camera's driver failed, and worked again: {problem}", file=sys.stderr)
+        if failures and (recoveries := recoveries + 1).bit_count() == 1:
+            print(f"the camera's driver failed, and worked again ({recoveries} so far): {problem}", file=sys.stderr)
         frame = frame if isinstance(frame, CameraFrame) else CameraFrame(frame)
         if frame.pixels.ndim != 2:
             raise InputError(f"the camera gives frames of shape {frame.pixels.shape}; choose a monochrome format")
