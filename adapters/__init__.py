@@ -5,7 +5,7 @@ May import: `wfs`.
 
 from typing import TYPE_CHECKING, Any
 
-from .drivers.interface import CameraDriver, CameraFrame, MirrorDriver
+from .drivers.interface import CameraDriver, CameraFrame, MirrorDriver, MirrorFacts
 from .frameworks.oopao_sensor import OopaoSensor
 from .recordings.telemetry import Recording
 from .zeromq.client import Client
@@ -24,6 +24,7 @@ __all__ = [
     "LoopState",
     "Message",
     "MirrorDriver",
+    "MirrorFacts",
     "Network",
     "OopaoSensor",
     "Publisher",

@@ -9,9 +9,11 @@ import typer
 from ..adapters import Kind, Network, Publisher
 from ..adapters.drivers.interface import survey_drivers
 from ..adapters.frameworks.pyrtc_bridge import PyrtcBridge
-from ..adapters.zeromq.network import FRAME_BACKLOG, Endpoints, LoopSubscriber
+from ..adapters.zeromq.freshness import STALE_S, FreshSubscriber
+from ..adapters.zeromq.network import FRAME_BACKLOG, Endpoints
 from ..adapters.zeromq.runtime import settle, stop_on_signals
 from ..hil.services import cameras
+from ..hil.services.mirror_service import suited_to
 from ..wfs.bench.limits import Limits
 from .shared import (
     LOOP_PANEL,
@@ -21,6 +23,7 @@ from .shared import (
     Effort,
     EffortOption,
     FramesAt,
+    FromRest,
     Insecure,
     Json,
     Keys,
@@ -102,6 +105,11 @@ def mirror(
     driver: Driver,
     options: DriverOptions = None,
     timeout_s: Annotated[float, typer.Option(min=0.001, help="Ramp to flat after this long without a command.")] = 2.0,
+    stale_s: Annotated[float, typer.Option(min=0.001, help="Drop a command that was sent this long ago.")] = STALE_S,
+    hold_on_exit: Annotated[
+        bool, typer.Option("--hold-on-exit", help="Leave the mirror's shape, instead of bringing it to rest.")
+    ] = False,
+    from_rest: FromRest = False,
     tip_tilt: Annotated[bool, typer.Option("--tip-tilt", help="The device is the bench's tip-tilt mirror.")] = False,
     calibration: Calibration = None,
     commands: CommandsAt = Endpoints.commands,
@@ -113,8 +121,11 @@ def mirror(
     stop, described = stop_on_signals(), load_bench(bench, mirror=calibration)
     Limits(described)  # a bench that cannot be driven safely is refused before the device is opened
     with Network(keys, insecure) as network, opened("mirrors", driver, options) as device:
-        service = mirror_service(described, device, tip_tilt)
-        report(service.run(LoopSubscriber(network, commands, Kind.COMMAND), timeout_s, stop), json_output)
+        source = FreshSubscriber(network, commands, Kind.COMMAND, stale_s)
+        service = mirror_service(described, device, driver, options, commands, tip_tilt, from_rest)
+        if (suited := suited_to(described, device, tip_tilt)) is not described and suited.dm:
+            say(f"warning: this mirror limits its total drive; tell the controller with total_m = {suited.dm.total_m}")
+        report(service.run(source, timeout_s, stop, hold_on_exit), json_output)
 
 
 @app.command(rich_help_panel=_PANEL, epilog="Example: `lecao devices`")

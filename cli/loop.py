@@ -12,6 +12,7 @@ from ..adapters.zeromq.runtime import stop_on_signals
 from ..adapters.zeromq.server import FrameSource, SensorServer
 from ..hil import Controller
 from ..hil.services.control_service import ControlService
+from ..hil.services.mirror_service import suited_to
 from ..hil.services.whole_loop import OwnCamera, run_whole_loop
 from ..wfs import Bench, InputError
 from ..wfs.files.number_list import read_numbers
@@ -26,6 +27,7 @@ from .shared import (
     Effort,
     EffortOption,
     FramesAt,
+    FromRest,
     Insecure,
     Json,
     Keys,
@@ -195,6 +197,7 @@ def loop(
     mirror_options: Annotated[list[str] | None, _driver_option("mirror")] = None,
     tip_tilt: Annotated[str | None, _driver("the tip-tilt mirror")] = None,
     tip_tilt_options: Annotated[list[str] | None, _driver_option("tip-tilt")] = None,
+    from_rest: FromRest = False,
     frames: FramesAt = Endpoints.frames,
     modes: ModesAt = Endpoints.modes,
     commands: CommandsAt = Endpoints.commands,
@@ -217,13 +220,19 @@ def loop(
     described = load_bench(bench, sensor=calibration, mirror=mirror_calibration)
     controller = _controller(described, gain, leak, gains, start_open, threads)
     with Network(keys, insecure) as network, ExitStack() as held:
+        opened_mirrors = [
+            (held.enter_context(opened("mirrors", driver, options)), driver, options, tilting)
+            for driver, options, tilting in ((mirror, mirror_options, False), (tip_tilt, tip_tilt_options, True))
+            if driver
+        ]
+        if mirror and (suited := suited_to(described, opened_mirrors[0][0])) is not described:
+            described, controller = suited, _controller(suited, gain, leak, gains, start_open, threads)
         ends = Endpoints(frames, modes, commands, control, sensor)
         server = SensorServer(described, method, effort, network, ends, None, follow, threads, embedded=True)
         service = ControlService(bench, described, controller, network, ends, timeout_s, recordings, retry_s)
         mirrors = [
-            mirror_service(described, held.enter_context(opened("mirrors", driver, options)), tilting)
-            for driver, options, tilting in ((mirror, mirror_options, False), (tip_tilt, tip_tilt_options, True))
-            if driver
+            mirror_service(described, device, driver, options, commands, tilting, from_rest)
+            for device, driver, options, tilting in opened_mirrors
         ]
         source: FrameSource
         if camera:

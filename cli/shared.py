@@ -15,10 +15,12 @@ import typer
 from ..adapters import MirrorDriver
 from ..adapters.drivers.interface import describe, open_driver
 from ..adapters.recordings.telemetry import read_bench
+from ..adapters.zeromq.network import canonical
 from ..adapters.zeromq.runtime import claim_processor, settle
 from ..hil.services.mirror_service import MirrorService
+from ..hil.services.mirror_state import KeptState, device_state
 from ..wfs import Bench, InputError
-from ..wfs.bench.limits import Limits
+from ..wfs.arrays import Floats
 from ..wfs.files.outputs import PICTURES, check_output
 from ..wfs.files.settings import parse_toml
 from ..wfs.frames.naming import files_of
@@ -168,9 +170,29 @@ def say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-def mirror_service(bench: Bench, device: MirrorDriver, tip_tilt: bool) -> MirrorService:
-    """For the deformable mirror, or the tip-tilt mirror."""
-    service, table = MirrorService(device, Limits(bench).prepare(), tip_tilt), bench.tip_tilt if tip_tilt else bench.dm
+FromRest = Annotated[
+    bool, typer.Option("--from-rest", help="The mirror has been reset or switched off since it was left with a shape.")
+]
+
+
+def mirror_service(
+    bench: Bench,
+    device: MirrorDriver,
+    driver: str,
+    options: list[str] | None,
+    commands: str,
+    tip_tilt: bool,
+    from_rest: bool,
+) -> MirrorService:
+    """For the deformable mirror, or the tip-tilt mirror, that was `opened` so and obeys the endpoint `commands`."""
+
+    def remember(rest_shares: Floats) -> KeptState:
+        state = device_state(driver, pairs(options), f"{canonical(commands)} {tip_tilt}", rest_shares)
+        if from_rest:
+            state.values[:] = rest_shares
+        return state
+
+    service, table = MirrorService(device, bench, tip_tilt, remember), bench.tip_tilt if tip_tilt else bench.dm
     if table and not table.full_scale_m:
         say("warning: without full_scale_m, stroke_m is the device's whole range, and lowering it drives it harder")
     return service

@@ -17,7 +17,7 @@ class CameraFrame(NamedTuple):
     pixels: Numbers
     """[y, x]."""
     number: int | None = None
-    """The camera's own count, which shows lost frames."""
+    """Its count; if that is the camera's own, it shows all lost frames."""
     time_s: float | None = None
     """On the camera's own clock."""
 
@@ -35,8 +35,22 @@ class CameraDriver(Protocol):
         """Release the camera."""
 
 
+class MirrorFacts(NamedTuple):
+    """What a mirror's driver knows of its device. Shares are of the device's range, from −1 to 1."""
+
+    rest_share: float | None = None
+    """The drive of a device that is off: 0 if it pushes and pulls, −1 if it only pulls. None leaves it to the bench."""
+    resets_on_close: bool = False
+    """Whether closing it sends it to rest at once, so that it cannot hold a shape afterwards."""
+    most_total_share: float | None = None
+    """The device's own limit on the sum of all |shares|."""
+
+
 class MirrorDriver(Protocol):
-    """Register a factory under the entry-point group `lecao.mirrors`."""
+    """Register a factory under the entry-point group `lecao.mirrors`.
+
+    It may have an attribute `facts`, a `MirrorFacts`.
+    """
 
     @property
     def actuators(self) -> int:
@@ -47,6 +61,14 @@ class MirrorDriver(Protocol):
 
     def close(self) -> None:
         """Release the mirror."""
+
+
+def facts_of(mirror: MirrorDriver) -> MirrorFacts:
+    """Those that a driver states."""
+    facts = getattr(mirror, "facts", MirrorFacts())
+    if not (isinstance(facts, MirrorFacts) and abs(facts.rest_share or 0) <= 1 and (facts.most_total_share or 1) > 0):
+        raise InputError(f"a driver's facts must be a MirrorFacts with shares from −1 to 1, not {facts!r}")
+    return facts
 
 
 def describe(error: Exception) -> str:

@@ -59,17 +59,17 @@ class FreshSubscriber(LoopSubscriber):
     """Gives no message that was sent more than `limit_s` ago, whether its reader or the network held it up."""
 
     def __init__(self, network: Network, endpoint: str, kind: Kind, limit_s: float = STALE_S) -> None:
-        self._limit_s, self.stale = limit_s, 0
+        self.limit_s, self.stale = limit_s, 0
         super().__init__(network, endpoint, kind)
 
     def _connect(self) -> None:
         super()._connect()
-        self._freshness, self._looked_at = Freshness(self._limit_s), time.perf_counter()
+        self._freshness, self._looked_at = Freshness(self.limit_s), time.perf_counter()
 
     def receive(self, timeout_s: float) -> Message | None:
         """The newest message; None if none that is fresh came in time."""
         message, now = super().receive(timeout_s), time.perf_counter()
-        away, self._looked_at = now - self._looked_at > self._limit_s + timeout_s, now
+        away, self._looked_at = now - self._looked_at > self.limit_s + timeout_s, now
         if away and not self._freshness.knows_sender:
             self._reconnect()  # nothing tells how old the messages are that wait on this connection
         elif message is None or self._freshness.on_time(message.sent_time_ns):

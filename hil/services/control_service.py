@@ -54,7 +54,7 @@ class ControlService:
         self._modes: Subscriber | None = None
         self._attend_at = self._idle_at = 0.0
         self._order, self._freshness, self._latency = Order(), Freshness(timeout_s), Timings()
-        self._timeout_s, self._heard_at = timeout_s, time.perf_counter()
+        self.timeout_s, self._heard_at = timeout_s, time.perf_counter()
         self._lock_step, self._frames, self._said = False, 0, ""
         self._lateness, self._frame = Lateness(), 0
         self._retry_s, self._tripped_at = retry_s, math.inf
@@ -93,7 +93,7 @@ class ControlService:
         # Time stands still in lock-step, but a ramp that was asked for still runs.
         if (
             now > self._idle_at
-            and now > self._heard_at + self._timeout_s
+            and now > self._heard_at + self.timeout_s
             and (not self._lock_step or self._controller.state == LoopState.FLATTENING)
         ):
             self._send(None, "no estimates are coming")
@@ -118,7 +118,7 @@ class ControlService:
             self._lock_step, self._heard_at = modes.lock_step, time.perf_counter()
             self._frames += 1
             if modes.stream != stream:
-                self._freshness = Freshness(self._timeout_s)
+                self._freshness = Freshness(self.timeout_s)
             on_time = self._freshness.on_time(modes.frame_time_ns or modes.sent_time_ns, follows=modes.frame > frame)
             problem = "" if modes.valid else modes.text or "invalid estimate"
             self._send(modes, problem if on_time or modes.lock_step else "the estimates are late")

@@ -12,7 +12,7 @@ from ...adapters import Network
 from ...adapters.zeromq.network import Endpoints
 from ...adapters.zeromq.runtime import PARENT_PIPE
 from ...wfs import InputError
-from .command_port import STATE_FOLDER
+from .mirror_state import STATE_FOLDER
 
 _GRACE_S = 5.0
 

@@ -87,8 +87,9 @@ def run_whole_loop(
     """Until `stop` is set. A command goes to the mirrors first, then to the watchers, and only then do the modes."""
 
     def drive(command: Message) -> None:
+        expires_at = time.perf_counter() + control.timeout_s
         for mirror in mirrors:
-            mirror.obeyed(command.data)
+            mirror.obeyed(command.data, expires_at)
 
     def answer(modes: Message) -> None:
         # As on the wire, so that the loop is the same as that of separate processes.

@@ -18,10 +18,10 @@ from lecao.adapters import Kind, LoopState, Message, Network, Publisher, Subscri
 from lecao.adapters.drivers.interface import open_driver
 from lecao.adapters.drivers.microscope_devices import MicroscopeMirror
 from lecao.adapters.frameworks.pyrtc_bridge import PyrtcBridge
+from lecao.adapters.zeromq.freshness import FreshSubscriber
 from lecao.hil.services.mirror_service import MirrorService
 from lecao.hil.services.processes import lecao_command
 from lecao.wfs import Bench, InputError
-from lecao.wfs.bench.limits import Limits
 from support import ROOT, wait_for
 
 
@@ -146,9 +146,9 @@ def test_a_microscope_camera_publishes_frames(crew):
 
 
 def test_a_microscope_mirror_is_limited_and_flattened_whoever_commands_it(crew):
-    device, limits, stop = (
+    device, bench, stop = (
         SimulatedDeformableMirror(n_actuators=81),
-        Limits(support.bench(4, {"dm.slew_m": 5e-7})),
+        support.bench(4, {"dm.slew_m": 5e-7}),
         threading.Event(),
     )
     patterns, apply = [], device.apply_pattern
@@ -156,11 +156,9 @@ def test_a_microscope_mirror_is_limited_and_flattened_whoever_commands_it(crew):
     with Network() as network:
         publisher, commands = (
             Publisher(network, crew.endpoints.commands),
-            Subscriber(network, crew.endpoints.commands, Kind.COMMAND),
+            FreshSubscriber(network, crew.endpoints.commands, Kind.COMMAND),
         )
-        thread = threading.Thread(
-            target=MirrorService(MicroscopeMirror(device), limits).run, args=(commands, 1.0, stop)
-        )
+        thread = threading.Thread(target=MirrorService(MicroscopeMirror(device), bench).run, args=(commands, 1.0, stop))
         thread.start()
         try:
             for value in (1.0, np.nan, 1.0):

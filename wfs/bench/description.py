@@ -197,6 +197,7 @@ class Drive(Table):
     slew_m: Positive | None = None
     full_scale_m: Annotated[float, Field(gt=0, le=1e-2)] | None = None
     law: Literal["linear", "quadratic"] = "linear"
+    rest: Literal["middle", "lowest"] | None = None
     flat: File | None = None
     device_range: Pair | None = None
 

@@ -12,17 +12,24 @@ class DeviceUnits:
     """The device's range spans ±`full_scale_m` of surface. A share is a place in that range, from −1 to 1."""
 
     def __init__(self, table: Drive) -> None:
-        self._table, self._full_m = table, table.full_scale_m or table.stroke_m
+        self._table, self.full_m = table, table.full_scale_m or table.stroke_m
         self.range = table.device_range or (-1.0, 1.0)
 
     def shares(self, surface_m: Floats) -> Floats:
         """For a surface within the full scale."""
-        share = (surface_m / self._full_m).clip(-1, 1)
+        share = (surface_m / self.full_m).clip(-1, 1)
         return share if self._table.law == "linear" else np.sqrt(2 * share + 2) - 1
 
     def surface_m(self, shares: Floats) -> Floats:
         """The reverse."""
-        return self._full_m * (shares if self._table.law == "linear" else (shares + 1) ** 2 / 2 - 1)
+        return self.full_m * (shares if self._table.law == "linear" else (shares + 1) ** 2 / 2 - 1)
+
+    def rest_share(self, stated: float | None = None) -> float:
+        """The drive of the device when it is off: as the bench says, or else as its driver has `stated`."""
+        if self._table.rest is None and stated is not None:
+            return stated
+        # A surface that goes with the square of the drive is that of a device which only pulls.
+        return -1.0 if (self._table.rest or self._table.law) in ("lowest", "quadratic") else 0.0
 
     def values(self, surface_m: Floats) -> Floats:
         """In the device's own units, as a flat file has them."""

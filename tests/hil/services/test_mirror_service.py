@@ -1,14 +1,19 @@
 import hashlib
 import threading
+import time
+from functools import partial
 
 import numpy as np
 import pytest
 
 import support
-from lecao.adapters import Kind, LoopState, Message, Network
+from lecao.adapters import Kind, LoopState, Message, MirrorFacts, Network
 from lecao.adapters.zeromq.network import Endpoints
+from lecao.hil.control.controller import RAMP_STEPS
 from lecao.hil.services.command_port import CommandPort
-from lecao.hil.services.mirror_service import MirrorService
+from lecao.hil.services.mirror_service import MirrorService, suited_to
+from lecao.hil.services.mirror_state import device_state
+from lecao.wfs import InputError
 from lecao.wfs.bench.limits import Limits
 from lecao.wfs.errors import NoResponse
 
@@ -27,15 +32,27 @@ class Device:
             raise OSError("the USB transfer\ntimed out")
 
 
-def drive(device, bench=BENCH, command=(1e-5,) * 5, **part):
+def drive(device, bench=BENCH, command=(1e-5,) * 5, hold_on_exit=False, **more):
     """Thirty commands, and then a stop."""
     stop, messages = threading.Event(), [Message(Kind.COMMAND, np.array(command))] * 30
 
     class Commands:
+        stale, limit_s = 0, getattr(device, "limit_s", 1e3)
+
         def receive(self, timeout_s):
             return messages.pop() if messages else stop.set()
 
-    return MirrorService(device, Limits(bench), **part).run(Commands(), 10, stop)
+    return MirrorService(device, bench, **more).run(Commands(), 1e3, stop, hold_on_exit)
+
+
+def largest_step(*shares):
+    return np.abs(np.diff(np.vstack(shares), axis=0)).max()
+
+
+@pytest.fixture(autouse=True)
+def quick_ramps(monkeypatch, tmp_path):
+    monkeypatch.setattr("lecao.hil.services.mirror_service._POLL_S", 0)
+    monkeypatch.setenv("LECAO_STATE", str(tmp_path))
 
 
 def test_a_failed_transfer_is_retried_and_the_stroke_is_a_share_of_the_full_scale(capsys):
@@ -53,11 +70,81 @@ def test_a_driver_that_keeps_failing_is_flattened_if_it_can_be_reached(failing, 
     assert np.abs(np.diff(device.shares, axis=0)).max() <= 0.025 and device.shares[-1].any() == ("keeps" in outcome)
 
 
-def test_the_flat_is_reached_without_a_jump_and_kept(tmp_path):
+def test_the_flat_is_reached_without_a_jump_and_left_for_rest(tmp_path):
     (tmp_path / "flat.txt").write_text("55\n55\n60\n55\n50\n")
-    drive(device := Device(), BENCH.changed({"dm.flat": tmp_path / "flat.txt", "dm.device_range": (0, 100)}))
-    assert device.shares[-1] == pytest.approx([0.1, 0.1, 0.2, 0.1, 0]) and np.max(device.shares) <= 0.25
-    assert np.abs(np.diff(device.shares, axis=0, prepend=0)).max() <= 0.025
+    bench = BENCH.changed({"dm.flat": tmp_path / "flat.txt", "dm.device_range": (0, 100)})
+    drive(device := Device(), bench)
+    assert device.shares[RAMP_STEPS] == pytest.approx([0.1, 0.1, 0.2, 0.1, 0]) and np.max(device.shares) <= 0.25
+    assert largest_step(np.zeros(5), device.shares) <= 0.025 and not device.shares[-1].any()
+    drive(device := Device(), bench, np.zeros(5), hold_on_exit=True)
+    assert device.shares[-1] == pytest.approx([0.1, 0.1, 0.2, 0.1, 0])
+
+
+@pytest.mark.parametrize(
+    ("keys", "facts", "rest"),
+    [
+        ({}, MirrorFacts(-1.0), -1),
+        ({"dm.rest": "lowest"}, MirrorFacts(0.0), -1),
+        ({"dm.law": "quadratic"}, MirrorFacts(), -1),
+        ({"dm.slew_m": 1e-8}, MirrorFacts(0.6), 0.6),
+    ],
+)
+def test_a_device_is_ramped_from_its_rest_and_parked_there(keys, facts, rest):
+    device, bench = Device(), BENCH.changed(keys)
+    device.facts = facts
+    drive(device, bench)
+    surfaces = Limits(bench).dm.units.surface_m(np.array(device.shares))
+    assert [*device.shares[0], *device.shares[-1]] == pytest.approx([rest] * 10)
+    assert largest_step(surfaces) <= bench.dm.slew_m and np.abs(surfaces).max(axis=1).min() < 1e-15
+
+
+def known_by(options, place="here"):
+    return {"remember": partial(device_state, "acme", options, place)}
+
+
+@pytest.mark.parametrize(
+    ("options", "place", "same"),
+    [
+        ({"serial": "1", "log": "a"}, "there", True),
+        ({"serial": "1", "log": "b"}, "here", True),
+        ({"serial": "2", "log": "a"}, "here", False),
+    ],
+)
+def test_the_next_process_ramps_from_the_shape_that_a_device_was_left_in(tmp_path, options, place, same):
+    drive(first := Device(), hold_on_exit=True, **known_by({"serial": "1", "log": "a"}))
+    drive(second := Device(), **known_by(options, place))
+    assert first.shares[-1].min() > 0.24 and not second.shares[-1].any()
+    assert largest_step(first.shares[-1] * same, second.shares) <= 0.025
+    assert len(list(tmp_path.iterdir())) == (not same)
+
+
+def test_a_device_that_resets_when_closed_is_never_left_with_a_shape(capsys):
+    device = Device()
+    device.facts = MirrorFacts(resets_on_close=True)
+    drive(device, hold_on_exit=True)
+    assert not device.shares[-1].any() and "cannot hold its shape" in capsys.readouterr().err
+
+
+def test_a_devices_own_limit_on_its_total_drive_holds():
+    device = Device()
+    device.facts = MirrorFacts(most_total_share=0.8)
+    drive(device)
+    assert 0.79 < np.abs(device.shares).sum(axis=1).max() <= 0.8
+    assert suited_to(tighter := BENCH.changed({"dm.total_m": 1e-6}), device) is tighter
+    with pytest.raises(InputError, match="limits its total drive"):
+        drive(device, BENCH.changed({"dm.law": "quadratic"}))
+
+
+def test_a_command_is_not_tried_again_once_it_is_stale():
+    class Hanging(Device):
+        limit_s = 1.0
+
+        def apply(self, shares):
+            time.sleep(1.05 * (len(self.shares) == 3))
+            super().apply(shares)
+
+    counts = drive(device := Hanging(failing=[4]))
+    assert counts["stale"] == 1 and device.shares[4] == pytest.approx(device.shares[2])
 
 
 def test_each_device_gets_its_part_of_a_command():
