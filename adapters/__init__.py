@@ -39,4 +39,8 @@ def __getattr__(name: str) -> Any:
         from .frameworks.hcipy_estimator import HcipyEstimator
 
         return HcipyEstimator
+    if name == "PyrtcSlopes":  # it needs pyRTC, so a star cannot import it
+        from .frameworks.pyrtc_slopes import PyrtcSlopes
+
+        return PyrtcSlopes
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -161,6 +161,9 @@ def snap(
 def pyrtc(
     bench: BenchFile,
     wfs: Annotated[str, typer.Option(help="pyRTC's stream of frames.")] = "wfs",
+    raw: Annotated[
+        str | None, typer.Option(help="Its stream of them before the dark is subtracted; by default WFS_raw.")
+    ] = None,
     signal: Annotated[str, typer.Option(help="The stream to write the modes to, in micrometres of OPD.")] = "signal",
     method: MethodOption = Method.lec,
     effort: EffortOption = Effort.realtime,
@@ -169,7 +172,7 @@ def pyrtc(
 ) -> None:
     """Take the place of pyRTC's slopes process, until Ctrl-C."""
     stop = stop_on_signals()
-    with closing(PyrtcBridge(load_bench(bench, sensor=calibration), method, effort, wfs, signal)) as bridge:
+    with closing(PyrtcBridge(load_bench(bench, sensor=calibration), method, effort, wfs, signal, raw)) as bridge:
         settle()
         say(f"frames from {wfs}; writing modes to {signal}")
         while not stop.is_set():

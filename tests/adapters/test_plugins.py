@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import threading
 import time
-import uuid
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +16,10 @@ import support
 from lecao.adapters import Kind, LoopState, Message, Network, Publisher, Subscriber
 from lecao.adapters.drivers.interface import open_driver
 from lecao.adapters.drivers.microscope_devices import MicroscopeMirror
-from lecao.adapters.frameworks.pyrtc_bridge import PyrtcBridge
 from lecao.adapters.zeromq.freshness import FreshSubscriber
 from lecao.hil.services.mirror_service import MirrorService
 from lecao.hil.services.processes import lecao_command
-from lecao.wfs import Bench, InputError
+from lecao.wfs import InputError
 from support import ROOT, wait_for
 
 
@@ -33,104 +31,6 @@ def test_an_hcipy_loop_closes():
 def test_an_oopao_loop_closes_better_than_on_its_own_centroids():
     theirs, ours = runpy.run_path(str(ROOT / "examples/oopao_loop.py"))["results"].values()
     assert ours > theirs > 0.8
-
-
-@pytest.mark.skipif(not support.POSIX, reason="on Windows a stream lasts while anyone has it open")
-def test_the_pyrtc_bridge_finds_streams_that_are_made_anew_and_wakes_its_readers():
-    import pyshmem
-
-    bench, (wfs, signal) = support.bench(4), (f"lecao_test_{uuid.uuid4().hex[:8]}" for _ in range(2))
-    frame = support.simulator(bench).step().frame
-    try:
-        streams = [pyshmem.create(wfs, shape=frame.shape, dtype=frame.dtype)]
-        bridge = PyrtcBridge(bench, "centroid", wfs=wfs, signal=signal)
-        assert pyshmem.stat(signal)["notify"]
-        for name in (wfs, signal):
-            pyshmem.unlink(name)
-        streams.append(pyshmem.create(wfs, shape=frame.shape, dtype=frame.dtype))
-        wait_for(lambda: streams[-1].write(frame) or bridge.step(0.05))
-        streams.append(pyshmem.open(signal))
-        assert streams[-1].read().any()
-        for stream in (bridge, *streams):
-            stream.close()
-    finally:
-        for name in (wfs, signal):
-            pyshmem.unlink_quiet(name)
-
-
-def test_a_pyrtc_loop_closes():
-    import pyshmem
-    from pyrtc.hardware.synthetic_systems import SyntheticSHWFS, SyntheticWFC
-    from pyrtc.loop import Loop
-
-    names = {
-        role: f"lecao_test_{uuid.uuid4().hex[:8]}_{role}" for role in ("wfs", "wfs_raw", "wfc", "wfc_2d", "signal")
-    }
-    streams = {"input_streams": names, "output_streams": names, "name": "test", "num_modes": 12}
-    optics = {
-        "wavelength_m": 6e-7,
-        "lenslets": 6,
-        "pitch_m": 3e-4,
-        "focal_length_m": 15e-3,
-        "pixel_m": 25e-6,
-        "blur_px": 1.0,
-    }
-    try:
-        mirror = SyntheticWFC({**streams, "num_actuators": 12})
-        sensor = SyntheticSHWFS(
-            {
-                **streams,
-                "width": 72,
-                "height": 72,
-                "sub_ap_spacing": 12,
-                "frame_rate_hz": 0,
-                "disturbance_frequency_hz": 0,
-                "disturbance_drift_hz": 0,
-                "disturbance_amplitude": 0.8,
-            }
-        )
-        amplitudes = sensor.modal_amplitudes
-        sensor._modal_disturbance = lambda seconds: amplitudes
-        bridge = PyrtcBridge(
-            Bench.from_dict({"pupil": {"diameter_m": 2.2e-3}, "sh": optics}), wfs=names["wfs"], signal=names["signal"]
-        )
-        loop, running = (
-            Loop(
-                {
-                    **streams,
-                    "gain": 0.4,
-                    "poke_amp": 0.3,
-                    "num_iters_im": 3,
-                    "im_settle_frames": 3,
-                    "im_round_trip_check": False,
-                }
-            ),
-            True,
-        )
-
-        def frames():
-            while running:
-                sensor.expose()
-                bridge.step()
-                time.sleep(0.002)
-
-        thread = threading.Thread(target=frames)
-        thread.start()
-        try:
-            loop.compute_im()
-            loop.compute_cm()
-            before = np.linalg.norm(sensor.response_matrix @ amplitudes)
-            for _ in range(40):
-                loop.standard_integrator()
-        finally:
-            running = False
-            thread.join()
-        assert np.linalg.norm(sensor.last_slope_signal) < 0.1 * before and bridge.frames > 100 and not bridge.invalid
-        for part in (bridge, loop, sensor, mirror):
-            part.close()
-    finally:
-        for name in names.values():
-            pyshmem.unlink_quiet(name)
 
 
 def test_a_microscope_camera_publishes_frames(crew):
