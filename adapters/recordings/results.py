@@ -171,7 +171,8 @@ class ResultWriter:
             if not column.shape:
                 continue
             header = fits.ImageHDU(np.zeros((1, *column.shape), column.dtype), name=name).header
-            header[f"NAXIS{len(column.shape) + 1}"], header["BUNIT"] = column.count, name.rpartition("_")[2]
+            header[f"NAXIS{len(column.shape) + 1}"], suffix = column.count, name.rpartition("_")[2]
+            header["BUNIT"] = ("", "waves, which FITS has no unit for") if suffix == "waves" else suffix
             with fits.StreamingHDU(str(path), header) as unit:
                 for row in column.rows():
                     unit.write(row)

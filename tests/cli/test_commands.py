@@ -4,6 +4,7 @@ import json
 import numpy as np
 import pytest
 import typer
+from astropy import units
 from astropy.io import fits
 
 import support
@@ -128,3 +129,11 @@ def test_a_file_that_ends_early_is_not_taken_for_ctrl_c(run, monkeypatch):
     monkeypatch.setattr("lecao.offline.estimate", ended)
     status, _, said = run("estimate", "bench.toml", "frames.npy")
     assert status == 1 and "ended too early: Ran out of input" in said
+
+
+@pytest.mark.parametrize("unit", ["waves", "um"])
+def test_the_units_in_a_fits_result_are_those_of_the_standard(run, unit):
+    assert run("estimate", "bench.toml", "frames.npy", "--unit", unit, "--out", "a.fits")[0] == 0
+    with fits.open("a.fits") as file:
+        stated = {one.name: units.Unit(one.header["BUNIT"], format="fits") for one in file if "BUNIT" in one.header}
+    assert set(stated.values()) == {units.m, units.Unit(unit.replace("waves", ""))}

@@ -177,7 +177,7 @@ def test_operating_and_recording_a_free_running_loop(crew):
     lecao("telemetry", folder / "run.lecao", "--aot", folder / "aot.fits")
     system, recording = aotpy.AOSystem.read_from_file(str(folder / "aot.fits")), Recording(folder / "run.lecao")
     np.testing.assert_array_equal(
-        system.loops[0].commands.data, [message.data for message in recording.messages(Kind.COMMAND)]
+        system.loops[0].commands.data, [one.data for one in recording.messages(Kind.COMMAND) if one.stream]
     )
     np.testing.assert_array_equal(
         system.wavefront_sensors[0].detector.pixel_intensities.data,
