@@ -2,9 +2,11 @@
 
 import hashlib
 import logging
+import pickle
 import re
 from collections.abc import Callable
 from functools import cache, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -34,7 +36,9 @@ class _Notice(event.Listener):  # type: ignore[misc]
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"] in self.kernels:
             self.kernels.clear()
-            logging.getLogger("lecao").warning(_NOTICE + (_ONCE if self.cached else _EVERY_TIME))
+            logging.getLogger("lecao").warning(
+                _NOTICE + (_ONCE if self.cached else _EVERY_TIME), extra={"notice": True}
+            )
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -102,4 +106,31 @@ def bind(compiled: Callable[..., Any], *arguments: Any, later: tuple[Any, ...] =
         argument if isinstance(argument, numba.types.Type) else numba.typeof(argument)
         for argument in (*arguments, *later)
     )
-    return partial(cast(Any, compiled).compile(signature), *arguments)
+    return partial(entry_point(compiled, signature), *arguments)
+
+
+_names: dict[object, tuple[str, bytes]] = {}
+_entries: dict[str, Callable[..., Any]] = {}
+
+
+def entry_point(compiled: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
+    """A kernel's machine code for some types, as a function."""
+    entry = compiled.compile(signature)
+    if entry not in _names:
+        place = compiled.__module__, compiled.__name__
+        _names[entry] = f"{place}{signature}", pickle.dumps((place, signature))
+        _entries[_names[entry][0]] = entry
+    return cast(Callable[..., Any], entry)
+
+
+def name_of_entry(function: object) -> tuple[str, bytes] | None:
+    """What `entry_named` needs to find an entry point in another process; None for any other function."""
+    return _names.get(function)
+
+
+def entry_named(name: str, recipe: bytes) -> Callable[..., Any]:
+    """At once if this process has bound it before."""
+    if name not in _entries:
+        (module, function), signature = pickle.loads(recipe)
+        _entries[name] = entry_point(getattr(import_module(module), function), signature)
+    return _entries[name]

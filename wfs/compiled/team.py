@@ -246,6 +246,11 @@ class _Workers:
 _workers = _Workers()
 
 
+def shared_board() -> Ints:
+    """Where this process's workers look for work."""
+    return _workers.board
+
+
 def team_of(threads: int) -> Team:
     """With at most one member for each core that may be used."""
     members = max(1, min(int(threads), usable_cores(), MOST_THREADS))
