@@ -29,7 +29,7 @@ from lecao.wfs.model.lenslet_channels import EFFORTS, LensletModel
 from lecao.wfs.model.prior import WavefrontPrior
 from lecao.wfs.survey.conditions import Conditions, nominal_layout
 from lecao.wfs.survey.flat_frame import drawn_flat
-from lecao.wfs.terms.point import PointTerm
+from lecao.wfs.terms.point import PointTables
 from lecao.wfs.terms.spot_finder import FlatSpots
 
 
@@ -110,7 +110,7 @@ def lab_cameras():
         for name, (bench, frame) in cases.items():
             estimators = {threads: Estimator(bench, effort="fast", threads=threads) for threads in (None, 1)}
             estimate, _ = (estimator.update(frame) for estimator in estimators.values())
-            layout, across = estimators[1]._pipeline.conditions.layout, int(np.ceil(bench.lenslets_across))
+            layout, across = estimators[1]._supervisor.history.conditions.layout, int(np.ceil(bench.lenslets_across))
             pitch = bench.sh.pitch_px
             corner = np.round(layout.centre_px - across * pitch / 2).clip(0).astype(int).tolist()
             slopes = baselines.pyrtc_slopes(across, int(pitch), float(np.median(frame)), pitch, corner)
@@ -154,7 +154,7 @@ def kernels():
         shape, layout = grid_shape(bench), model.layout
         conditions = Conditions(layout, Pixels.holding(np.zeros(shape), 1.0), layout.axes_px, 1.0)
         flat = FlatSpots(conditions, drawn_flat(layout, shape))
-        term = PointTerm(WavefrontPrior(model, 1.0), 1.0, flat, ALONE)
+        term = PointTables(WavefrontPrior(model, 1.0), 1.0, flat).term(ALONE)
         term.load(flat.finder, flat.flux)
         term.take_pixels()
         state, gradient = aligned((2, model.basis.count * model.padded_count))
@@ -192,8 +192,8 @@ def scale():
                 (interleaved({0: large.update}, frames, 2)[0], interleaved({0: base.update}, few, 2)[0])
                 for _ in range(2 if effort == "converged" else 12)
             ]
-            each, base_each = np.median(rounds, axis=0) / [lenslets, len(base._pipeline.conditions.layout)]
-            growth = memory / lenslets / (base_memory / len(base._pipeline.conditions.layout))
+            each, base_each = np.median(rounds, axis=0) / [lenslets, len(base._supervisor.history.conditions.layout)]
+            growth = memory / lenslets / (base_memory / len(base._supervisor.history.conditions.layout))
             row = {"across": across, "effort": effort, "µs a lenslet": each * 1e6, "× at 10": each / base_each}
             rows.append(row | {"kB a lenslet": memory / 1e3 / lenslets, "× at 10 ": growth, "set-up, s": set_up})
     publish("scale", rows)

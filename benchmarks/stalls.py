@@ -12,7 +12,6 @@ from lecao.adapters.zeromq.runtime import Pacer, settle
 from lecao.hil import Controller
 from lecao.sim import Scenario, Simulator
 from lecao.wfs import Estimator
-from lecao.wfs.chores import frame_under_way
 
 RATE_HZ, TOO_SLOW = 500, 5
 FRAME = {"sh.lenslets": 12, "dm.actuators": 21}
@@ -26,10 +25,7 @@ STORY = (
 
 
 def troubled_loop(hurry, folder):
-    """For each part of the story: the seconds of each `update`, of a bare piece of work after it, and the residuals.
-
-    The simulator stands for a camera, and so does not compete with slow work for the interpreter.
-    """
+    """For each part of the story: the seconds of each `update`, of a bare piece of work after it, and the residuals."""
     bench = bench_of(10, **FRAME)
     wide = Simulator(bench, Scenario().changed({"truth.pupil.diameter_m": 3.6e-3}))
     np.save(folder / "flat.npy", [wide.expose().frame for _ in range(8)])
@@ -45,15 +41,14 @@ def troubled_loop(hurry, folder):
         simulator.command(controller.shape_m)
         for _ in range(int(duration_s * RATE_HZ)):
             pacer.wait()
-            with frame_under_way:
-                exposure, number = simulator.step(command), number + 1
-                start = time.perf_counter()
-                estimate = estimator.update(exposure.frame, mirror_m=controller.shape_m, hurry=hurry)
-                middle = time.perf_counter()
-                for _ in range(5):
-                    sum(work)
-                rows.append((middle - start, time.perf_counter() - middle, exposure.residual_rad2))
-                command = controller.update(estimate.coefficients_m if estimate.valid else None)
+            exposure, number = simulator.step(command), number + 1
+            start = time.perf_counter()
+            estimate = estimator.update(exposure.frame, mirror_m=controller.shape_m, hurry=hurry)
+            middle = time.perf_counter()
+            for _ in range(5):
+                sum(work)
+            rows.append((middle - start, time.perf_counter() - middle, exposure.residual_rad2))
+            command = controller.update(estimate.coefficients_m if estimate.valid else None)
         parts.append(np.array(rows).T)
     return parts
 

@@ -13,7 +13,8 @@ from ..adapters.zeromq.server import FrameSource, SensorServer
 from ..hil import Controller
 from ..hil.services.control_service import ControlService
 from ..hil.services.mirror_service import suited_to
-from ..hil.services.whole_loop import OwnCamera, run_whole_loop
+from ..hil.services.own_camera import OwnCamera
+from ..hil.services.whole_loop import run_whole_loop
 from ..wfs import Bench, InputError
 from ..wfs.files.number_list import read_numbers
 from .shared import (

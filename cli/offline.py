@@ -19,7 +19,7 @@ from ..adapters.recordings.aot import export_aot
 from ..adapters.recordings.results import Notation, as_json
 from ..wfs import Estimate
 from ..wfs.files.outputs import check_output
-from ..wfs.realtime.readout import MAX_MAP_SIZE
+from ..wfs.reconstructor.readout import MAX_MAP_SIZE
 from .shared import (
     BenchFile,
     Calibration,

@@ -116,11 +116,11 @@ def _is_recording(source: str | Numbers) -> bool:
     return isinstance(source, str) and is_recording(source)
 
 
-def _as_sensed(source: str | Numbers, bench: Bench) -> Iterator[tuple[Floats | None, bool]]:
-    """For each frame: the mirror's shape as a recorded sensor knew it, and whether that sensor skipped the frame."""
+def _as_sensed(source: str | Numbers, bench: Bench) -> Iterator[tuple[int | None, Floats | None, bool]]:
+    """For each frame of a recording: its number, the mirror's shape as the sensor knew it, and if that skipped it."""
     if _is_recording(source):
-        return (one[1:] for one in replayed(Recording(str(source)), bench))
-    return repeat((None, False))
+        return ((one.frame.frame, one.mirror_m, one.skipped) for one in replayed(Recording(str(source)), bench))
+    return repeat((None, None, False))
 
 
 def _noted(pairs: Iterable[Images], notes: deque[Images]) -> Iterator[Images]:
@@ -133,9 +133,9 @@ def _in_turn(
     settings: tuple[Bench, str, str, int | None], pairs: Iterable[Images], source: str | Numbers
 ) -> Iterator[Estimate | InputError]:
     estimator, spare = Estimator(*settings), cache(lambda: Estimator(*settings))
-    for pair, (mirror_m, skipped) in zip(pairs, _as_sensed(source, settings[0]), strict=False):
+    for pair, (number, mirror_m, skipped) in zip(pairs, _as_sensed(source, settings[0]), strict=False):
         try:
-            yield (spare() if skipped else estimator).update(*pair, mirror_m)
+            yield (spare() if skipped else estimator).update(*pair, mirror_m, frame_number=number)
         except InputError as problem:
             yield problem
 

@@ -20,6 +20,7 @@ _CHECK_S = 0.5
 _SAMPLED = np.s_[::7, ::7]
 _NO_RAW = "there is no stream named %s, so saturation cannot be seen once pyRTC has a dark; name its raw stream"
 _RESAMPLED = "the camera is saturated, and pyRTC rotates or downsamples its frames, so the estimates are biased"
+_log = logging.getLogger(__name__)
 
 
 class CameraCounts:
@@ -43,7 +44,7 @@ class CameraCounts:
             return np.where(saturated, raw, subtracted)
         if not self._warned:
             self._warned = True
-            logging.getLogger("lecao").warning(_RESAMPLED)
+            _log.warning(_RESAMPLED)
         return subtracted
 
 
@@ -77,7 +78,7 @@ class PyrtcBridge:
             self._close_frames()
             raise
         if "raw" not in self._streams:
-            logging.getLogger("lecao").warning(_NO_RAW, self._names["raw"])
+            _log.warning(_NO_RAW, self._names["raw"])
         self._seen, self._checked_at = self._streams["wfs"].count, time.perf_counter()
         self.frames = self.invalid = 0
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ...wfs import Bench
 from ...wfs.arrays import Floats
-from ..zeromq.following import Follower
+from ..zeromq.following import Follower, KnownMirror
 from ..zeromq.protocol import Kind, Message
 from .telemetry import Recording
 
@@ -24,17 +24,18 @@ def replayed(recording: Recording, bench: Bench) -> Iterator[Replayed]:
     """The commands reach a follower in the order, among the frames, in which they reached the sensor's."""
     answers = {(one.stream, one.frame): (one.sequence, one.knows_mirror) for one in recording.messages(Kind.MODES)}
     followed = bench.dm and any(knows for _, knows in answers.values())
-    follower, commands = Follower(bench, "lec") if followed else None, recording.messages(Kind.COMMAND)
+    mirror, commands = KnownMirror(bench, "lec") if followed else None, recording.messages(Kind.COMMAND)
+    follower = mirror and Follower(bench, mirror.delay_frames)
     command, heard, streams = next(commands, None), 0, {0}
     for frame in recording.messages(Kind.FRAME):
         answer, mirror_m = answers.get((frame.stream, frame.frame)), None
-        if follower and answer:
+        if mirror and follower and answer:
             newest, knows_mirror = answer
             while command and not 0 < newest == heard and _is_before(command, frame, streams):
                 follower.hear(command)
                 heard, command = command.sequence, next(commands, None)
             streams.add(frame.stream)
-            mirror_m = follower.shape_for(frame)
+            mirror_m = mirror.usable(follower.shown_in(frame))
             mirror_m = mirror_m if knows_mirror else None
         yield Replayed(frame, mirror_m, bool(answers) and answer is None)
 

@@ -1,6 +1,7 @@
 """From the commands on the wire to the shape that each frame saw."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ...wfs import Bench
 from ...wfs.arrays import Floats
 from ...wfs.bench.description import MAX_DELAY_FRAMES
 from ...wfs.bench.limits import Limits
+from ...wfs.bench.mirror import mirror_table
 from ...wfs.memory.timeline import Lateness, Timeline
 from ...wfs.model.mirror_matrices import AS_DESCRIBED, MirrorModel
 from .protocol import LoopState, Message
@@ -16,34 +18,55 @@ _SILENT_FRAMES = 50
 """After so many without a command, the mirror may have been flattened by its driver."""
 
 
+class Shown(NamedTuple):
+    """What a controller has said, by the time of a frame."""
+
+    shape_m: Floats | None = None
+    """[actuator]: the surface that the frame saw, if that is known."""
+    predicting: bool = False
+    mirror_identity: int = 0
+    sequence: int = 0
+    """Of its newest command."""
+    calibration: str | None = None
+    """Its mirror's file, or empty; None if it has to be asked."""
+
+
+class KnownMirror:
+    """The sensor's own model of the mirror, and whether a controller's shapes mean anything in it."""
+
+    def __init__(self, bench: Bench, method: str) -> None:
+        table, measured = mirror_table(bench), MirrorModel.of(bench) if bench.calibration.mirror else None
+        self.delay_frames = max(1.0, measured.delay_frames) if measured else table.delay_frames
+        self.has_model, self._any_controller = bool(measured or table.has_layout), method != "centroid"
+        self._identity = measured.identity if measured else AS_DESCRIBED
+
+    def is_outdated(self, shown: Shown) -> bool:
+        """Whether the controller has another model."""
+        return shown.mirror_identity not in (0, self._identity)
+
+    def usable(self, shown: Shown) -> Floats | None:
+        """The shape, if the sensor may use it. With an integrator, centroids are the classical loop and do not."""
+        understood = self.has_model and not self.is_outdated(shown) and (shown.predicting or self._any_controller)
+        return shown.shape_m if understood else None
+
+
 class Follower:
     """It depends only on the messages and their order, so a recording gives the same shapes again.
 
-    Centroids follow only a predicting controller: with an integrator they are the classical loop.
+    `delay_frames` is for a controller that states none.
     """
 
-    def __init__(self, bench: Bench, method: str) -> None:
-        self._limits, self._any_controller = Limits(bench, watching=True).prepare(), method != "centroid"
-        measured = MirrorModel.of(bench) if bench.calibration.mirror else None
-        self._described_delay = max(1.0, measured.delay_frames) if measured else self._limits.table.delay_frames
-        self.has_model = bool(measured or self._limits.table.has_layout)
-        self._identity = measured.identity if measured else AS_DESCRIBED
+    def __init__(self, bench: Bench, delay_frames: float) -> None:
+        self._limits, self._described_delay = Limits(bench, watching=True).prepare(), delay_frames
         self._frame: Message | None = None
         self._lateness = Lateness()
         self.last: Message | None = None
         """The newest command that belonged to these frames, followed or not."""
         self._forget()
 
-    @property
-    def outdated(self) -> int:
-        """The identity of the controller's model of the mirror, if that is another than ours; otherwise zero."""
-        theirs = self.last.mirror_identity if self.last else 0
-        return theirs if theirs != self._identity else 0
-
     def _forget(self) -> None:
         self._timeline, self._heard_at = Timeline(), -math.inf
         self._shape: Floats | None = None
-        self.delay_frames = self._described_delay
 
     def hear(self, command: Message) -> None:
         """Take in a command. Those of other loops, old ones and unusable ones are ignored."""
@@ -55,30 +78,35 @@ class Follower:
             return
         if answers and last and last.stream == command.stream and _order(command) <= _order(last):
             return
-        self.last, predicting = command, 1 <= command.delay_frames <= MAX_DELAY_FRAMES
+        self.last = command
         # An open loop may be measuring the mirror, and must not be told what its model says.
-        understood = self.has_model and not self.outdated and (predicting or self._any_controller)
-        if command.state == LoopState.OPEN or not understood:
+        if command.state == LoopState.OPEN:
             self._forget()
         elif np.isfinite(command.data).all():
             self._add(command, min(command.frame, frame.frame) if answers else frame.frame, answers)
-            self.delay_frames = command.delay_frames if predicting else self._described_delay
 
     def _add(self, command: Message, answered: int, timed: bool) -> None:
         timed &= not command.lock_step
         late = self._lateness.of(answered, command.frame_time_ns, command.sent_time_ns) if timed else 0.0
         wanted = command.data.astype(float)
-        self._shape = self._limits.bounded(wanted) if self._shape is None else self._limits.apply(wanted, self._shape)
+        shape = self._limits.bounded(wanted) if self._shape is None else self._limits.apply(wanted, self._shape)
+        # What only rounding has taken past the margin of a limit is left as the controller has it.
+        kept = shape is wanted or not self._limits.breach(wanted, wanted if self._shape is None else self._shape)
+        self._shape, self._heard_at = wanted if kept else shape, answered
         self._timeline.add(answered + late, self._shape)
-        self._heard_at = answered
 
-    def shape_for(self, frame: Message) -> Floats | None:
-        """[actuator], or None if it is not known. Call it for each frame in turn."""
-        last, self._frame = self._frame, frame
-        restarted = last is not None and (frame.stream != last.stream or frame.frame < last.frame)
+    def shown_in(self, frame: Message) -> Shown:
+        """Call it for each frame in turn."""
+        before, self._frame, last = self._frame, frame, self.last
+        restarted = before is not None and (frame.stream != before.stream or frame.frame < before.frame)
         if restarted or (self._shape is not None and frame.frame - self._heard_at > _SILENT_FRAMES):
             self._forget()
-        return self._timeline.seen_by(frame.frame, self.delay_frames)
+        if last is None:
+            return Shown()
+        stated = 1 <= last.delay_frames <= MAX_DELAY_FRAMES
+        # Delays have a few decimals, which single precision must not add to.
+        shape_m = self._timeline.seen_by(frame.frame, round(last.delay_frames, 4) if stated else self._described_delay)
+        return Shown(shape_m, stated and not last.integrating, last.mirror_identity, last.sequence)
 
 
 def _order(command: Message) -> tuple[int, int, int]:

@@ -17,7 +17,7 @@ _HEADER = struct.Struct("<4sHBBIIQQQHHHHffIHH")
 _MAX_TEXT_BYTES = 1024
 _DTYPES = tuple(np.dtype(code) for code in ("<u1", "<u2", "<f4", "<i2", "<i4", "<u4", "<f8"))
 _CODES = {dtype: code for code, dtype in enumerate(_DTYPES, 1)}
-_VALID, _LOCK_STEP, _KNOWS_MIRROR, _HAS_DELAY = 1, 2, 4, 8
+_VALID, _LOCK_STEP, _KNOWS_MIRROR, _HAS_DELAY, _INTEGRATING = 1, 2, 4, 8, 16
 _NAN = float("nan")
 
 
@@ -67,11 +67,13 @@ class Message:
     state: LoopState = LoopState.NONE
     sent_time_ns: int = 0
     delay_frames: float = float("nan")
-    """In a command: the loop's delay, if the controller measures it. It travels in the place of the misfit."""
+    """In a command: the loop's delay, as the controller knows it. It travels in the place of the misfit."""
     mirror_identity: int = 0
     """In a command: 16 bits that tell the controller's model of the mirror from others; zero if it does not say."""
     knows_mirror: bool = False
     """In modes: the sensor knew the shape that the frame saw."""
+    integrating: bool = False
+    """In a command with a delay: it is a plain integrator's all the same."""
 
     def reply(self, kind: Kind, data: Numbers) -> "Message":
         """A message about the same frame."""
@@ -95,6 +97,7 @@ def encode(message: Message) -> bytes:
         _VALID * message.valid
         | _LOCK_STEP * message.lock_step
         | _KNOWS_MIRROR * message.knows_mirror
+        | _INTEGRATING * message.integrating
         | message.mirror_identity << 16
     )
     if has_delay := message.delay_frames > 0:
@@ -140,7 +143,7 @@ def decode(raw: bytes | bytearray) -> Message:
         frame_time, bool(flags & _VALID), bool(flags & _LOCK_STEP), text,
         values[count:].reshape(camera_rows, camera_columns) if camera_count else None,
         _NAN if flags & _HAS_DELAY else misfit, compute_s, sequence, _STATES[state], sent_time,
-        misfit if flags & _HAS_DELAY else _NAN, flags >> 16, bool(flags & _KNOWS_MIRROR),
+        misfit if flags & _HAS_DELAY else _NAN, flags >> 16, bool(flags & _KNOWS_MIRROR), bool(flags & _INTEGRATING),
     )  # fmt: skip
 
 

@@ -8,12 +8,14 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from concurrent.futures import Future
 from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ...wfs.chores import Background
+from ...wfs.background.errands import Errands
+from ...wfs.background.workshop import workshop
 from ...wfs.errors import InputError
 from .requests import Request
 
@@ -22,9 +24,10 @@ if sys.platform == "win32":
 
 PARENT_PIPE = "LECAO_STOP_WITH_PARENT"
 _Result = TypeVar("_Result")
-_requests = Background()
+errands = Errands("lecao errands")
+"""For requests that wait for another process."""
 _SWITCH_S = 5e-5
-"""The longest that a frame should wait for the interpreter while slow work has it."""
+"""The longest that a frame should wait for the interpreter while another thread has it."""
 
 
 def stop_on_signals() -> threading.Event:
@@ -71,8 +74,8 @@ def settle() -> None:
     """Call when set-up is done. Loops make no reference cycles, so the collector has nothing left to do."""
     threadpool_limits(1)
     sys.setswitchinterval(_SWITCH_S)
-    # Started later, the thread would inherit the loop's core and priority.
-    _requests.staff()
+    errands.start()
+    workshop().stand_by()
     gc.collect()
     gc.freeze()
 
@@ -119,14 +122,14 @@ def percentiles_us(seconds: Iterable[float]) -> dict[str, float]:
     return dict(zip(("p50", "p99", "p99.9"), np.percentile(values, [50, 99, 99.9]).round(1).tolist(), strict=True))
 
 
-def in_background(work: Callable[[], _Result], finish: Callable[[_Result], Request]) -> Callable[[], Request | None]:
-    """Run `work` in a thread. The returned function, polled by the loop, calls `finish` there when it is done."""
+def when_done(order: Future[_Result], finish: Callable[[_Result], Request]) -> Callable[[], Request | None]:
+    """A function for the loop to poll, which calls `finish` there once the order is done."""
 
-    def run() -> _Result:
-        try:
-            return work()
-        except Exception as error:  # whatever a request does, the loop must go on
+    def poll() -> Request | None:
+        if not order.done():
+            return None
+        if error := order.exception():  # whatever a request does, the loop must go on
             raise InputError(str(error)) from error
+        return finish(order.result())
 
-    order = _requests.begin(run)
-    return lambda: finish(order.result()) if order.done else None
+    return poll

@@ -1,6 +1,8 @@
 """The controller: its states, its two laws and its limits, with no sockets and no clock."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from ...wfs.model.loop_modes import LoopModes
 from ...wfs.model.mirror_matrices import MirrorModel
 from ...wfs.survey.sensor import camera_aberration_m
 from .delay import DelayFinder
+from .gains import optimal_gains
 from .guard import Guard
 from .offload import Offload
 from .predictor import Predictor
@@ -22,7 +25,6 @@ from .products import LoopProducts
 HOLD_STEPS = 20
 RAMP_STEPS = 50
 HISTORY = 2048
-_DIVERGED = "the loop diverged"
 _SATURATED_FRAMES = 200
 _IMPOSSIBLE_WAVES = 1e3
 _INTEGRATOR_LEAK, _PREDICTOR_LEAK = 0.01, 0.002
@@ -85,13 +87,15 @@ class Controller:
             self.set_leak(leak)
         self.command_m: Floats = np.zeros(self.limits.count)
         self.state, self.reason = LoopState.CLOSED, ""
-        self._wanted_closed = True
+        self._wanted_closed, self._diverged = True, False
         self._metres = bench.sh.wavelength_m / (2 * np.pi)
         self._estimate, self._most_m = np.zeros(modes), _IMPOSSIBLE_WAVES * bench.sh.wavelength_m
         later = ANY_VECTOR, ANY_VECTOR, self._products.error_m
         self._take_in = bind(_take_in, self._estimate, self._most_m, later=later)
         self._unusable = self._ramp_left = self._saturated = self._remembered = 0
         self._timeline, self._frame, self._corrected = Timeline(), -1, -1
+        self._commanding_since = math.inf
+        """The first frame of the present run of answers."""
         self.residual_rad = 0.0
         if len(aberration := camera_aberration_m(bench)):
             self.set_offsets(-ModeSet(bench).from_zernikes(aberration))
@@ -104,7 +108,7 @@ class Controller:
         """Use other matrices from now on, and learn afresh. Their `loop_modes` take a while to find."""
         self._loop = loop = loop_modes or LoopModes.of(self.bench, mirror)
         self.mirror, self._control = mirror, mirror.control.astype(np.float32)
-        self._predictor, self._guard = Predictor(len(loop)), Guard(len(loop))
+        self._predictor, self._guard = Predictor(len(loop)), Guard(len(loop), self._learn_afresh)
         self._delay = DelayFinder(len(loop), max(1.0, mirror.delay_frames))
         tilt, table = self.limits.tip_tilt, self.bench.tip_tilt
         self._offload = Offload(loop, tilt, table.offload) if tilt and table else None
@@ -152,23 +156,24 @@ class Controller:
 
     def close(self) -> None:
         """Start correcting, and judge divergence afresh."""
-        self._wanted_closed, self._saturated = True, 0
+        self._wanted_closed, self._diverged, self._saturated = True, False, 0
         self._guard.restart()
         self.state, self.reason = LoopState.CLOSED, ""
 
     def open(self) -> None:
         """Stop correcting, and leave the mirror where it is."""
-        self._wanted_closed, self.state, self.reason = False, LoopState.OPEN, "opened on request"
+        self._wanted_closed = self._diverged = False
+        self.state, self.reason = LoopState.OPEN, "opened on request"
 
     def flatten(self, reason: str = "flattened on request") -> None:
         """Stop correcting, and bring the mirror to flat over the next updates."""
-        self._wanted_closed = False
+        self._wanted_closed = self._diverged = False
         self._start_ramp(reason)
 
     @property
     def diverged(self) -> bool:
         """Whether the loop was opened because it ran away."""
-        return self.reason.startswith(_DIVERGED)
+        return self._diverged
 
     @property
     def delay_frames(self) -> float:
@@ -182,7 +187,7 @@ class Controller:
 
     @property
     def measured_delay_frames(self) -> float:
-        """What commands tell the sensor: the delay while predicting, and otherwise NaN."""
+        """The delay while the probe keeps measuring it, and otherwise NaN."""
         return self.delay_frames if self.predicting else np.nan
 
     @property
@@ -190,6 +195,15 @@ class Controller:
         """[actuator]: the surface that the next frame will see, to be given to `Estimator.update`."""
         seen = self._timeline.seen_by(self._frame + 1, self._delay.frames)
         return self.command_m if seen is None else seen
+
+    def shape_seen_by(self, frame: int) -> Floats | None:
+        """The same in metres for the frame of that number, which need not be the next.
+
+        None while the loop is open, when the mirror may be under test, and until the first command has reached it.
+        """
+        if frame <= self._frame or frame - self._delay.frames < self._commanding_since:
+            return None
+        return self._timeline.seen_by(frame, self._delay.frames)
 
     @property
     def retreat(self) -> str:
@@ -207,23 +221,43 @@ class Controller:
 
         If frames can be lost, give each one's number. `lateness` is how many frames later than usual this answer is.
         """
-        frame = self._frame + 1 if frame is None else frame
-        seen = None if frame < self._frame else self._timeline.seen_by(frame, self._delay.frames)
-        if seen is None:
-            self._timeline.add(-np.inf, seen := self.command_m)
-        self._frame = frame
+        seen_m = self._turn_to(self._frame + 1 if frame is None else frame)
         if modes_m is None:
             self._miss(problem)
-        elif self._plausible(modes_m):
-            self._correct(seen)
-        else:
+        elif not self._plausible(modes_m):
             self._miss(f"the estimate is not {len(self.gains)} plausible numbers")
+        else:
+            if self._wanted_closed:
+                self._steer(seen_m)
+            self._remember()
         if self.state == LoopState.FLATTENING:
-            self._move(self.command_m * (max(self._ramp_left - 1, 0) / max(self._ramp_left, 1)))
-            self._ramp_left -= 1
-            self.state = LoopState.FLATTENING if self.command_m.any() else LoopState.FLAT
-        self._timeline.add(frame + lateness, self.command_m)
+            self._ramp()
+        # The mirror gets it in single precision, and a sensor in another process knows no more than that.
+        self._timeline.add(self._frame + lateness, self.command_m.astype(np.float32).astype(float))
+        first = min(self._commanding_since, self._frame + lateness)
+        self._commanding_since = math.inf if self.state == LoopState.OPEN else first
         return self.command_m
+
+    def _turn_to(self, frame: int) -> Floats:
+        """Returns the shape that the frame saw."""
+        seen_m = None if frame < self._frame else self._timeline.seen_by(frame, self._delay.frames)
+        if seen_m is None:
+            self._timeline.add(-np.inf, seen_m := self.command_m)
+            self._commanding_since = math.inf
+        self._frame = frame
+        return seen_m
+
+    def _steer(self, seen_m: Floats) -> None:
+        """The controller's half of a loop's step: judgement, prediction, limits."""
+        guard, (residual, made) = self._guard, self._products.analysed(seen_m)
+        self.uncorrected_rad2 += _BUDGET_RATE * (guard.watch(residual, made) - self.uncorrected_rad2)
+        wanted = self._predicted(residual - made) if self.predicting else self._integrated()
+        shared = self._offload.shared(wanted, self.command_m) if self._offload else wanted
+        self.command_m, self._corrected = self.limits.apply(shared, self.command_m), self._frame
+        self.state, self.reason = LoopState.CLOSED, self.retreat if guard.cautious else ""
+        if verdict := guard.verdict or self._stuck_at_stroke(limited=self.command_m is not wanted):
+            self.flatten(f"the loop diverged: {verdict}")
+            self._diverged = True
 
     def look_ahead(self) -> None:
         """Once the command has left: do now what the next `update` would have to. No result changes."""
@@ -234,6 +268,12 @@ class Controller:
         """The latest unbroken run of estimates, and the command that answered each."""
         rows = np.arange(max(0, self._remembered - HISTORY), self._remembered) % HISTORY
         return self._modes[rows], self._commands[rows]
+
+    def gain_search(self) -> Callable[[], Floats]:
+        """Slow work, which needs nothing more of the controller: each mode's best gain on that history."""
+        modes_m, commands_m = self.history()
+        errors_m = modes_m - self.offsets_m
+        return partial(optimal_gains, errors_m, commands_m, self.mirror.interaction, self.delay_frames, self.leak)
 
     def _plausible(self, modes_m: Floats) -> bool:
         """Take in an estimate."""
@@ -246,8 +286,10 @@ class Controller:
         self.residual_rad = rms_m / self._metres
         return True
 
-    def _move(self, wanted: Floats) -> None:
-        self.command_m = self.limits.apply(wanted, self.command_m)
+    def _ramp(self) -> None:
+        wanted = self.command_m * (max(self._ramp_left - 1, 0) / max(self._ramp_left, 1))
+        self.command_m, self._ramp_left = self.limits.apply(wanted, self.command_m), self._ramp_left - 1
+        self.state = LoopState.FLATTENING if self.command_m.any() else LoopState.FLAT
 
     def _start_ramp(self, reason: str) -> None:
         self.state, self.reason, self._ramp_left = LoopState.FLATTENING, reason, RAMP_STEPS
@@ -262,29 +304,16 @@ class Controller:
             self._guard.lost_sight()
             self._start_ramp(problem)
 
-    def _correct(self, seen_m: Floats) -> None:
-        if self._wanted_closed:
-            self._steer(seen_m)
+    def _remember(self) -> None:
         self._unusable, row = 0, self._remembered % HISTORY
         self._modes[row], self._commands[row] = self._estimate, self.command_m
         self._remembered += 1
 
-    def _steer(self, seen_m: Floats) -> None:
-        guard, was_cautious, (residual, made) = self._guard, self._guard.cautious, self._products.analysed(seen_m)
-        self.uncorrected_rad2 += _BUDGET_RATE * (guard.watch(residual, made) - self.uncorrected_rad2)
-        if guard.cautious and not was_cautious:
-            self._learn_afresh()
-        self.state, self.reason = LoopState.CLOSED, self.retreat if guard.cautious else ""
-        wanted = self._predicted(residual - made) if self.predicting else self._integrated()
-        self._move(self._offload.shared(wanted, self.command_m) if self._offload else wanted)
-        self._corrected = self._frame
-        unlimited = self.command_m is wanted and not self._offload
-        at_stroke = 0 if unlimited else np.count_nonzero(self.limits.stroke_used(self.command_m) > AT_STROKE)
+    def _stuck_at_stroke(self, limited: bool) -> str:
+        """Why the loop must open, if that is so."""
+        at_stroke = np.count_nonzero(self.limits.stroke_used(self.command_m) > AT_STROKE) if limited else 0
         self._saturated = self._saturated + 1 if at_stroke > _MANY_AT_STROKE * self.limits.count else 0
-        if guard.verdict:
-            self.flatten(f"{_DIVERGED}: {guard.verdict}")
-        elif self._saturated > _SATURATED_FRAMES:
-            self.flatten(f"{_DIVERGED}: {at_stroke} actuators stayed at the end of their stroke")
+        return f"{at_stroke} actuators stayed at the end of their stroke" if self._saturated > _SATURATED_FRAMES else ""
 
     def _learn_afresh(self) -> None:
         self._delay.doubt()

@@ -84,6 +84,7 @@ class DelayFinder:
     """`frames` is the delay as given, until the probe shows another."""
 
     def __init__(self, modes: int, frames: float) -> None:
+        frames = round(frames, 4)  # as a sensor reads it from a command
         self.frames, count, lags = frames, min(modes, _PROBED_MODES), math.ceil(frames) + _SEARCHED_FRAMES
         self._candidates = np.append(np.arange(1, lags - 2, _STEP_FRAMES), frames)
         """The last is the present delay."""

@@ -4,13 +4,12 @@ import numpy as np
 
 from ...wfs import InputError
 from ...wfs.arrays import Floats
-from ...wfs.model.mirror_matrices import MirrorModel
 
 LEAST_FRAMES = 256
 _STABILITY_MARGIN = 0.65
 
 
-def optimal_gains(modes_m: Floats, commands_m: Floats, mirror: MirrorModel, leak: float) -> Floats:
+def optimal_gains(modes_m: Floats, commands_m: Floats, interaction: Floats, delay: float, leak: float) -> Floats:
     """For each mode, the gain that would have left the least residual of the recorded disturbance.
 
     Taking the mirror's own effect out of the estimates gives that disturbance, with the sensor's noise. The noise
@@ -20,9 +19,8 @@ def optimal_gains(modes_m: Floats, commands_m: Floats, mirror: MirrorModel, leak
 
     if len(modes_m) < LEAST_FRAMES:
         raise InputError(f"gains need {LEAST_FRAMES} valid frames in a row, and there are only {len(modes_m)}")
-    delay = max(1.0, mirror.delay_frames)
     whole, part = int(delay), delay % 1
-    made = commands_m @ mirror.interaction.T
+    made = commands_m @ interaction.T
     disturbance = modes_m[whole + 1 :] - (1 - part) * made[1:-whole] - part * made[: -whole - 1]
     frequencies, power = signal.welch(disturbance, nperseg=min(256, len(disturbance) // 2), axis=0, detrend=False)
     z = np.exp(2j * np.pi * frequencies)

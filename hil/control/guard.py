@@ -7,6 +7,7 @@ Once a band is dropped, the first is all of it.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -78,9 +79,13 @@ def _follow(bands: _Bands, residual: Floats, made: Floats, first: bool, judged: 
 
 
 class Guard:
-    """It retreats first to a lower gain, then to fewer modes. If the first modes do harm too, the loop has diverged."""
+    """It retreats first to a lower gain, then to fewer modes. If the first modes do harm too, the loop has diverged.
 
-    def __init__(self, modes: int) -> None:
+    `on_retreat` is called whenever it leaves the full gain, for whatever reason.
+    """
+
+    def __init__(self, modes: int, on_retreat: Callable[[], None]) -> None:
+        self._on_retreat = on_retreat
         edges = _FIRST_BAND * 2 ** np.arange(int(np.log2(max(modes / _FIRST_BAND, 1)) + 0.5))
         self._edges = np.array([0, *edges, modes])
         self._levels = _Bands(self._edges, *np.zeros((4, len(self._edges) - 1)))
@@ -136,6 +141,8 @@ class Guard:
             bands = min(max(int(harmed.argmax()), int(self._bands > 1)), self._bands)
             self._bands, self._accused_rad2, grace = bands, float(self._residual[0]), _HARMFUL_FRAMES
         self._patience = min(self._patience * (4 if self._on_trial else 1), _LONGEST_PATIENCE)
+        if not self.cautious:
+            self._on_retreat()
         self.cautious, self._on_trial, self._harmful = True, False, -grace
 
     def _advance(self) -> None:

@@ -1,7 +1,7 @@
 """A camera's frames: stamped, published, or saved."""
 
+import logging
 import secrets
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -31,6 +31,7 @@ _ATTEMPTS, _RETRY_S = 5, 0.1
 _CLOCK_DRIFT = 1e-3
 """Seconds a second: above any camera's."""
 _MOST_SNAPPED_BYTES = 2 << 30
+_log = logging.getLogger(__name__)
 
 
 def stored_frames(source: str, keys: FrameKeys | None = None) -> Iterator[Images]:
@@ -101,7 +102,7 @@ def camera_frames(camera: CameraDriver, stop: threading.Event, patience_s: float
                 raise NoResponse(f"no frame came in {patience_s:g} s; does the camera wait for a trigger?")
             continue
         if failures and (recoveries := recoveries + 1).bit_count() == 1:
-            print(f"the camera's driver failed, and worked again ({recoveries} so far): {problem}", file=sys.stderr)
+            _log.warning("the camera's driver failed, and worked again (%d so far): %s", recoveries, problem)
         frame = frame if isinstance(frame, CameraFrame) else CameraFrame(frame)
         if frame.pixels.ndim != 2:
             raise InputError(f"the camera gives frames of shape {frame.pixels.shape}; choose a monochrome format")

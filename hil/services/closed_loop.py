@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...adapters import Kind, Message
-from ...adapters.zeromq.following import Follower
+from ...adapters.zeromq.following import KnownMirror, Shown
 from ...adapters.zeromq.runtime import percentiles_us
 from ...sim import Exposure, Simulator
 from ...wfs import Estimator
@@ -17,7 +16,6 @@ from ..control.controller import Controller
 SETTLING_FRAMES = 100
 LOG_KIND = "loop"
 _LONGEST_LOG = 1_000_000
-_STREAM = 1
 _MAP_EVERY = 10
 
 
@@ -85,20 +83,15 @@ def close_loop(
     use_camera: bool = True,
 ) -> LoopLog:
     """The same steps as three processes in lock-step take, and so the same residuals."""
-    log, command, follower = LoopLog(simulator), None, Follower(estimator.bench, estimator.method)
+    log, command, mirror = LoopLog(simulator), None, KnownMirror(estimator.bench, estimator.method)
     estimator.reset()
     for number in range(frames):
-        exposure = simulator.step(command)
-        frame = Message(Kind.FRAME, exposure.frame, _STREAM, number, lock_step=True)
-        start = time.perf_counter()
-        estimate = estimator.update(exposure.frame, exposure.camera if use_camera else None, follower.shape_for(frame))
+        exposure, start = simulator.step(command), time.perf_counter()
+        shown = Shown(controller.shape_seen_by(number), controller.predicting, controller.mirror.identity)
+        estimate = estimator.update(exposure.frame, exposure.camera if use_camera else None, mirror.usable(shown))
         estimated = time.perf_counter()
         modes = estimate.coefficients_m.astype(np.float32) if estimate.valid else None
-        command = controller.update(modes, estimate.reason).astype(np.float32)
-        answer = frame.reply(Kind.COMMAND, command)
-        answer.state, answer.delay_frames = controller.state, float(np.float32(controller.measured_delay_frames))
-        answer.mirror_identity = controller.mirror.identity
-        follower.hear(answer)
+        command = controller.update(modes, estimate.reason, number).astype(np.float32)
         log.add(exposure)
         log.timed(time.perf_counter() - start, estimated - start)
     return log

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...adapters import Kind, LoopState, Message, Network, Publisher
 from ...adapters.zeromq.network import canonical
-from ...adapters.zeromq.protocol import decode, encode
 from ...wfs.arrays import Floats
 from ...wfs.bench.limits import Limits
 from ..control.controller import RAMP_STEPS
@@ -37,10 +36,10 @@ class CommandPort:
         self._state.values[1:] = limits.bounded(self.command_m) + limits.flat_m
         self._sequence = int(self._state.values[0])
         self.last: Message | None = None
-        self.mirror_identity = 0
-        self.before: Callable[[Message], None] | None = None
-        """Gets each command before it is published, as `after` does afterwards."""
-        self.after: Callable[[Message], None] | None = None
+        self.mirror_identity, self.delay_frames, self.integrating = 0, math.nan, False
+        """What each command says of its controller."""
+        self.drive: Callable[[Floats], None] | None = None
+        """Gives each command to the mirrors of this process, before it is published."""
 
     def _name(self, endpoint: str) -> str:
         return f"mirror-{short_digest(endpoint)}-{self.limits.count}"
@@ -57,19 +56,17 @@ class CommandPort:
         state: LoopState,
         text: str = "",
         compute_s: float = 0.0,
-        delay_frames: float = math.nan,
     ) -> None:
         """`command_m` must already be within the limits."""
         self._state.values[0] = self._sequence = (self._sequence + 1) % 2**32
         np.add(command_m, self.limits.flat_m, out=self._state.values[1:])
         self.last = message = cause.reply(Kind.COMMAND, command_m) if cause else Message(Kind.COMMAND, command_m)
         message.sequence, message.state, message.text, message.compute_s = self._sequence, state, text, compute_s
-        message.delay_frames, message.mirror_identity = delay_frames, self.mirror_identity
-        if self.before:
-            self.before(message)
-        self._publisher.send_bytes(raw := encode(message))
-        if self.after:
-            self.after(decode(raw))
+        message.delay_frames, message.mirror_identity = self.delay_frames, self.mirror_identity
+        message.integrating = self.integrating
+        if self.drive:
+            self.drive(command_m)
+        self._publisher.send(message)
 
     def repeat(self) -> None:
         """Send the last message again, for subscribers that joined since."""

@@ -1,36 +1,59 @@
 """The controller as a process: modes in, commands out."""
 
+import logging
 import math
 import re
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from pathlib import Path
 
 from ...adapters import LoopState, Message, Network, Subscriber
 from ...adapters.recordings.telemetry import is_recording
+from ...adapters.zeromq.following import Shown
 from ...adapters.zeromq.freshness import Freshness
 from ...adapters.zeromq.network import Endpoints
 from ...adapters.zeromq.protocol import Order
 from ...adapters.zeromq.requests import Request, Responder
-from ...adapters.zeromq.runtime import Timings, in_background
+from ...adapters.zeromq.runtime import Timings, errands, when_done
 from ...wfs import Bench, InputError
+from ...wfs.background.errands import done_now
+from ...wfs.background.workshop import workshop
 from ...wfs.bench.limits import Limits
-from ...wfs.chores import frame_under_way
 from ...wfs.clock import now_ns
 from ...wfs.memory.timeline import Lateness
 from ...wfs.model.loop_modes import LoopModes
 from ...wfs.model.mirror_matrices import MirrorModel
 from ..control.controller import Controller
-from ..control.gains import optimal_gains
 from .command_port import CommandPort
 from .processes import Child, network_arguments
 
 TICK_S = 0.01
 _URGENT = {"flatten": ("close",), "open": ("close",)}
 """A close that was asked for earlier must not undo them."""
+_log = logging.getLogger(__name__)
+
+
+def _read_mirror(bench: Bench, path: str) -> tuple[Bench, Limits, MirrorModel, LoopModes]:
+    """For the workshop."""
+    bench = bench.changed({"calibration.mirror": path})
+    mirror = MirrorModel.of(bench)
+    return bench, Limits(bench).prepare(), mirror, LoopModes.of(bench, mirror)
+
+
+def _replace_recorder(old: Child | None, arguments: list[str], path: Path | None) -> Child | None:
+    """It waits for the old one to end, and for the new one's file."""
+    if old:
+        old.stop()
+    if path is None:
+        return None
+    recorder = Child.lecao("record", *arguments, f"--out={path}", label=str(path))
+    while not is_recording(path):
+        recorder.check()
+        time.sleep(0.05)
+    return recorder
 
 
 class ControlService:
@@ -48,6 +71,7 @@ class ControlService:
         retry_s: float | None = None,
     ) -> None:
         self._bench, self._controller, self._recordings = bench, controller, recordings
+        self._mirror_file = str(bench.calibration.mirror or "")
         self.port = CommandPort(controller.limits, network, endpoints.commands)
         controller.command_m = self.port.command_m
         self._responder = Responder(network, endpoints.control, self._handlers(), _URGENT)
@@ -58,7 +82,8 @@ class ControlService:
         self._lock_step, self._frames, self._said = False, 0, ""
         self._lateness, self._frame = Lateness(), 0
         self._retry_s, self._tripped_at = retry_s, math.inf
-        self._recorder: Child | None = None
+        self._recording: Future[Child | None] = done_now(lambda: None)
+        """The recorder, once it has started."""
         streams = ["--frames", endpoints.frames, "--modes", endpoints.modes, "--commands", endpoints.commands]
         self._record_arguments = [str(bench_path), *streams, *network_arguments(network)]
 
@@ -68,8 +93,7 @@ class ControlService:
         with self.serving(hold_on_exit):
             while not stop.is_set():
                 if (estimate := modes.receive(TICK_S)) is not None:
-                    with frame_under_way:
-                        self.answer(estimate)
+                    self.answer(estimate)
                 self.attend(time.perf_counter())
         return self.status()
 
@@ -83,13 +107,17 @@ class ControlService:
                 if not hold_on_exit:
                     self.port.ramp_to_flat("the controller stopped")
             finally:
-                if self._recorder:
+                if not self._recording.exception() and self._recorder:
                     self._recorder.stop()
+
+    @property
+    def _recorder(self) -> Child | None:
+        order = self._recording
+        return order.result() if order.done() and not order.exception() else None
 
     def attend(self, now: float) -> None:
         """Between frames, and at least every `TICK_S`."""
-        with frame_under_way:
-            self._controller.look_ahead()
+        self._controller.look_ahead()
         # Time stands still in lock-step, but a ramp that was asked for still runs.
         if (
             now > self._idle_at
@@ -109,8 +137,14 @@ class ControlService:
         if self._retry_s is not None and now > self._tripped_at + self._retry_s:
             self._controller.close()
 
+    def shown_in(self, frame: Message) -> Shown:
+        """For a sensor in this process, which so needs no copy of the mirror's past."""
+        controller, sequence = self._controller, self.port.last.sequence if self.port.last else 0
+        shape_m = controller.shape_seen_by(frame.frame) if frame.stream == self._order.stream else None
+        return Shown(shape_m, controller.predicting, controller.mirror.identity, sequence, self._mirror_file)
+
     def answer(self, modes: Message) -> None:
-        """Send the command for an estimate."""
+        """The controller's half of a step: send the command for an estimate."""
         stream, frame = self._order.stream, self._frame
         if modes.lock_step and self._order.is_repeat(modes):
             self.port.repeat()
@@ -133,11 +167,15 @@ class ControlService:
             late = 0.0 if modes.lock_step else self._lateness.of(modes.frame, modes.frame_time_ns, now_ns())
         command = controller.update(None if problem or modes is None else modes.data, problem, self._frame, late)
         state, reason, compute_s = controller.state, controller.reason, modes.compute_s if modes else 0.0
-        self.port.mirror_identity = controller.mirror.identity
-        self.port.send(command, modes, state, reason, compute_s, controller.measured_delay_frames)
+        port, before = self.port, self.port.last and self.port.last.state
+        port.mirror_identity, port.delay_frames = controller.mirror.identity, controller.delay_frames
+        port.integrating = not controller.predicting
+        port.send(command, modes, state, reason, compute_s)
         if reason and reason != self._said and state in (LoopState.FLATTENING, LoopState.CLOSED):
             self._said = reason
-            print(f"flattening the mirror: {reason}" if state == LoopState.FLATTENING else reason, file=sys.stderr)
+            _log.warning("flattening the mirror: %s" if state == LoopState.FLATTENING else "%s", reason)
+        elif state != before:
+            _log.debug("at frame %d the loop is %s%s", self._frame, state.name.lower(), reason and f": {reason}")
 
     def status(self) -> Request:
         """The loop's state, its settings and its counts."""
@@ -155,7 +193,7 @@ class ControlService:
             "retreat": controller.retreat,
             "delay_frames": controller.delay_frames,
             "delay_rad2": round(controller.uncorrected_rad2, 5),
-            "mirror_calibration": str(self._bench.calibration.mirror or ""),
+            "mirror_calibration": self._mirror_file,
             "stream": self._order.stream,
             "gains": controller.gains.round(4).tolist(),
             "leak": controller.leak,
@@ -187,20 +225,12 @@ class ControlService:
             return do(controller.set_offsets, recent[-frames:].mean(axis=0))
 
         def optimise() -> object:
-            modes, commands = controller.history()
-            errors = modes - controller.offsets_m
-            return in_background(
-                lambda: optimal_gains(errors, commands, controller.mirror, controller.leak),
-                lambda found: do(controller.set_gains, found),
-            )
+            return when_done(workshop().order(controller.gain_search()), lambda found: do(controller.set_gains, found))
 
         def load(path: str) -> object:
-            def read() -> tuple[Bench, Limits, MirrorModel, LoopModes]:
-                bench = self._bench.changed({"calibration.mirror": path})
-                mirror = MirrorModel.of(bench)
-                return bench, Limits(bench).prepare(), mirror, LoopModes.of(bench, mirror)
-
-            return in_background(read, lambda loaded: do(self._use_mirror, *loaded))
+            return when_done(
+                workshop().order(_read_mirror, self._bench, path), lambda read: do(self._use_mirror, *read)
+            )
 
         def shape() -> Request:
             dm = controller.limits.dm
@@ -212,7 +242,7 @@ class ControlService:
             }
 
         def record(name: str | None) -> object:
-            return in_background(lambda: self._record(name), lambda _: self.status())
+            return when_done(self._record(name), lambda _: self.status())
 
         return {
             "status": self.status,
@@ -230,23 +260,17 @@ class ControlService:
         """A calibration may know other neighbours, and so bring other limits."""
         self._bench, self._controller.limits, self.port.limits = bench, limits, limits
         self._controller.set_mirror(mirror, loop_modes)
+        self._mirror_file = str(bench.calibration.mirror)
 
-    def _record(self, name: str | None) -> None:
+    def _record(self, name: str | None) -> Future[Child | None]:
         if name is not None and not re.fullmatch(r"\w[\w.-]{0,100}", name):
             raise InputError("a recording's name may have letters, digits, dots, dashes and underscores")
         path = self._recordings.absolute() / f"{(name or '').removesuffix('.lecao')}.lecao"
         if name is not None and path.exists():
             raise InputError(f"{path} exists already")
-        if self._recorder:
-            self._recorder.stop()
-        self._recorder = None
-        if name is not None:
-            in_use = {
-                "--calibration": self._bench.calibration.sensor,
-                "--mirror-calibration": self._bench.calibration.mirror,
-            }
-            flags = [f"{flag}={file}" for flag, file in (in_use | {"--out": path}).items() if file]
-            self._recorder = Child.lecao("record", *self._record_arguments, *flags, label=str(path))
-            while not is_recording(path):
-                self._recorder.check()
-                time.sleep(0.05)
+        if not self._recording.done():
+            raise InputError("the last recording is still being started or stopped")
+        in_use = {"--calibration": self._bench.calibration.sensor, "--mirror-calibration": self._mirror_file}
+        arguments = self._record_arguments + [f"{flag}={file}" for flag, file in in_use.items() if file]
+        self._recording = errands.submit(_replace_recorder, self._recorder, arguments, None if name is None else path)
+        return self._recording

@@ -1,7 +1,7 @@
 """The last guard before a mirror's driver."""
 
+import logging
 import math
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -25,6 +25,7 @@ _POLL_S = 0.01
 _ATTEMPTS, _RETRY_S = 3, 0.02
 _RESCUE_S = 3.0
 """How long a failed device is tried, to bring it to rest."""
+_log = logging.getLogger(__name__)
 
 
 class _DeviceFailed(Exception):
@@ -104,7 +105,7 @@ class MirrorService:
         """The mirror is flat before, and at rest after unless it is held. If its driver keeps failing: `NoResponse`."""
         if hold_on_exit and self._facts.resets_on_close:
             hold_on_exit = False
-            print("warning: this mirror resets when it is closed, so it cannot hold its shape", file=sys.stderr)
+            _log.warning("this mirror resets when it is closed, so it cannot hold its shape")
         self._recall()
         try:
             self._write(self._shape)
@@ -126,10 +127,10 @@ class MirrorService:
         try:
             self._state = self._remember(self._rest_shares) if self._remember else None
         except InputError as problem:
-            print(f"warning: the mirror is taken to be at rest, since lecao {problem}", file=sys.stderr)
+            _log.warning("the mirror is taken to be at rest, since lecao %s", problem)
         if self._state and not np.array_equal(self._state.values, self._rest_shares):
             self._shape = self._limits.units.surface_m(self._state.values) - self._limits.flat_m
-            print("the mirror starts from the shape in which it was left", file=sys.stderr)
+            _log.info("the mirror starts from the shape in which it was left")
 
     def obeyed(self, command_m: Floats, expires_at: float) -> bool:
         """Apply a command, as far as the limits allow, unless `time.perf_counter` has passed `expires_at`.
@@ -155,7 +156,7 @@ class MirrorService:
         """Ever more rarely."""
         self.counts[count] += 1
         if self.counts[count].bit_count() == 1:
-            print(text, file=sys.stderr)
+            _log.warning("%s", text)
 
     def _step_toward_flat(self) -> None:
         left = max(self._ramp_left - 1, 0)

@@ -1,5 +1,5 @@
 """Measuring what a bench file only claims, and judging a sensor on its own frames.
 
 May import: `wfs`, `wfs.bench`, `wfs.files`, `wfs.frames`, `wfs.compiled`, `wfs.kernels`, `wfs.model`, `wfs.paper`,
-`wfs.realtime`, `wfs.spots`, `wfs.survey`, `wfs.terms`.
+`wfs.realtime`, `wfs.reconstructor`, `wfs.spots`, `wfs.survey`, `wfs.terms`.
 """

@@ -62,7 +62,7 @@ def _reference_frame(sensor: Sensor) -> Floats | None:
 
 def _self_test(sensor: Sensor, effort: str, estimator: TrialEstimator, frame: Numbers) -> dict[str, Any]:
     """The reference must read zero, and a frame moved by one pixel must read that much more tilt."""
-    bench, offset = sensor.bench, estimator.pipeline.conditions.pixels.response.offset_adu
+    bench, offset = sensor.bench, estimator.history.conditions.pixels.response.offset_adu
     assert offset is not None
     light, tilts_m = estimator.cropped(frame) - offset, []
     step = 2 if bench.sh.mosaic else 1  # a mosaic repeats only after two
@@ -129,11 +129,11 @@ def check_sensor(sensor: Sensor, frames: list[Numbers], effort: str) -> Checked 
     first = frames[estimates.index(valid[0])]
     if reason := estimator.update(first).reason:
         return reason
-    pipeline = estimator.pipeline
-    explanation, layout, ratio = Explanation(pipeline), pipeline.conditions.layout, predictions.ratio
+    history = estimator.history
+    explanation, layout, ratio = Explanation(history), history.conditions.layout, predictions.ratio
     data, model = explanation.data, explanation.by_model()
     optics = _explained(data, explanation.by_optics()) if sensor.bench.source.kind == "point" else None
-    limits = _limits(sensor, layout, pipeline.flux, explanation.turbulence, valid)
+    limits = _limits(sensor, layout, history.flux, explanation.turbulence, valid)
     summary = {
         "verdict": verdict(ratio, predictions.ratio_error),
         "ratio": ratio,

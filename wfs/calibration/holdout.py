@@ -12,12 +12,14 @@ import numpy as np
 from ..arrays import Bools, Floats, Numbers
 from ..bench.lattice import look_up
 from ..bench.raw_frames import used_part
-from ..errors import UnusableFrame
 from ..realtime.estimate import Estimate
 from ..realtime.estimator import Estimator
-from ..realtime.pipeline import Pipeline
-from ..realtime.solvers import Solvers
+from ..realtime.history import History, Shot
+from ..realtime.step import sense
+from ..reconstructor.reconstructor import Reconstructor
+from ..reconstructor.system_model import SystemModel
 from ..survey.sensor import Sensor
+from ..terms.spot_finder import Spots
 
 _PROBED_LENSLETS = 6
 """Each expected miss costs a solve, and they differ little."""
@@ -62,23 +64,26 @@ class TrialEstimator(Estimator):
 
     def __init__(self, sensor: Sensor, method: str = "lec", effort: str = "converged") -> None:
         self._set_up(sensor, method, effort)
-        self._baseline: tuple[Solvers, Solvers] | None = None
+        self._baseline: tuple[History, History] | None = None
 
     @property
-    def pipeline(self) -> Pipeline:
+    def history(self) -> History:
         """That of the last valid frame."""
-        assert self._pipeline
-        return self._pipeline
+        assert self._supervisor.history
+        return self._supervisor.history
 
     def cropped(self, frame: Numbers) -> Numbers:
         """The part of a raw frame that is used."""
         return used_part(frame, self.bench.sh, "the frame")
 
-    def _centroids(self) -> Solvers:
-        own = self.pipeline.solvers
-        if self._baseline is None or self._baseline[0] is not own:
-            self._baseline = own, Solvers(self.pipeline.conditions, replace(self._task, method="centroid"))
-        return self._baseline[1]
+    def _centroids(self) -> History:
+        own, (last, baseline) = self.history, self._baseline or (None, None)
+        if baseline is None or last is not own:
+            same = baseline and last and last.reconstructor is own.reconstructor
+            model = SystemModel(replace(self._task, method="centroid"), own.conditions)
+            baseline = History(baseline.reconstructor if baseline and same else Reconstructor(model), own.conditions)
+            self._baseline = own, baseline
+        return baseline
 
     def predict(self, frames: Iterable[Numbers]) -> tuple[list[Estimate], Predictions]:
         """Each frame's estimate from all its lenslets, and how well the valid ones predict their own."""
@@ -91,7 +96,7 @@ class TrialEstimator(Estimator):
         return estimates, Predictions(*np.hstack(parts))
 
     def _hide_in_turn(self, frame: Numbers) -> list[Floats]:
-        pipeline, layout = self.pipeline, self.pipeline.conditions.layout
+        layout = self.history.conditions.layout
         others = look_up(layout.indices, layout.indices[:, None] + layout.lattice.steps)
         inner = layout.whole & ((others >= 0) & (layout.shares[others] > _HEARD_NEIGHBOUR)).all(axis=1)
         folds = [inner & (layout.indices @ [1, 2] % _FOLDS == fold) for fold in range(_FOLDS)]
@@ -99,32 +104,30 @@ class TrialEstimator(Estimator):
         for hidden in (fold for fold in folds if fold.any()):
             if sum(part.shape[1] for part in parts) < _ENOUGH_LENSLETS:
                 (fit, expected), (centroids, _) = (
-                    _misses(pipeline, solvers, self.cropped(frame), hidden)
-                    for solvers in (pipeline.solvers, self._centroids())
+                    _misses(history, self.cropped(frame), hidden) for history in (self.history, self._centroids())
                 )
                 part = np.array([fit, centroids, expected])
                 parts.append(part[:, np.isfinite(part).all(axis=0)])
         return parts
 
 
-def _misses(pipeline: Pipeline, solvers: Solvers, frame: Numbers, hidden: Bools) -> tuple[Floats, Floats]:
+def _misses(history: History, frame: Numbers, hidden: Bools) -> tuple[Floats, Floats]:
     """Fit a frame without the `hidden` lenslets. Returns their squared misses in pixels, and the expected ones.
 
     Both are NaN if the rest give no wavefront.
     """
-    fit, lenslets = solvers.fit, np.flatnonzero(hidden)
+    fit, lenslets = history.fit, np.flatnonzero(hidden)
     fit.hide(hidden)
     try:
-        spots = pipeline.finder.look(pipeline.pixels.load(frame))
-        fitted = solvers.wavefront(spots)
-    except UnusableFrame:
-        return np.full(len(lenslets), np.nan), np.full(len(lenslets), np.nan)
+        sense(history, Shot(frame))
     finally:
         fit.hide(np.zeros_like(hidden))
-    fit.shifts.load(spots.finder, spots.flux)
+    if (fitted := history.last) is None:
+        return np.full(len(lenslets), np.nan), np.full(len(lenslets), np.nan)
+    fit.shifts.measure(history.reconstructor.shifts.gauge(fit.shifts.load(Spots(history.finder, history.flux))))
     fit.shifts.add(fitted.state, np.zeros_like(fitted.state))
     expected = fit.shifts.expected_misses_px(fitted.normal, lenslets[:: len(lenslets) // _PROBED_LENSLETS + 1]).mean()
-    misses_px, heard = fit.shifts.misses_px(), pipeline.conditions.layout.shares * ~hidden
+    misses_px, heard = fit.shifts.misses_px(), history.conditions.layout.shares * ~hidden
     # A scene's own tilt is a matter of definition.
     squares = ((misses_px[lenslets] - np.average(misses_px, axis=0, weights=heard)) ** 2).sum(axis=1)
     return squares, np.full(len(lenslets), expected * fitted.inflation**2)

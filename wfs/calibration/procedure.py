@@ -109,14 +109,14 @@ def calibrate_sensor(
     estimator = TrialEstimator(sensor)
     if (warning := estimator.update(stack.mean).warning) not in ("", sensor.warning):
         findings.notes.append(f"On the reference itself, {warning}.")
-    layout, explanation = estimator.pipeline.conditions.layout, Explanation(estimator.pipeline)
+    layout, explanation = estimator.history.conditions.layout, Explanation(estimator.history)
     advance()
     if camera:
         sensor = _with_camera(sensor, layout, series, camera, findings)
     advance()
     used = sensor.bench.changed({"sh.reference": reference, "sh.dark": darks, "sh.flat": flats})
     sensor = replace(sensor, origin=Origin.of(datasheet, used, findings.values))
-    return Calibrated(sensor, findings, layout, explanation.data, explanation.by_optics(), estimator.pipeline.flux)
+    return Calibrated(sensor, findings, layout, explanation.data, explanation.by_optics(), estimator.history.flux)
 
 
 def _series(source: StrPath | None, table: Detector) -> list[Numbers]:

@@ -14,7 +14,7 @@ from ..model.factor import apply_inverse, factor
 from ..model.lenslet_channels import EFFORTS, LensletModel
 from ..model.modes import ModeSet
 from ..model.prior import WavefrontPrior
-from ..realtime.readout import Readout
+from ..reconstructor.readout import Readout
 from ..spots.roughness import described_roughness
 from ..terms.point import PointCurvature
 from .optics_fit import DEFOCUS_RMS

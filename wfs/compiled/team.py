@@ -44,8 +44,6 @@ class Team(NamedTuple):
 
     board: Ints
     members: int
-    working: Ints
-    """[1]: how many of them take part at present."""
 
 
 def _word(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -143,7 +141,7 @@ def _work(board: Ints, member: int, members: int) -> None:
 @helper
 def share(team: Team, count: int, work: tuple[int, int]) -> None:
     """Do a job's items from 0 to `count`, and return when all are done. Alone, if another thread has the workers."""
-    board, members = team.board, min(team.working[0], count)
+    board, members = team.board, min(team.members, count)
     if members < 2 or not _replaced(board, _TAKEN, 0, 1):
         for item in range(count):
             _do(work[0], work[1], item, 0)
@@ -254,7 +252,7 @@ def shared_board() -> Ints:
 def team_of(threads: int) -> Team:
     """With at most one member for each core that may be used."""
     members = max(1, min(int(threads), usable_cores(), MOST_THREADS))
-    return Team(_workers.board, members, np.full(1, members))
+    return Team(shared_board(), members)
 
 
 ALONE = team_of(1)

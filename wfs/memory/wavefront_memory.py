@@ -5,7 +5,7 @@ covariance. One Gauss–Newton step from x̃ then costs one evaluation and one s
 """
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,15 @@ from ..kernels.normal import Aim, Normal
 from ..model.factor import solver, state_size
 from ..model.prior import WavefrontPrior
 from .flow import Flow
+from .signs import Signs
 from .weather import Weather
 
 _COHERENCE_PITCHES = 0.3
 """How far the turbulence may move, unexplained, while a frame is still worth remembering."""
 _SHORTEST, _LONGEST = 2.0, 30.0
 """Frames of memory. Longer ones gather more of the model's errors than they remove of the noise."""
+_LONGEST_GAP = 8
+"""Frames. The wavefront is carried over each that was lost, and after so many a cold fit is as quick and as good."""
 _WIDENING = 2.0, 3.0
 """Of the prior, where the errors are the model's and where they are noise, which averages away."""
 _WEAKEST, _STRONGEST = 1 / 64, 16.0
@@ -36,11 +39,34 @@ _STICKINESS = 0.75
 """Of a step: how far the wanted weight must be from the present one to replace it."""
 
 
-class Memory:
-    """States are the kernels' vectors, in radians."""
+class Turbulence(NamedTuple):
+    """The disturbance before the mirror, at the lenslets."""
 
-    def __init__(self, prior: WavefrontPrior, team: Team) -> None:
+    r0_m: float
+    """At the sensor's wavelength. It is infinite for a smooth wavefront."""
+    wind_pitches_per_frame: tuple[float, float]
+    """Along x and y: the mean of the layers' velocities."""
+    churn_pitches_per_frame: float
+    """How fast it changes beside that, as when layers cross."""
+
+
+class Lesson(NamedTuple):
+    """What a frame has to teach beyond its own estimate. Its arrays hold until the next frame is loaded."""
+
+    gradient: Singles
+    compliance: float
+    """The frame alone shows the expected tilts less this times their gradient; with none, the fitted ones."""
+    noise_share: float
+    anchoring: tuple[Normal, float, Singles] | None = None
+    """The anchor's normal equations, the weight that they are for, and its gradient."""
+
+
+class Memory:
+    """States are the kernels' vectors, in radians. With `guesses_signs`, it keeps an anchor as `signs` explains."""
+
+    def __init__(self, prior: WavefrontPrior, team: Team, guesses_signs: bool) -> None:
         model, size = prior.model, state_size(prior)
+        self._prior, self._guesses_signs = prior, guesses_signs
         self._flow, self._variance = Flow(model, size, team), prior.roughness ** (5 / 3)
         self.weather = Weather(prior, self._flow.fastest)
         self._petals = model.flatten(prior.free_modes[0][: model.layout.bench.modes.petals]).astype(np.float32)
@@ -48,38 +74,71 @@ class Memory:
         self._step, self._alone = solver(prior, team), aligned((2, size))
         self._alone_state, self._prior_gradient = self._alone
         self.state, self.expected, self._anchor = aligned(size), aligned(size), aligned(size)
-        """The last estimate; and x̃, once `advance` has made it."""
+        """The last estimate; and x̃, once `expects` has made it."""
         self._blend, self._anchored = bind(blend, self.expected, self._anchor, later=(0.0,)), True
+        self._frame: int | None = None
+        self._elapsed = 0
+        """Frames from the one that it remembers to the present one; zero if that leads nowhere."""
         self.forget()
 
     def forget(self) -> None:
         """Drop the wavefront and all that was learnt."""
         self.weather.forget()
-        self._flow.set_wind(self.weather.wind)
         self.empty, self._advanced = True, False
-        self.owed: list[Callable[[], None]] = []
-        """What the last frame left to do that its own estimate did not need."""
+        self._lesson: Lesson | None = None
         self.weight, self.kept = 1.0, 0.0
         """q and ρ."""
+        self._follow_weather()
 
-    def restart(self, state: Singles) -> None:
-        """From a wavefront that was found without the past."""
-        self.state[:] = self._anchor[:] = state
-        self.empty, self._advanced, self.owed = False, False, []
+    def inherit(self, elder: "Memory") -> None:
+        """What another has learnt under the same prior."""
+        self.weather.inherit(elder.weather)
+        self.weight, self.kept = elder.weight, elder.kept
+        self._follow_weather()
 
-    def catch_up(self) -> None:
-        """Do what is owed."""
-        for work in self.owed:
-            work()
-        self.owed = []
+    def _follow_weather(self) -> None:
+        self._flow.set_wind(self.weather.wind)
+        self.signs = Signs.of(self._prior, self.weather.strength) if self._guesses_signs else Signs()
 
-    def advance(self, own_share: float) -> None:
-        """Make `expected`. Only `own_share` of how the estimate differs from its anchor is carried on.
+    def turbulence(self) -> Turbulence:
+        """As learnt so far."""
+        weather, layout = self.weather, self._prior.model.layout
+        roughness = self._prior.roughness * (weather.strength * layout.bench.sh.spot_scale**2) ** (3 / 5)
+        r0_m = layout.pitch_m / roughness if roughness else math.inf
+        return Turbulence(r0_m, weather.wind, weather.churn / weather.stride)
 
-        It does nothing more until the state has been corrected.
-        """
-        if self._advanced:
-            return
+    def expects(self, frame: int | None) -> bool:
+        """Make `expected` for the frame of that number, by default the next. False if the past does not reach it."""
+        self.look_ahead()
+        elapsed = 1 if frame is None or self._frame is None else frame - self._frame
+        self._frame, self._elapsed = frame, 0 if self.empty or not 0 < elapsed <= _LONGEST_GAP else elapsed
+        for _ in range(self._elapsed - 1):
+            self._carry(self.expected, self.expected)
+            if self._anchored:
+                self._carry(self._anchor, self._anchor)
+        return bool(self._elapsed)
+
+    def keep(self, residual: Singles, known: Singles, lesson: Lesson) -> None:
+        """Remember the present frame's wavefront, less the mirror's."""
+        np.subtract(residual, known, out=self.state)
+        if not lesson.compliance:  # it was found without the past
+            self._anchor[:] = self.state
+        if not self._elapsed:
+            self.weather.interrupt()
+        self.empty, self._advanced, self._lesson = False, False, lesson if self._elapsed else None
+
+    def look_ahead(self) -> None:
+        """Learn from the last frame, and carry its wavefront on to the next; unless that has been done."""
+        if lesson := self._lesson:
+            self._lesson = None
+            if lesson.anchoring:
+                self._correct(*lesson.anchoring, self._anchor, self._anchor)
+            self._learn(lesson)
+        if not (self.empty or self._advanced):
+            self._advance(self.kept**self.signs.haste)
+
+    def _advance(self, own_share: float) -> None:
+        """Only `own_share` of how the estimate differs from its anchor is carried on."""
         self._advanced = True
         self._carry(self.state, self.expected)
         anchored, self._anchored = self._anchored, own_share < 1
@@ -103,14 +162,10 @@ class Memory:
         self._flow.carry(target, target)
         target[:size] += steps
 
-    def correct(self, normal: Normal, weight: float, gradient: Singles) -> None:
-        """Make `state`, from the metric's gradient at `expected`. `normal` is for data of that `weight`."""
+    def corrected(self, normal: Normal, weight: float, gradient: Singles) -> Singles:
+        """The state, from the metric's gradient at `expected`. `normal` is for data of that `weight`."""
         self._correct(normal, weight, gradient, self.expected, self.state)
-        self._advanced = False
-
-    def correct_anchor(self, normal: Normal, weight: float, gradient: Singles) -> None:
-        """The same for the anchor, an estimate that hears only what cannot have a wrong sign."""
-        self._correct(normal, weight, gradient, self._anchor, self._anchor)
+        return self.state
 
     def _correct(self, normal: Normal, weight: float, gradient: Singles, past: Singles, end: Singles) -> None:
         kept = self.kept if weight == self.weight else max(0.0, 1 - (1 - self.kept) * weight / self.weight)
@@ -125,15 +180,12 @@ class Memory:
         """A view [tip or tilt, lenslet]."""
         return state[self._tilts].reshape(2, -1)
 
-    def learn(self, gradient: Singles, compliance: float, noise_share: float) -> None:
-        """After a frame: follow the weather, and let the length of the memory follow that and the noise.
-
-        The frame alone shows the expected tilts less `compliance` times their `gradient`; with none, the state's.
-        """
-        weather = self.weather
-        if not weather.note(self.state, self.expected, gradient, compliance):
+    def _learn(self, lesson: Lesson) -> None:
+        """Follow the weather, and let the length of the memory follow that and the noise."""
+        weather, noise_share = self.weather, lesson.noise_share
+        if not weather.note(self.state, self.expected, lesson.gradient, lesson.compliance, self._elapsed):
             return
-        self._flow.set_wind(weather.wind)
+        self._follow_weather()
         frames = min(max(_COHERENCE_PITCHES / (weather.churn + 1e-9), _SHORTEST), _LONGEST)
         least, most = _WIDENING
         strength = min(max(weather.strength, _WEAKEST), _STRONGEST)

@@ -49,7 +49,9 @@ class Weather:
 
     def forget(self) -> None:
         """As if no frame had been seen."""
-        self._row = self._blocks = 0
+        self._row = self._blocks = self._elapsed = 0
+        self.stride = 1.0
+        """Frames from one that is fitted to the next."""
         self._block.still[:] = 0
         self._spreads = [0.0] * len(LAGS)
         self.strength = 1.0
@@ -57,19 +59,25 @@ class Weather:
         self.wind = 0.0, 0.0
         """[x, y] in pitches a frame: the mean of the layers' velocities."""
         self.churn = math.inf
-        """The speed, in pitches a frame, of the change that the wind does not explain."""
+        """The speed, in pitches a stride, of the change that the wind does not explain."""
+
+    def inherit(self, elder: "Weather") -> None:
+        """What another has learnt of the same lenslets."""
+        self._block.still[:], self._spreads, self._blocks = elder._block.still, elder._spreads, elder._blocks
+        self.strength, self.wind, self.churn, self.stride = elder.strength, elder.wind, elder.churn, elder.stride
 
     def interrupt(self) -> None:
         """The next frame does not follow from the last."""
         self._row = 0
 
-    def note(self, fitted: Singles, expected: Singles, gradient: Singles, compliance: float) -> bool:
-        """Take in a frame's states, as `note_tilts` does. True if anything was learnt."""
+    def note(self, fitted: Singles, expected: Singles, gradient: Singles, compliance: float, elapsed: int) -> bool:
+        """Take in the states of a frame that came `elapsed` after the last. True if anything was learnt."""
         row, self._row = self._row, (self._row + 1) % BLOCK
+        self._elapsed = self._elapsed * bool(row) + elapsed
         self._note(row, fitted, expected, gradient, compliance)
         if self._row or not self._pairs.size:
             return False
-        self._blocks += 1
+        self._blocks, self.stride = self._blocks + 1, self._elapsed / BLOCK
         product, *spreads = self._gather()
         self._learn_strength(product, max(_RATE, 1 / self._blocks))
         self._learn_churn(spreads, max(_RATE, 2 / (1 + self._blocks)))
@@ -94,6 +102,6 @@ class Weather:
         xx, xy, yy, along_x, along_y = self._pull(max(_STILL_RATE, 1 / (1 + self._blocks)))
         least = _LEAST_SLOPES * self._usual_steps * 2 * BLOCK * len(self._block.around)
         xx, yy, (x, y), most = xx + least, yy + least, self.wind, self._fastest
-        gain = _WIND_GAIN / (xx * yy - xy * xy)
+        gain = _WIND_GAIN / (xx * yy - xy * xy) / self.stride
         x, y = x - gain * (yy * along_x - xy * along_y), y - gain * (xx * along_y - xy * along_x)
         self.wind = min(max(x, -most), most), min(max(y, -most), most)

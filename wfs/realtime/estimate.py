@@ -5,29 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Singles
-from ..kernels.normal import Normal
+from ..arrays import Floats
+from ..fit.fitted import Fitted
 from ..model.zernike_orders import ZernikeSet
-from .readout import Readout
-
-
-@dataclass(eq=False)
-class Fitted:
-    """What a fit makes of one frame."""
-
-    state: Singles
-    normal: Normal
-    misfit: float
-    warning: str = ""
-    inflation: float = 1.0
-    """How much larger the errors are than `normal` says."""
-    unsettled_m2: float = 0.0
-    """The variance that a fit stopped early still leaves."""
-    trust: float = 1.0
-    surprised: bool = False
-    """The model did much worse on this frame than on those before."""
-    modes_m: Floats | None = None
-    """The published modes, if the fit has a shorter way to them than through its state."""
+from ..reconstructor.readout import Readout
 
 
 class Doubts(NamedTuple):
@@ -67,10 +48,6 @@ class Posterior:
             )
             sigma = np.hypot(sigma, amounts)
         return sigma
-
-    def variance_of(self, combinations: Floats) -> float:
-        """The variances of some combinations [combination, mode] of the published modes, summed."""
-        return self.fitted.inflation**2 * self.readout.variance_of(self.fitted.normal, combinations)
 
 
 @dataclass(slots=True, eq=False)

@@ -8,17 +8,17 @@ from ..arrays import Singles
 from ..model.unknown_scene import through_shared_scene
 from ..spots.windows import cut_out, paste
 from ..terms.remainder import WindowRemainder
-from .pipeline import Pipeline
+from .history import History
 
 
 class Explanation:
-    """Of a pipeline's last frame, which must have been valid. Frames are [y, x] in electrons."""
+    """Of a history's last frame, which must have been valid. Frames are [y, x] in electrons."""
 
-    def __init__(self, pipeline: Pipeline) -> None:
-        assert pipeline.last
-        self._pixels, self._layout = pipeline.pixels, pipeline.conditions.layout
-        self._solvers, self._finder, prior = pipeline.solvers, pipeline.finder, pipeline.solvers.fit.prior
-        model, coefficients = self._solvers.picture_model, prior.model.unflatten(pipeline.last.state)
+    def __init__(self, history: History) -> None:
+        assert history.last
+        self._pixels, self._layout = history.pixels, history.conditions.layout
+        self._reconstructor, self._finder, prior = history.reconstructor, history.finder, history.reconstructor.prior
+        model, coefficients = self._reconstructor.picture_model, prior.model.unflatten(history.last.state)
         self.data = self._pixels.whole_image()
         self.turbulence = prior.turbulence(np.ascontiguousarray(coefficients.T[1:3], np.float32))
         """The wavefront's steps of tilt between lenslets, as a share of their variance at pitch = r0."""
@@ -31,11 +31,11 @@ class Explanation:
 
     def by_model(self) -> Singles:
         """The whole model's image, remainder included; NaN outside the windows."""
-        spots, lit, flat = self._spots.copy(), self._layout.shares > 0, self._solvers.flat
+        spots, lit, flat = self._spots.copy(), self._layout.shares > 0, self._reconstructor.flat
         if self._layout.bench.source.kind == "unknown":
             spots[lit] = through_shared_scene(spots[lit], self._windows[lit])
             return self._as_frame(spots)
-        remainder = WindowRemainder(self._solvers.picture_model, flat, flat.centroids_px.T, 2)
+        remainder = WindowRemainder(self._reconstructor.picture_model, flat, flat.centroids_px.T, 2)
         left = remainder.windows(self._finder, self._centres_px, self.turbulence)
         return self._as_frame(left + _matched(spots, self._windows - left))
 

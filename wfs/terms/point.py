@@ -10,7 +10,7 @@ from ..arrays import Floats, Singles
 from ..compiled.compiling import bind
 from ..compiled.products import from_lanes, in_rows
 from ..compiled.simd import LANES
-from ..compiled.team import Team
+from ..compiled.team import ALONE, Team
 from ..kernels.imaging import make_imager
 from ..kernels.lenslets import point_metric
 from ..kernels.point import EVERY_PIXEL, Weighting, make_point_data
@@ -78,35 +78,62 @@ class PointCurvature:
         return blocks
 
 
+class PointTables:
+    """All that the term needs and no frame changes."""
+
+    def __init__(self, prior: WavefrontPrior, noise_e: float, flat: FlatSpots) -> None:
+        model, self.prior, self.flat = prior.model, prior, flat
+        self.channels, self.blocks = model.binned(model.channels), PointCurvature(prior, noise_e)
+        ladder = self.blocks.ladder
+        self.levels = ladder.levels
+        self.noise_excess = {level: NOISE_MARGIN * ladder.noise_excess(level) for level in self.levels}
+        windows = self.windows(ALONE)
+        centres, reach = windows.corners_px.T + (model.window - 1) / 2, int(_DEAD_ZONE * model.window) + 2
+        self.remainder = WindowRemainder(model, flat, centres.astype(float), reach)
+        self.flat_errors = self.remainder.errors
+        """[lenslet]: how badly the model explains the flat frame, in rad²."""
+
+    def windows(self, team: Team) -> Windows:
+        """New ones, placed on the flat frame."""
+        windows = Windows(self.prior.model, self.flat.finder, self.flat.centroids_px.T, _DEAD_ZONE, team)
+        windows.place(self.flat.finder)
+        return windows
+
+    @staticmethod
+    def photons(level: Any) -> float:
+        """What a whole, trusted lenslet is worth."""
+        return level.photons
+
+    def curvature(self, level: Any) -> Floats:
+        """[lenslet, mode, mode], for full trust."""
+        return self.blocks.at(level)
+
+    def term(self, team: Team) -> "PointTerm":
+        """With arrays of its own for a frame."""
+        return PointTerm(self, team)
+
+
 class PointTerm:
     """Compares each lenslet's window with the image of its wavefront."""
 
-    def __init__(self, prior: WavefrontPrior, noise_e: float, flat: FlatSpots, team: Team) -> None:
-        self._prior, self._model = prior, prior.model
+    def __init__(self, tables: PointTables, team: Team) -> None:
+        self._tables, self._prior, self._model, flat = tables, tables.prior, tables.prior.model, tables.flat
         model, groups = self._model, self._model.padded_count // LANES
-        self.channels, self._side = model.binned(model.channels), model.window // model.binning
-        self._windows = Windows(model, flat.finder, flat.centroids_px.T, _DEAD_ZONE, team)
+        self.channels, self._side = tables.channels, model.window // model.binning
+        self._windows = tables.windows(team)
         placing = self._windows.placing
         self.spot_tilts, self.tilt_changes = placing.spot_tilts, placing.tilt_changes
         self._imager = make_imager(self.channels, placing.window_tilts, team.members)
         self._exposure = exposure = make_point_data(groups, self._side**2 * LANES)
         self._count, self._varying = len(model.layout), (True, True)
         self._shares, self._heard_shares = in_rows(model.layout.shares), in_rows(model.layout.shares)
-        self._curvature = PointCurvature(prior, noise_e)
-        self._ladder = self._curvature.ladder
-        self.levels = self._ladder.levels
-        self.level = self.levels[-1]
+        self._ladder, self._remainder = tables.blocks.ladder, tables.remainder
+        self.level = tables.levels[-1]
         self._flux = 0.0
         self._untaken: SpotFinder | None = None
-        self._noise_excess = {level: NOISE_MARGIN * self._ladder.noise_excess(level) for level in self.levels}
-        self._windows.place(flat.finder)
-        centres, reach = self._windows.corners_px.T + (model.window - 1) / 2, int(_DEAD_ZONE * model.window) + 2
-        self._remainder = WindowRemainder(model, flat, centres.astype(float), reach)
-        self.flat_errors = self._remainder.errors
-        """[lenslet]: how badly the model explains the flat frame, in rad²."""
         frame = (flat.finder.pixels.plane,) * 2, flat.finder.boxes, self._remainder.unfaded, Weighting(*[0.0] * 5)
         self._take = bind(take_windows, team, placing, exposure, later=frame)
-        later = (0.0, 0.0), self._shares, 0.0, self.flat_errors
+        later = (0.0, 0.0), self._shares, 0.0, tables.flat_errors
         self._follow = bind(follow_misfits, exposure.chi2, exposure.noise_chi2, later=later)
         self.evaluate = bind(point_metric, team, self._imager, exposure, np.zeros(groups), later=(self._shares,) * 2)
         """The metric at some coefficients; the second argument receives its gradient."""
@@ -126,15 +153,10 @@ class PointTerm:
         if self._varying != (remainder is not None, mask is not None):
             self._varying = remainder is not None, mask is not None
             self._exposure.varying[:], self._exposure.usable[:, :LANES] = EVERY_PIXEL * np.array(self._varying), 1
-        outlier = 5 + 2 * OUTLIER_SHARE * (flux * self._curvature.peak_share) ** 0.5
+        outlier = 5 + 2 * OUTLIER_SHARE * (flux * self._tables.blocks.peak_share) ** 0.5
         weighting = Weighting(photons, MOST_WEIGHT * photons / flux, noise**2, self._ladder.floor(flux, noise), outlier)
         planes = pixels.plane, pixels.plane if mask is None else mask
         self._take(planes, finder.boxes, remainder or self._remainder.unfaded, weighting)
-
-    @staticmethod
-    def photons(level: Any) -> float:
-        """What a whole, trusted lenslet is worth."""
-        return level.photons
 
     def weigh(self, trust: Floats) -> None:
         """Set each lenslet's share of its full weight."""
@@ -152,16 +174,15 @@ class PointTerm:
         Each lenslet's `running` misfit moves toward its own at `rate`.
         """
         per_chi2 = 1 / (2 * self._flux)
-        scales = share_left * per_chi2, self._noise_excess[self.level] * per_chi2
+        scales = share_left * per_chi2, self._tables.noise_excess[self.level] * per_chi2
         mean, worst = self._follow(scales, self._heard_shares, rate, running)
         return Misfits(mean, worst, self._side * (rate / (1 - rate / 2)) ** 0.5 * scales[1])
 
+    def inherit(self, elder: object) -> None:
+        """A point source needs nothing of the frames before."""
+
     def finish(self, state: Singles, leaning: bool) -> None:
         """A point source leaves nothing undetermined."""
-
-    def curvature(self, level: Level) -> Floats:
-        """[lenslet, mode, mode], for full trust."""
-        return self._curvature.at(level)
 
     def general_form(self) -> tuple[PointMetric, Floats]:
         """The loaded frame as the general solver's metric, and the windows' known tilts [lenslet, 2]."""

@@ -1,6 +1,8 @@
 """The lenslets' part of the metric, for an unknown scene or blur: the paper's own form."""
 
+from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -41,25 +43,82 @@ _NOISE_MARGIN = 1.3
 """On the noise's power, so that its scatter is not taken for the scene's."""
 
 
+class SceneTables:
+    """All that the term needs and no frame changes."""
+
+    def __init__(self, prior: WavefrontPrior, extended: bool, flat: FlatSpots) -> None:
+        self.prior, self._model, self.extended, self.flat = prior, prior.model, extended, flat
+        layout = self._model.layout
+        # Windows are divided by their own brightness, so each point spread function must hold unit light.
+        self.channels = self._normalised(self._model.channels, layout.areas)
+        self.shares = np.pad(np.minimum(layout.shares, 1) ** 2, (0, self._model.padded_count - len(layout)))
+        self.levels: list[bytes] = []
+        """They come from frames, so none is known beforehand."""
+        self.flat_errors = np.zeros(len(layout))
+        """The scene takes up whatever all lenslets share, so a flat frame says nothing of the model."""
+
+    def _normalised(self, channels: Channels, areas: Floats) -> Channels:
+        light = areas * self._model.layout.sampling_px**2
+        if not self.extended:
+            flat = channels.image(np.zeros((1, self._model.basis.count))).images
+            light = flat[:, flat.shape[1] // 2, 0].real
+        scale = np.where(areas > 0.01, 1 / np.sqrt(light + 1e-12), 0)
+        return replace(channels, amplitude=(channels.amplitude * scale[:, None, None]).astype(np.float32))
+
+    @staticmethod
+    def photons(level: object) -> float:
+        """What a whole, trusted lenslet is worth."""
+        return _PHOTONS
+
+    def curvature(self, level: Any) -> Floats:
+        """[lenslet, mode, mode], for full trust."""
+        channels, examples, kind = self._model.kinds
+        layout = self._model.layout
+        channels = self._normalised(channels, layout.areas[examples])
+        draws = [
+            channels.image(draw[None])
+            for draw in self.prior.draw_local(CURVATURE_DRAWS, 0, self._model.fidelity.linearised_at)
+        ]
+        whole = layout.areas[examples].argmax()
+        transfer = np.mean([np.abs(imaged.images[whole]) ** 2 for imaged in draws], axis=0)
+        root = np.sqrt(np.frombuffer(level).reshape(transfer.shape) / (transfer + _FAINTEST_TRANSFER))
+        rows = np.concatenate(
+            [
+                (channels.jacobian(imaged) * root).reshape(len(examples), self._model.basis.count, -1)
+                for imaged in draws
+            ],
+            axis=2,
+        )
+        blocks = (
+            (rows @ rows.conj().transpose(0, 2, 1)).real[kind]
+            * self.shares[: len(layout), None, None]
+            / CURVATURE_DRAWS
+        )
+        blocks[:, 0] = blocks[:, :, 0] = 0
+        return blocks
+
+    def term(self, team: Team) -> "SceneTerm":
+        """With arrays of its own for a frame."""
+        return SceneTerm(self, team)
+
+
 class SceneTerm:
     """Compares the lenslets' spectra with those of one unknown scene seen through their wavefronts."""
 
     noise_share = 1.0
     """A scene's errors do not shrink with the wavefront."""
 
-    def __init__(self, prior: WavefrontPrior, extended: bool, flat: FlatSpots, team: Team) -> None:
-        self._prior, self._model, self._extended = prior, prior.model, extended
-        model, side = self._model, self._model.window
+    def __init__(self, tables: SceneTables, team: Team) -> None:
+        self._prior, self._model, self._extended = tables.prior, tables.prior.model, tables.extended
+        model, side, extended = self._model, self._model.window, tables.extended
         layout = model.layout
-        self._windows = Windows(model, flat.finder, layout.axes_px, 0, team)
+        self._windows = Windows(model, tables.flat.finder, layout.axes_px, 0, team)
         self.spot_tilts, self.tilt_changes = aligned((2, 2, model.padded_count))
-        # Windows are divided by their own brightness, so each point spread function must hold unit light.
-        self.channels = self._normalised(model.channels, layout.areas)
+        self.channels, self._shares = tables.channels, tables.shares
         self._imager = make_imager(self.channels, self._windows.placing.window_tilts, team.members, keep_all=True)
         self._frequencies = window_frequencies(side, layout.sampling_px)
         rows, columns = self._frequencies
         groups, floats = model.padded_count // LANES, 2 * len(rows) * len(columns)
-        self._shares = np.pad(np.minimum(layout.shares, 1) ** 2, (0, model.padded_count - len(layout)))
         self._cutouts = make_cutouts(groups, side, rows, columns, extended)
         self._scene = Scene(
             self._cutouts.spectra,
@@ -72,20 +131,9 @@ class SceneTerm:
         self._tracker = SceneTracker(rows, columns, side, extended)
         self._px_per_tilt = np.linalg.inv(model.tilt_per_px)
         self._metric = bind(scene_metric, team, self._imager, self._scene, later=(self._scene.weights,) * 2)
-        self.levels: list[bytes] = []
         self.level = b""
-        self.flat_errors = np.zeros(len(layout))
-        """The scene takes up whatever all lenslets share, so a flat frame says nothing of the model."""
         self._trust = 1.0
         self._value = self._signal = self._noise_chi2 = self._noise_flux = 0.0
-
-    def _normalised(self, channels: Channels, areas: Floats) -> Channels:
-        light = areas * self._model.layout.sampling_px**2
-        if not self._extended:
-            flat = channels.image(np.zeros((1, self._model.basis.count))).images
-            light = flat[:, flat.shape[1] // 2, 0].real
-        scale = np.where(areas > 0.01, 1 / np.sqrt(light + 1e-12), 0)
-        return replace(channels, amplitude=(channels.amplitude * scale[:, None, None]).astype(np.float32))
 
     def load(self, finder: SpotFinder, flux: float) -> float:
         """Take in the frame. Returns how much the sub-images' tilts changed, in rad²."""
@@ -144,11 +192,6 @@ class SceneTerm:
         gradient *= self._trust
         return self._value * self._trust
 
-    @staticmethod
-    def photons(level: object) -> float:
-        """What a whole, trusted lenslet is worth."""
-        return _PHOTONS
-
     def weigh(self, trust: Floats) -> None:
         """Set each lenslet's share of its full weight."""
         self._trust = float(trust.max())
@@ -157,6 +200,11 @@ class SceneTerm:
     def misfits(self, running: Floats, rate: float, share_left: float) -> Misfits:
         """The share of the scene's weighted power that the model misses, halved to match a point source's scale."""
         return Misfits(max(0.0, 2 * self._value * share_left - self._noise_chi2) / self._signal / 2, 0.0, 0.0)
+
+    def inherit(self, elder: object) -> None:
+        """Where the scene was at first, which defines the tilt."""
+        assert isinstance(elder, SceneTerm)
+        self._tracker = deepcopy(elder._tracker)
 
     def finish(self, state: Singles, leaning: bool) -> None:
         """What all lenslets share could as well be the scene's.
@@ -171,33 +219,6 @@ class SceneTerm:
         shift = self._tracker.shift_px(parts[:, 0] + 1j * parts[:, 1])
         if not leaning:
             coefficients += shift @ self._model.planes
-
-    def curvature(self, level: bytes) -> Floats:
-        """[lenslet, mode, mode], for full trust."""
-        channels, examples, kind = self._model.kinds
-        layout = self._model.layout
-        channels = self._normalised(channels, layout.areas[examples])
-        draws = [
-            channels.image(draw[None])
-            for draw in self._prior.draw_local(CURVATURE_DRAWS, 0, self._model.fidelity.linearised_at)
-        ]
-        whole = layout.areas[examples].argmax()
-        transfer = np.mean([np.abs(imaged.images[whole]) ** 2 for imaged in draws], axis=0)
-        root = np.sqrt(np.frombuffer(level).reshape(transfer.shape) / (transfer + _FAINTEST_TRANSFER))
-        rows = np.concatenate(
-            [
-                (channels.jacobian(imaged) * root).reshape(len(examples), self._model.basis.count, -1)
-                for imaged in draws
-            ],
-            axis=2,
-        )
-        blocks = (
-            (rows @ rows.conj().transpose(0, 2, 1)).real[kind]
-            * self._shares[: len(layout), None, None]
-            / CURVATURE_DRAWS
-        )
-        blocks[:, 0] = blocks[:, :, 0] = 0
-        return blocks
 
     def general_form(self) -> tuple[SceneMetric, Floats]:
         """The loaded frame as the general solver's metric, and the windows' known tilts [lenslet, 2]."""

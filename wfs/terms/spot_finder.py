@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Floats
+from ..arrays import Floats, Singles
 from ..bench.detector import Pixels
 from ..compiled.compiling import bind
 from ..compiled.products import in_rows
@@ -21,7 +21,7 @@ from ..survey.flat_frame import FlatFrame
 
 SHARE_OF_PEAK = 0.1
 NOISE_THRESHOLD = 2.0
-UNEVENLY_LIT, DARK = "the pupil is unevenly lit", "the frame is dark"
+UNEVENLY_LIT = "the pupil is unevenly lit"
 _SHARP, _LEAST_SHARP = 0.42, 0.2
 """The least share of the light that sharp spots on a dark ground have in their cores, and that any spots have."""
 _SHARP_OF_FLAT, _LEAST_OF_FLAT = 0.6, 0.3
@@ -32,6 +32,8 @@ _LIT_SIGMAS, _PEAKED_SIGMAS = 5, 6
 """Of noise: light or spots that stand out less could be chance."""
 _UNEVEN, _BLOCKED = 0.25, 0.7
 """RMS differences from the expected fluxes, as shares: worth a survey, and beyond use."""
+_APPEARANCE_BOXES, _RESEMBLING = 0.25, 0.4
+"""Frames resemble each other until their spots differ by a sixth of a box RMS, or their light by two thirds."""
 _MOST_STRAYED = 0.02
 """The share of spots at the edges of their boxes that turbulence alone puts there."""
 _MOST_SATURATED = 0.25
@@ -55,6 +57,8 @@ class Spots:
     inflation: float = 1.0
     """How much larger the errors are than for sharp spots."""
     warning: str = ""
+    unevenness: float = 0.0
+    """The RMS difference from the expected fluxes, as a share; zero if the light is too faint to tell."""
 
 
 class SpotFinder:
@@ -102,6 +106,18 @@ class SpotFinder:
         """The light in the spots' cores that an even background would not put there."""
         return (cores - self._core_share * total) / (1 - self._core_share)
 
+    def appearance(self) -> Singles:
+        """[3, lenslet]: the light in each box of the last frame, and its moments."""
+        boxes = self.boxes
+        return np.vstack([boxes.flux, boxes.flux * (boxes.places - boxes.anchors) / (_APPEARANCE_BOXES * boxes.side)])
+
+    def resembles(self, earlier: Singles) -> bool:
+        """Whether the last frame has about that `appearance`, as far as noise lets it show."""
+        now = self.appearance()
+        light = max(float(one[0] @ one[0]) for one in (now, earlier))
+        noise = self._lit * (_LIT_SIGMAS * self.pixels.noise_e * self.boxes.side) ** 2
+        return bool(((now - earlier) ** 2).sum() < _RESEMBLING * light + noise)
+
     def look(self, pixels: Pixels) -> Spots:
         """The spots of the frame that `pixels` holds."""
         spots = self._judged(pixels)
@@ -123,7 +139,7 @@ class SpotFinder:
         total, cores, strayed, uneven = self.find()
         box_variance = self._lit * (noise * boxes.side) ** 2
         if total < _LIT_SIGMAS * box_variance**0.5:
-            raise UnusableFrame(DARK)
+            raise UnusableFrame("the frame is dark")
         flux = total / self._shares
         unevenness = (max(0, uneven - box_variance - total) / self._squared_shares) ** 0.5 / flux
         if pixels.saturated > _MOST_SATURATED * self._shares * boxes.core**2:
@@ -141,15 +157,17 @@ class SpotFinder:
             raise UnusableFrame("the light does not fill the pupil; it is vignetted or blocked")
         if flux < FAINT_FLUX * noise:
             return Spots(self, flux)
+        doubt, inflation = "", 1.0
         if unevenness > _UNEVEN:
-            return Spots(self, flux, UNEVENLY_LIT)
-        if peaked < self._sharp * total:
-            return Spots(
-                self, flux, "the spots are washed out", (_WASHED_OUT_COST * self._usually_sharp * total / peaked) ** 2
+            doubt = UNEVENLY_LIT
+        elif peaked < self._sharp * total:
+            doubt, inflation = (
+                "the spots are washed out",
+                (_WASHED_OUT_COST * self._usually_sharp * total / peaked) ** 2,
             )
-        return Spots(
-            self, flux, "spots are leaving their boxes" if strayed > _MOST_STRAYED and not self.extended else ""
-        )
+        elif strayed > _MOST_STRAYED and not self.extended:
+            doubt = "spots are leaving their boxes"
+        return Spots(self, flux, doubt, inflation, "", unevenness)
 
 
 class FlatSpots:

@@ -117,15 +117,16 @@ class CameraTerm(WholePupilTerm):
             raise InputError(f"the camera's frame has shape {shape}, which is too small or not camera.frame_px")
         self.pixels = Pixels(camera_response(response, frame), shape, camera.pixels_per_lambda_over_d)
         self.wavelength_m = camera.wavelength_m
-        self._model, self._ratio = model, model.layout.bench.sh.spot_wavelength_m / camera.wavelength_m
+        ratio = model.layout.bench.sh.spot_wavelength_m / camera.wavelength_m
         most = model.fidelity.most_photons * model.layout.shares.sum()
         ladder = Ladder(self.pixels.noise_e, most, _PEAK_SHARE / camera.pixels_per_lambda_over_d**2)
         channel, corner = camera_channel(model, camera, shape, setup.aberration_m)
         points = cell_points(channel.amplitude.shape[-1], 4) @ camera_axes(camera).T * model.layout.across
         sampling = sample_points(model, points, channel.amplitude[0] > 0)
-        super().__init__(model, channel, sampling._replace(rows=sampling.rows * self._ratio), corner, shape, ladder)
+        super().__init__(model, channel, sampling._replace(rows=sampling.rows * ratio), corner, shape, ladder)
 
-    def curvature(self, photons: float) -> Floats:
-        """In the metric of square roots, a change of phase costs about its own variance, whatever its shape."""
-        areas = self._model.layout.areas
-        return (2 * photons * self._ratio**2 * areas / areas.sum())[:, None, None] * np.eye(self._model.basis.count)
+
+def camera_curvature(model: LensletModel, wavelength_m: float, photons: float) -> Floats:
+    """In the metric of square roots, a change of phase costs about its own variance, whatever its shape."""
+    areas, ratio = model.layout.areas, model.layout.bench.sh.spot_wavelength_m / wavelength_m
+    return (2 * photons * ratio**2 * areas / areas.sum())[:, None, None] * np.eye(model.basis.count)

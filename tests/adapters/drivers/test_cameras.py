@@ -156,13 +156,13 @@ def test_devices_are_listed_and_snapped(tmp_path):
     assert "exists already" in lecao(*snapping, status=2).stderr
 
 
-def test_baslers_failed_grabs_are_reported_and_so_is_the_end_of_grabbing(capsys):
+def test_baslers_failed_grabs_are_reported_and_so_is_the_end_of_grabbing(caplog):
     with closing(open_driver("cameras", "basler", EMULATED | {"trigger": "software"})) as camera:
         frames, device = camera_frames(camera, threading.Event(), 60), camera._camera
         next(frames)
         device.ForceFailedBufferCount.Value = 1
         device.ForceFailedBuffer.Execute()
-        wait_for(lambda: next(frames) and "a grab failed" in capsys.readouterr().err)
+        wait_for(lambda: next(frames) and "a grab failed" in caplog.text)
         device.StopGrabbing()
         with pytest.raises(NoResponse, match="stopped grabbing"):
             next(frames)

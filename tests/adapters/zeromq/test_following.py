@@ -5,7 +5,7 @@ import pytest
 
 import support
 from lecao.adapters import Kind, LoopState, Message
-from lecao.adapters.zeromq.following import Follower
+from lecao.adapters.zeromq.following import Follower, KnownMirror
 from lecao.adapters.zeromq.protocol import decode, encode
 
 BENCH = support.bench(4, {"dm.actuators": 3})
@@ -13,10 +13,11 @@ BENCH = support.bench(4, {"dm.actuators": 3})
 
 def heights_seen_nm(changed=lambda command: [command], bench=BENCH, method="lec", frames=8):
     """Frame k is answered with 10·(k + 1) nm, a millisecond apart, and `changed` says what is heard of that."""
-    follower, seen = Follower(bench, method), []
+    mirror, seen = KnownMirror(bench, method), []
+    follower = Follower(bench, mirror.delay_frames)
     for number in range(frames):
         frame = Message(Kind.FRAME, np.zeros((1, 1)), 7, number, 10**6 * (number + 1))
-        shape = follower.shape_for(frame)
+        shape = mirror.usable(follower.shown_in(frame))
         seen.append(None if shape is None else round(shape[0] * 1e9))
         command = frame.reply(Kind.COMMAND, np.full(9, 1e-8 * (number + 1)))
         command.sequence, command.state, command.sent_time_ns = number + 1, LoopState.CLOSED, frame.frame_time_ns + 1000
@@ -62,3 +63,11 @@ def test_a_silent_controller_is_forgotten():
 def test_centroids_follow_only_a_predictor():
     assert heights_seen_nm(method="centroid") == [None] * 8
     assert heights_seen_nm(lambda command: [replace(command, delay_frames=2)], method="centroid") == USUAL
+
+
+def test_an_integrators_delay_is_followed_too_but_not_by_centroids():
+    def integrated(command):
+        return [replace(command, delay_frames=3, integrating=True)]
+
+    assert heights_seen_nm(integrated) == [None, None, None, 10, 20, 30, 40, 50]
+    assert heights_seen_nm(integrated, method="centroid") == [None] * 8

@@ -5,7 +5,6 @@ from scipy import signal
 import support
 from lecao.adapters import LoopState
 from lecao.hil import Controller
-from lecao.hil.control.gains import optimal_gains
 from lecao.hil.services.closed_loop import close_loop
 from lecao.wfs import Estimator
 from lecao.wfs.bench.limits import Limits
@@ -163,7 +162,7 @@ def test_modal_gains_from_telemetry_beat_any_single_gain():
     waves = np.cumsum(np.random.default_rng(1).normal(size=(1500, 20)), axis=0) * np.geomspace(8e-9, 1e-10, 20)
     controller = Controller(bench, gain=0.2)
     run_linear(controller, waves, noise=6e-9)
-    gains = optimal_gains(*controller.history(), controller.mirror, controller.leak)
+    gains = controller.gain_search()()
     controller = Controller(bench, 0.2)
     controller.set_gains(gains)
     best_single = min(
@@ -193,3 +192,47 @@ def test_the_loop_closes_on_granulation_better_than_correlation():
         )
 
     assert residual("lec", 0.4) < 0.7 * min(residual("centroid", gain) for gain in (0.2, 0.35, 0.5))
+
+
+def test_gains_from_telemetry_suit_the_measured_delay_and_not_the_described_one():
+    controller, waves = Controller(FREE), drifting(1400)
+    run_linear(controller, waves[:900], noise=1e-10, delay=4)
+    controller.set_gains(gains := controller.gain_search()())
+    assert controller.mirror.delay_frames == 2 and 0.2 < gains.max() < 0.32
+    assert run_linear(controller, waves[900:], delay=4)[100:].var() < 0.5 * waves[900:].var() and not controller.retreat
+
+
+def test_the_delay_is_measured_again_after_a_retreat_that_blinded_the_sensor():
+    controller, waves = Controller(FREE), drifting(400)
+    run_linear(controller, waves[:300], noise=1e-9)
+    for disturbance in waves[300:]:  # the mirror's sign is reversed, until the harm begins to show
+        controller.update(disturbance - controller.mirror.interaction @ controller.shape_m)
+        if controller._guard._harmful > 2:
+            break
+    assert not (controller.tuning or controller.retreat)
+    for _ in range(25):
+        controller.update(None)
+    assert controller.tuning and controller.retreat
+
+
+def test_only_a_divergence_counts_as_one_whatever_the_words():
+    controller = Controller(BENCH)
+    controller.update(None, "the loop diverged, says the camera")
+    assert not controller.diverged
+    controller.flatten("the loop diverged, I think")
+    assert not controller.diverged
+    controller.close()
+    run_linear(controller, [2e-8 * np.eye(20)[2]] * 300, sign=-1)
+    assert controller.diverged
+    controller.flatten()
+    assert not controller.diverged
+
+
+def test_a_frames_shape_is_known_once_a_command_has_reached_it_and_never_in_an_open_loop():
+    controller, modes = Controller(FREE, 0.5), np.full(20, 1e-8)
+    first = controller.update(modes, frame=10)
+    assert controller.shape_seen_by(11) is None and controller.shape_seen_by(3) is None
+    np.testing.assert_array_equal(controller.shape_seen_by(12), first.astype(np.float32))
+    controller.open()
+    controller.update(modes, frame=11)
+    assert controller.shape_seen_by(13) is None

@@ -55,8 +55,8 @@ def quick_ramps(monkeypatch, tmp_path):
     monkeypatch.setenv("LECAO_STATE", str(tmp_path))
 
 
-def test_a_failed_transfer_is_retried_and_the_stroke_is_a_share_of_the_full_scale(capsys):
-    assert drive(device := Device(failing=[5]))["retried"] == 1 and len(capsys.readouterr().err.splitlines()) == 1
+def test_a_failed_transfer_is_retried_and_the_stroke_is_a_share_of_the_full_scale(caplog):
+    assert drive(device := Device(failing=[5]))["retried"] == 1 and len(caplog.records) == 1
     assert np.max(device.shares) == pytest.approx(0.25, rel=1e-5) and not device.shares[-1].any()
 
 
@@ -118,11 +118,11 @@ def test_the_next_process_ramps_from_the_shape_that_a_device_was_left_in(tmp_pat
     assert len(list(tmp_path.iterdir())) == (not same)
 
 
-def test_a_device_that_resets_when_closed_is_never_left_with_a_shape(capsys):
+def test_a_device_that_resets_when_closed_is_never_left_with_a_shape(caplog):
     device = Device()
     device.facts = MirrorFacts(resets_on_close=True)
     drive(device, hold_on_exit=True)
-    assert not device.shares[-1].any() and "cannot hold its shape" in capsys.readouterr().err
+    assert not device.shares[-1].any() and "cannot hold its shape" in caplog.text
 
 
 def test_a_devices_own_limit_on_its_total_drive_holds():

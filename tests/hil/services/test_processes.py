@@ -217,7 +217,7 @@ def test_a_killed_recording_keeps_its_frames_counts_gaps_and_replays(crew):
         wait_for(lambda: recorded("modes") == recorded("commands") == 7)
         recorder.process.kill()
         crew.children.pop("recorder").stop()
-        path.write_bytes(path.read_bytes() + b"\x80\0\0\0 a message cut short")
+        path.write_bytes(path.read_bytes() + b"crc \x80\0\0\0" + bytes(8) + b"LCAO, cut short")
         assert Recording(path).summary()["frames"] == {"messages": 7, "gaps": 1, "missing": 3}
         published = [message.data for message in Recording(path).messages(Kind.MODES)]
         lecao("estimate", crew.folder / "bench.toml", path, "--effort", "realtime", "--out", crew.folder / "again.npz")

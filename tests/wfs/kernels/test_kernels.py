@@ -39,7 +39,7 @@ def fitted(changes=None, scenario=None, effort="converged", lenslets=4):
     bench = support.bench(lenslets, changes)
     exposure, estimator = support.simulator(bench, scenario).step(), Estimator(bench, effort=effort)
     assert estimator.update(exposure.frame, exposure.camera).valid
-    return estimator._pipeline, estimator._pipeline.solvers.fit
+    return estimator._supervisor.history, estimator._supervisor.history.fit
 
 
 @kernel
@@ -92,8 +92,8 @@ def test_its_factor_grows_little_faster_than_the_lattice():
 @pytest.mark.parametrize("pitch_px", [13.3, 37])
 def test_centroids_and_windows(pitch_px):
     optics = {"sh.pixel_m": 300e-6 / pitch_px, "sh.lenslets": 5}
-    pipeline, fit = fitted(optics, {"light.photons": 3e4}, effort="realtime")
-    pixels, finder, lit = pipeline.pixels, pipeline.finder, pipeline.conditions.layout.shares > 0.3
+    history, fit = fitted(optics, {"light.photons": 3e4}, effort="realtime")
+    pixels, finder, lit = history.pixels, history.finder, history.conditions.layout.shares > 0.3
     side, model, term = finder.boxes.side, fit.prior.model, fit.metric.pixels
     windows, centres = cut_out(pixels.image, finder.boxes.corners.T[: len(lit)] + (side - 1) / 2, side)
     np.testing.assert_allclose(
@@ -156,7 +156,7 @@ def test_the_compiled_fit_is_the_general_problem(changes, scenario):
 def test_the_factorisation_inverts_the_reduced_normal_equations():
     _, fit = fitted({"modes.petals": 4}, effort="realtime")
     problem, model, normal = fit.metric.general_problem(), fit.prior.model, fit.metric.factored()
-    blocks = sparse.block_diag(fit.metric._normals._curvature(fit.metric._weighing, None))
+    blocks = sparse.block_diag(fit.metric.reconstructor.curvature(fit.metric.weighing))
     basis, right = problem.null_basis[: blocks.shape[0]], blocks @ RANDOM.normal(size=blocks.shape[0])
     reduced = basis.T @ blocks @ basis + problem.null_basis.T @ problem.precision @ problem.null_basis
     expected = basis @ np.linalg.solve(reduced.toarray(), right @ basis)
@@ -222,7 +222,7 @@ def test_the_shift_metric():
     _, fit = fitted({"sh.pixel_m": 37.5e-6}, effort="fast")
     shifts, model = fit.shifts, fit.prior.model
     gauge, state, gradient = (
-        shifts.gauge(shifts.level),
+        shifts.gauge,
         aligned(RANDOM.normal(size=fit.stepper.state.shape)),
         aligned(fit.stepper.state.shape),
     )
@@ -235,12 +235,12 @@ def test_the_shift_metric():
 
 
 def test_the_whole_arrays_gradient_with_uneven_trust():
-    pipeline, fit = fitted({"sh.coherent": True})
+    history, fit = fitted({"sh.coherent": True})
     array, state = (
-        fit.metric.array_term(0),
+        fit.metric.reconstructor.array_term(0),
         aligned(fit.stepper.state + 0.03 * RANDOM.normal(size=fit.stepper.state.shape)),
     )
-    array.take(pipeline.finder, fit.stepper.state, RANDOM.uniform(0.1, 1, len(fit.prior.model.layout)))
+    array.take(history.finder, fit.stepper.state, RANDOM.uniform(0.1, 1, len(fit.prior.model.layout)))
     gradient, step = aligned(state.shape), 0.002 * RANDOM.normal(size=state.shape)
     array.add(state, gradient)
     ahead, behind = (array.add(aligned(state + sign * step), aligned(state.shape)) for sign in (1, -1))
@@ -251,6 +251,6 @@ def test_the_whole_array_with_gaps_is_hcipys_fresnel_propagation():
     changes = {"sh.coherent": True, "sh.fill": 0.8, "sh.gap_light": 0.8, "sh.gap_phase_rad": 1.0, "sh.blur_px": 0.5}
     described = support.bench(4, changes)
     frame = support.simulator(described, {"detector.noise": False, "light.photons": 2e5}).expose().frame - 100.0
-    channel, _, (x, y) = array_optics(Estimator(described)._pipeline.conditions.layout)
+    channel, _, (x, y) = array_optics(Estimator(described)._supervisor.history.conditions.layout)
     image = channel.optics.detect(abs(channel.optics.field(channel.amplitude * np.exp(1j * channel.known_phase))) ** 2)
     np.testing.assert_allclose(image[0, -y : 60 - y, -x : 60 - x] * 2e5 / 0.8**2, frame, atol=0.04 * frame.max())

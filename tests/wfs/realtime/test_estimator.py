@@ -197,7 +197,7 @@ def test_a_faint_reference_of_many_frames_is_not_taken_for_a_negative_sky(tmp_pa
     sim = simulator(bench(9), {"light.photons": 100})
     estimator = Estimator(support.with_reference(bench(9), sim, tmp_path, 30))
     assert not estimator.update(sim.step().frame).warning
-    assert np.mean(estimator._pipeline.pixels.response.offset_adu) == pytest.approx(100, abs=0.1)
+    assert np.mean(estimator._supervisor.history.pixels.response.offset_adu) == pytest.approx(100, abs=0.1)
 
 
 def test_overscan_uneven_sky_and_an_undescribed_detector():
@@ -238,7 +238,7 @@ def test_a_reference_gives_the_grid_and_the_pupil_may_move(tmp_path, grid):
     estimator = Estimator(told, effort="converged")
     exposure = sim.step()
     assert error_rad2(estimator.update(exposure.frame), exposure, sim) < 0.12
-    np.testing.assert_allclose(estimator._pipeline.conditions.layout.centre_px, (99, 83), atol=0.7)
+    np.testing.assert_allclose(estimator._supervisor.history.conditions.layout.centre_px, (99, 83), atol=0.7)
 
 
 @pytest.mark.parametrize("truth", [{"truth.sh.blur_px": 0.7}, {"truth.sh.focal_length_m": 20e-3}])

@@ -14,10 +14,9 @@ import pytest
 from lecao.hil import Controller
 from lecao.offline import batch
 from lecao.wfs import Estimator, InputError, ModeSet
-from lecao.wfs.chores import Chores, frame_under_way
 from lecao.wfs.compiled import team
 from lecao.wfs.model import factor
-from lecao.wfs.realtime import estimator as estimating
+from lecao.wfs.realtime import slow_work
 from support import bench, error_rad2, simulator, wait_for, with_reference
 
 several_cores = pytest.mark.skipif(team.usable_cores() < 2, reason="there is only one core")
@@ -33,7 +32,7 @@ def test_threads_do_not_change_a_loop_even_when_estimators_compete_for_them():
         for _ in range(100):
             estimate = estimator.update(sim.step(command).frame, mirror_m=controller.shape_m)
             command = controller.update(estimate.coefficients_m)
-        return command, estimator._pipeline.solvers.team.members
+        return command, estimator._supervisor.history.reconstructor.team.members
 
     alone, members = commands(1)
     assert members == 1 and alone.any()
@@ -75,26 +74,6 @@ def test_frames_side_by_side_give_what_they_give_in_turn(monkeypatch):
     np.testing.assert_array_equal(*([one.coefficients_m for one in run] for run in (serial, parallel)))
 
 
-def test_slow_work_stands_still_during_a_frame_and_its_error_reaches_the_asker():
-    chores, calls, stop = Chores(), [], threading.Event()
-    chores.hurrying_thread = threading.get_ident()
-
-    def work():
-        while not stop.is_set():
-            calls.append(0)
-        raise InputError("it failed")
-
-    assert chores.result("work", work) is None
-    wait_for(lambda: len(calls) > 100)
-    with frame_under_way:
-        wait_for(lambda: frame_under_way._waiting)
-    before = len(calls)
-    wait_for(lambda: len(calls) > before)
-    stop.set()
-    with pytest.raises(InputError, match="it failed"):
-        wait_for(lambda: chores.result("work", work))
-
-
 @pytest.mark.parametrize(("method", "following"), [("lec", True), ("lec", False), ("centroid", True)])
 def test_in_a_hurry_no_frame_surveys_or_factors_and_the_loop_recovers(tmp_path, monkeypatch, method, following):
     described = bench(6, {"sh.lenslets": 8})
@@ -105,10 +84,10 @@ def test_in_a_hurry_no_frame_surveys_or_factors_and_the_loop_recovers(tmp_path, 
     workers, reasons, clock = [], set(), itertools.count()
 
     def noting(slow):
-        return lambda *arguments: workers.append((slow.__name__, threading.current_thread().name)) or slow(*arguments)
+        return lambda *arguments: workers.append(slow.__name__) or slow(*arguments)
 
     monkeypatch.setattr(factor, "_assembled", noting(factor._assembled))
-    monkeypatch.setattr(estimating, "survey", noting(estimating.survey))
+    monkeypatch.setattr(slow_work, "survey", noting(slow_work.survey))
 
     def run(changes, settled):
         sim, command, errors = simulator(described, changes, independent=False), controller.command_m, [np.inf] * 20
@@ -131,9 +110,9 @@ def test_in_a_hurry_no_frame_surveys_or_factors_and_the_loop_recovers(tmp_path, 
     run({"light.photons": 700}, lambda errors, _: len(errors) > 70 and np.mean(errors[-20:]) < 0.5)
     run({"light.photons": 0}, lambda errors, estimate: len(errors) > 30 and "dark" in estimate.reason)
     run({"truth.pupil.center_px": (70, 56)}, lambda errors, _: np.mean(errors[-20:]) < 0.5)
-    np.testing.assert_allclose(estimator._pipeline.conditions.layout.centre_px, (70, 56), atol=1)
+    np.testing.assert_allclose(estimator._supervisor.history.conditions.layout.centre_px, (70, 56), atol=1)
     assert any("has moved" in reason for reason in reasons)
-    assert set(workers) == {("survey", "lecao chores"), ("_assembled", "lecao chores")}
+    assert workers == []
 
 
 @pytest.mark.parametrize("hurry", [False, True])
@@ -170,7 +149,7 @@ def test_the_way_to_the_actuators_is_sparse_and_is_their_least_squares_fit():
     gram += modes.damping * gram.diagonal().max() * np.eye(len(gram))
     expected = np.linalg.solve(gram, shapes @ (opd * np.sqrt(weights)))
     assert np.linalg.norm((estimate.coefficients_m - expected) @ shapes) * 2 * np.pi / 600e-9 < 0.03
-    projection = estimator._pipeline.solvers.readout.projection
+    projection = estimator._supervisor.history.reconstructor.readout.projection
     assert projection.entries < 0.4 * projection.matrix().size
 
 

@@ -8,7 +8,9 @@ from lecao.hil import Controller
 from lecao.hil.services.closed_loop import close_loop
 from lecao.wfs import Estimator, InputError
 from lecao.wfs.bench.local_basis import even_modes
-from lecao.wfs.realtime.budget import ErrorBudget
+from lecao.wfs.memory.wavefront_memory import Lesson
+from lecao.wfs.realtime import slow_work
+from lecao.wfs.realtime.budget import order_budget
 
 IN_FOCUS = support.bench(6, {"sh.detector_distance_m": None})
 ONE_LAYER = {"atmosphere.layers": [{"direction_deg": 30}]}
@@ -54,11 +56,11 @@ def test_the_turbulence_is_learnt_and_the_budget_adds_up():
     air = ONE_LAYER | {"atmosphere.wind_pitches_per_frame": 0.06, "atmosphere.r0_m": 450e-6}
     estimator, controller = Estimator(bench), Controller(bench)
     assert estimator.turbulence is None
-    residuals, estimate = run(support.simulator(bench, air, independent=False), estimator, controller, 300)
+    residuals, _ = run(support.simulator(bench, air, independent=False), estimator, controller, 300)
     turbulence = estimator.turbulence
     assert turbulence.r0_m == pytest.approx(450e-6, rel=0.2) and turbulence.churn_pitches_per_frame < 0.04
     assert turbulence.wind_pitches_per_frame == pytest.approx([0.052, 0.03], abs=0.006)
-    budget = ErrorBudget(bench).of(turbulence, estimate)
+    budget = order_budget(estimator).result()
     total = budget["fitting_rad2"] + budget["noise_rad2"] + controller.uncorrected_rad2
     assert total == pytest.approx(residuals[-100:].mean(), rel=0.4)
 
@@ -67,12 +69,12 @@ def test_wrong_signs_in_focus_do_not_lock_in():
     sim = support.simulator(IN_FOCUS, {"atmosphere.wind_pitches_per_frame": 0}, independent=False)
     estimator, controller = Estimator(IN_FOCUS), Controller(IN_FOCUS)
     before = run(sim, estimator, controller, 130)[0][-60:].mean()
-    tracker = estimator._pipeline.solvers.tracker
-    curved = even_modes(tracker.prior.model.basis.degree)
+    memory, model = estimator._supervisor.history.memory, estimator._supervisor.history.fit.prior.model
+    curved = even_modes(model.basis.degree)
     curved[0] = False
-    state = tracker.memory.state.copy()
-    tracker.prior.model.unflatten(state)[:, curved] *= -1
-    tracker.memory.restart(state)
+    state = memory.state.copy()
+    model.unflatten(state)[:, curved] *= -1
+    memory.keep(state, 0 * state, Lesson(0 * state, 0.0, 1.0))
     after = run(sim, estimator, controller, 300)[0]
     assert after.max() > 1.3 * before and after[-100:].mean() < 1.15 * before
 
@@ -98,3 +100,14 @@ def test_frames_with_and_without_the_mirror_may_alternate_and_a_bad_shape_is_ref
     np.testing.assert_array_equal(estimator.update(exposure.frame).coefficients_m, alone.coefficients_m)
     with pytest.raises(InputError, match=r"no \[dm\]"):
         Estimator(bench.changed({"dm": None})).update(exposure.frame, mirror_m=command)
+
+
+def test_a_loop_on_a_scene_holds_its_tilt_at_any_trust_and_seldom_surveys(monkeypatch):
+    bench, surveys, survey = support.bench(6, support.SCENE_SENSOR), [], slow_work.survey
+    monkeypatch.setattr(slow_work, "survey", lambda *arguments: surveys.append(1) or survey(*arguments))
+    sim, estimator, controller = support.simulator(bench, independent=False), Estimator(bench), Controller(bench)
+    run(sim, estimator, controller, 70)
+    monkeypatch.setattr(trust := estimator._supervisor.history.fit._trust, "begin", lambda idle: None)
+    trust.rung = trust._last_rung = 2
+    residuals, estimate = run(sim, estimator, controller, 70)
+    assert estimate.trust < 0.4 and residuals[20:].mean() < 0.3 and len(surveys) < 5

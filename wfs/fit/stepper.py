@@ -32,7 +32,7 @@ class Stepper:
         self._spare, self._spare_gradient = aligned(self.state.shape), aligned(self.state.shape)
         self._cold_start = bind(start_from_tilts, metric.prior.neighbourhoods, self.state, later=(self.tilts, 0.0))
         # Near focus the first step is blind to curvature. A blur hides it, so a false one would pass for found.
-        self._curved = float(not metric.near_focus and model.layout.bench.source.kind == "point")
+        self._curved = float(not metric.reconstructor.near_focus and model.layout.bench.source.kind == "point")
         self._shifted_tilts = aligned(self.tilts.shape)
         self._plan, self._take = bind(plan_step, self._descent, later=(0.0,)), bind(take_step, self._descent)
         self._solve = solver(metric.prior, team)
@@ -55,7 +55,7 @@ class Stepper:
         """
         metric = self._metric
         value, warm = self._start(metric.evaluate, warm)
-        blind = metric.near_focus and not warm
+        blind = metric.reconstructor.near_focus and not warm
         first = metric.factored(even=0.0 if blind else 1.0)
         if blind:
             self._hide_even_modes()

@@ -59,7 +59,7 @@ class Readout:
         return self._with_petals(modes, state) if self._petals else modes
 
     def of_states(self, states: Singles) -> Floats:
-        """[row, mode] for many. Unlike `coefficients_m`, this may run beside a fit."""
+        """[row, mode] for many."""
         rows = np.pad(states[:, : self._size] @ self.projection.matrix().T, ((0, 0), (0, self._petals)))
         return np.array(list(map(self._with_petals, rows, states))) if self._petals else rows
 
@@ -108,7 +108,7 @@ class Readout:
     def sigma_m(self, normal: Normal, terms: ZernikeSet | None = None) -> Floats:
         """Posterior standard deviations of the published modes, or of Zernikes."""
         key = id(normal), terms
-        if key not in self._sigmas:
+        if self._sigmas.get(key, (None,))[0] is not normal:
             self._sigmas[key] = normal, np.sqrt(self._variances(normal, terms).clip(0))
         return self._sigmas[key][1]
 

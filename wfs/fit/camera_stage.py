@@ -59,7 +59,7 @@ class CameraStage:
         def evaluate(state: Singles, gradient: Singles) -> float:
             return lenslets(state, gradient) + camera.add(state, gradient)
 
-        joint, before = self._metric.factored(camera=camera), stepper.point.copy()
+        joint, before = self._metric.with_camera(camera.level.photons), stepper.point.copy()
         steps = self._metric.prior.model.fidelity.steps - 1
         if unstepped:
             stepper.leap(evaluate, joint)

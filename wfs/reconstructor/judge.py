@@ -53,10 +53,6 @@ _OUTLIER_RAD2, _OUTLIER_RATIO = 0.05, 5
 _SMOOTH_PER_ERROR, _SMOOTHEST = 4.0, 0.01
 """A wavefront is smooth if its share of the turbulence at pitch = r0 is below this many times the flat frame's error;
 and the least share that is told from none."""
-_MOST_SPOILT = 0.1
-"""Of the pupil. If more stands out, the model is at fault."""
-_FIRST_PATIENCE, _LONGEST_PATIENCE = 16, 4096
-"""Frames before more trust is tried."""
 _IN_PART, _BADLY = 1.3e-3, 0.04
 """Errors at which users are told."""
 _MOST_MISFIT, _MISFIT_OF_TURBULENCE = 0.1, 0.04
@@ -92,12 +88,12 @@ class Evidence:
     lenslets: Misfits
 
 
-class Trust:
-    """With `remembers`, what one frame reveals holds for the next ones too, and is tested ever more rarely."""
+class Judge:
+    """The limits that one model's fits are held to. It remembers no frame."""
 
-    def __init__(self, prior: WavefrontPrior, flat_errors: Floats, remembers: bool) -> None:
+    def __init__(self, prior: WavefrontPrior, flat_errors: Floats) -> None:
         model, variance = prior.model, prior.roughness ** (5 / 3)
-        layout, self._prior, self._remembers = model.layout, prior, remembers
+        layout, self._prior = model.layout, prior
         lenslets = float(layout.shares.sum())
         self.most_misfit = _MOST_MISFIT + _MISFIT_OF_TURBULENCE * variance
         self._usual_strain, self._most_strain = model.fidelity.usual_strain, _MOST_STRAIN + 1 / lenslets**0.5
@@ -109,14 +105,14 @@ class Trust:
         self._least_echo = max(-self._most_opposed / 2, by_chance)
         shared = aligned(prior.common_modes[:curvatures, : QUADRATIC.stop * model.padded_count])
         self._symptoms = bind(symptoms, near, shared, later=(shared,))
-        self._weights = layout.shares / lenslets
-        common = self._weights @ layout.static
+        self.weights = layout.shares / lenslets
+        common = self.weights @ layout.static
         flat_errors = (
             flat_errors + _COMMON_STATIC * common @ common + _OWN_STATIC * ((layout.static - common) ** 2).sum(axis=1)
         )
-        self._flat_error = float(self._weights @ flat_errors)
+        self._flat_error = float(self.weights @ flat_errors)
         self._flat_inflation = 1 + self._flat_error / (_DOUBLING_ERROR + self._flat_error)
-        self._warnings = [_warning(_ERROR_OF_FLAT * self._flat_error + rung / max(1.0, variance)) for rung in RUNGS]
+        self.warnings = [_warning(_ERROR_OF_FLAT * self._flat_error + rung / max(1.0, variance)) for rung in RUNGS]
         self._can_judge_smoothness = near.complete > 0 and _SMOOTH_PER_ERROR * self._flat_error > _SMOOTHEST
         blur = max(layout.bench.sh.blur_xy_px) / layout.sampling_px
         inherent = _ERROR_OF_COARSE_PIXELS * max(0, _RESOLVED_PX - layout.sampling_px) ** 2 + _ERROR_OF_BLUR * max(
@@ -124,14 +120,8 @@ class Trust:
         )
         unfitted = max(0, variance - 1) / model.fidelity.most_photons
         self._known = model.fidelity.caution * (_ERROR_OF_FLAT * flat_errors + inherent) + unfitted
-        self._hidden, self._spoilt = np.zeros((2, len(layout)), bool)
-        self._frozen, self.unheard = False, b""
-        """Identifies the lenslets that have no weight at all."""
-        self.rung = self._last_rung = 0
-        self.misfits = np.zeros(len(layout))
-        """[lenslet]: running means, which the fit updates."""
-        self._strain = self._share = 1.0
-        self._calm_frames, self._patience, self._on_trial = 0, _FIRST_PATIENCE, False
+        self.key = digest(self._known)
+        """Identifies the weights of each rung."""
 
     def shares(self, photons: float, rung: int, unheard: bytes) -> tuple[Floats, Floats]:
         """[lenslet]: the weights of the pixels and of the shifts, where a perfect model is worth `photons`."""
@@ -139,100 +129,36 @@ class Trust:
         heard = ~np.frombuffer(unheard, bool) if unheard else True
         return pixels * heard, (1 - pixels / _SHIFTS_BELOW).clip(0) * heard
 
-    @property
-    def key(self) -> str:
-        """Identifies the weights of each rung."""
-        return digest(self._known)
-
-    def hide(self, hidden: Bools) -> None:
-        """Give no weight to the lenslets that are true in `hidden`. Meanwhile the rest keep their trust."""
-        self._hidden, self._frozen = hidden, bool(hidden.any())
-        self._spoil(self._spoilt)
-
-    def _spoil(self, spoilt: Bools) -> None:
-        self._spoilt, unheard = spoilt, spoilt | self._hidden
-        self.unheard, self.misfits[unheard] = unheard.tobytes() if unheard.any() else b"", 0
-
-    def forget(self) -> None:
-        """Drop what fits have revealed."""
-        self.rung, self.misfits[:] = 0, 0
-        if self.unheard:
-            self._spoil(np.zeros_like(self._spoilt))
-
-    def begin(self, idle: bool) -> None:
-        """Before each frame. While `idle`, the present trust has not been put to the test yet."""
-        self._last_rung = self.rung
-        if self._frozen or idle:
-            return
-        if not self._remembers:
-            self.forget()
-        elif self._calm_frames >= self._patience:
-            self._calm_frames, self._on_trial = 0, bool(self.rung or self._spoilt.any())
-            self._patience = self._patience if self._on_trial else _FIRST_PATIENCE
-            if self.rung:
-                self.rung -= 1
-            elif self._on_trial:
-                self._spoil(np.zeros_like(self._spoilt))
-        self._calm_frames += 1
-
-    def lowered(self, evidence: Evidence) -> bool:
-        """Judge a fit. True if it was trusted too far, and must be done again."""
-        if self._frozen or not (self._found_spoilt(evidence.lenslets) or self._found_strained(evidence)):
-            return False
-        self._note_failure()
-        return True
-
-    def step_down(self) -> None:
-        """For a fault that no single fit shows."""
-        self.rung = min(self.rung + 1, LAST_RUNG)
-        self._note_failure()
-
-    def _note_failure(self) -> None:
-        self._patience = min(self._patience * (4 if self._on_trial else 1), _LONGEST_PATIENCE)
-        self._calm_frames, self._on_trial = 0, False
-
-    def standing_out(self, misfits: Misfits) -> Bools | None:
-        """[lenslet]: those whose running misfits are far above the others'; None if there are none."""
+    def standing_out(self, misfits: Misfits, running: Floats) -> Bools | None:
+        """[lenslet]: those whose `running` misfits are far above the others'; None if there are none."""
         least = _OUTLIER_RAD2 + _OUTLIER_RATIO * misfits.scatter
         if misfits.worst < least + 3 * misfits.mean:
             return None
-        limit = least + _OUTLIER_RATIO * max(0, np.median(self.misfits[self._weights > 0]))
+        limit = least + _OUTLIER_RATIO * max(0, np.median(running[self.weights > 0]))
         # Its neighbours are bent to meet it, so only the worst are blamed at first.
-        return self.misfits > max(limit, misfits.worst / 2) if misfits.worst > limit else None
+        return running > max(limit, misfits.worst / 2) if misfits.worst > limit else None
 
-    def _found_spoilt(self, misfits: Misfits) -> bool:
-        """A lenslet whose misfit stands out has light that is not its own, which spoils its shift as well."""
-        worst = self.standing_out(misfits)
-        if worst is None or self._weights @ (self._spoilt | worst) > _MOST_SPOILT:
-            return False
-        self._spoil(self._spoilt | worst)
-        return True
-
-    def _found_strained(self, evidence: Evidence) -> bool:
+    def verdict(self, evidence: Evidence, rung: int) -> tuple[int, float]:
+        """The rung that a fit made on `rung` calls for, which is never a higher trust; and its strain."""
         strain, common, guessed, crossed, added = self._symptoms(evidence.point)
         # Pixels that count for less than they could leave the wavefront smoother than the prior expects.
-        smoothing = max(evidence.share**_SMOOTHING_POWER, _LEAST_STRAIN) if self.rung < LAST_RUNG else 1
-        self._strain, self._share = strain / (evidence.freedom * self._usual_strain * smoothing), evidence.share
-        if self.rung == LAST_RUNG:
-            return False
-        excess = max(self._strain / self._most_strain, common / self._most_common)
+        smoothing = max(math.pow(evidence.share, _SMOOTHING_POWER), _LEAST_STRAIN) if rung < LAST_RUNG else 1.0
+        strain /= evidence.freedom * self._usual_strain * smoothing
+        if rung == LAST_RUNG:
+            return rung, strain
+        excess = max(strain / self._most_strain, common / self._most_common)
         if excess > 1:
             # Turbulence that is stronger than described raises both, but shows in the tilts as well.
             excess /= max(1.0, self._prior.excess_turbulence(evidence.tilts))
         correlation = crossed / (guessed * added + 1e-30) ** 0.5
         if correlation > self._least_echo:
             excess = max(excess, crossed / (_MOST_ECHO * (guessed + self._least_guessed)))
-        if (
-            crossed < _OPPOSED_SHARE * guessed and correlation < self._most_opposed
-        ) or evidence.misfit > self.most_misfit:
-            self.rung = LAST_RUNG
-        elif excess > 1:
-            self.rung = min(self.rung + (2 if excess > _FAR_BEYOND else 1), LAST_RUNG)
-        elif (needed := self._rung_for_smoothness(evidence.tilts)) > self.rung:
-            self.rung = needed
-        else:
-            return False
-        return True
+        opposed = crossed < _OPPOSED_SHARE * guessed and correlation < self._most_opposed
+        if opposed or evidence.misfit > self.most_misfit:
+            return LAST_RUNG, strain
+        if excess > 1:
+            return min(rung + (2 if excess > _FAR_BEYOND else 1), LAST_RUNG), strain
+        return max(rung, self._rung_for_smoothness(evidence.tilts)), strain
 
     def _rung_for_smoothness(self, tilts: Singles) -> int:
         """The prior allows every lenslet a shape. Where the wavefront has none, a flawed model makes one up."""
@@ -241,38 +167,15 @@ class Trust:
         excess = _SMOOTH_PER_ERROR * self._flat_error / max(self._prior.turbulence(tilts), _SMOOTHEST) - 1
         return min(bisect.bisect(RUNGS, _ERROR_OF_FLAT * self._flat_error * max(excess, 0)) - 1, LAST_RUNG - 1)
 
-    @property
-    def raised(self) -> bool:
-        """Whether this frame is the first with more trust than the last."""
-        return self.rung < self._last_rung
-
-    @property
-    def has_failed(self) -> bool:
-        """Whether more trust was tried and had to be taken back, and has not proved itself since."""
-        return self._patience > _FIRST_PATIENCE
-
-    @property
-    def surprised(self) -> bool:
-        """Whether this frame has cost much trust, as it does when the conditions change."""
-        return self.rung > self._last_rung + 1
-
-    def inflation(self, noise_share: float) -> float:
+    def inflation(self, strain: float, share: float, noise_share: float) -> float:
         """How much larger the errors are than the normal equations say.
 
         A fit that sees the shapes sees how rough the wavefront is, and with that how much it must have missed.
         What the model misses is shared by many pixels, and does not average away.
         """
         least = max(_LEAST_ROUGHNESS, noise_share)
-        roughness = max(self._strain, 1 - (1 - least) * min(1.0, self._share / _LEAST_TELLING))
+        roughness = max(strain, 1 - (1 - least) * min(1.0, share / _LEAST_TELLING))
         return math.sqrt(roughness * self._flat_inflation)
-
-    @property
-    def warning(self) -> str:
-        """For users, if the model's errors cost much of the gain."""
-        if (warning := self._warnings[self.rung]) or not self.unheard:
-            return warning
-        count = np.count_nonzero(self._spoilt)
-        return f"{count} of the lenslets had light that is not their own, and were left out" if count else ""
 
 
 def _warning(error: float) -> str:

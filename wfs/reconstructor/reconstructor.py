@@ -1,0 +1,171 @@
+"""All that is tabulated or factored from one model of a bench."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..bench.local_basis import even_modes
+from ..compiled.simd import LANES
+from ..compiled.team import spare_cores, team_of
+from ..errors import InputError
+from ..memory.mirror_phase import MirrorPhase
+from ..model.array_channel import interferes
+from ..model.factor import factor, state_size
+from ..model.lenslet_channels import EFFORTS, FINE, LensletModel, fidelity_for
+from ..model.prior import WavefrontPrior
+from ..survey.flat_frame import drawn_flat
+from ..terms.array import ArrayTerm
+from ..terms.point import PointTables
+from ..terms.scene import SceneTables
+from ..terms.shifts import ShiftTables
+from ..terms.spot_finder import FlatSpots
+from ..terms.whole_pupil import camera_curvature
+from .judge import LAST_RUNG, Judge
+from .readout import Readout
+from .shortcut import FEW_LENSLETS, Shortcut
+from .system_model import SystemModel
+from .weighing import Factored, Weighing
+
+STAGE_STEPS = 12
+"""Enough for the lenslets to come close. An effort with more steps than this is thorough."""
+_NEAR_FOCUS = 3.3
+"""Of `Layout.defocus`: 0.35 rad RMS."""
+_FAINT_LEVELS = 3
+"""The lowest rungs of the flux ladder are too rare to be worth preparing."""
+_GROUPS_PER_THREAD, _MOST_THREADS = 3, 8
+"""With fewer groups of lanes each, or more threads, handing out the work costs what it saves."""
+
+
+class Reconstructor:
+    """For centroids, which need only the spots' shifts. It is slow to make, and then never changes.
+
+    Its kernels have room to work in, which carries nothing from frame to frame but serves one thread at a time.
+    """
+
+    def __init__(self, model: SystemModel) -> None:
+        self.model, conditions, task = model, model.conditions, model.task
+        layout, reference = conditions.layout, task.sensor.reference
+        if not layout.shares.any():
+            raise InputError("no lenslet of the pupil lies on the frame; check pupil.center_px")
+        frame = (
+            reference.flat_frame(layout, conditions.like_reference)
+            if reference
+            else drawn_flat(layout, conditions.pixels.shape, conditions.spill)
+        )
+        self.flat, self.prior = FlatSpots(conditions, frame), WavefrontPrior(self._optics(), conditions.roughness)
+        groups = -(-len(layout) // LANES)
+        self.team = team = team_of(task.threads or min(groups // _GROUPS_PER_THREAD, _MOST_THREADS, spare_cores()))
+        self.readout = Readout(self.prior, task.modes, team)
+        self.shifts = ShiftTables(self.prior, conditions, self.flat, team)
+        influences = model.influences
+        self.mirror = MirrorPhase(self.prior.model, influences, state_size(self.prior), team) if influences else None
+        self.factored: dict[Weighing, Factored] = {}
+        """For the weighings that frames begin with."""
+
+    def _optics(self) -> LensletModel:
+        return LensletModel(self.model.conditions.layout, FINE)
+
+    @cached_property
+    def picture_model(self) -> LensletModel:
+        """Fine enough to draw any effort's wavefront."""
+        return LensletModel(self.model.conditions.layout, replace(FINE, degree=EFFORTS["converged"].degree))
+
+    def fallbacks(self, level: Any = None) -> list[Weighing]:
+        """Those of a frame that has no trust in its model: at one level of flux, or else at all."""
+        levels = [level] if level else self.shifts.ladder.levels[_FAINT_LEVELS:]
+        return [Weighing(None, LAST_RUNG, one) for one in levels]
+
+    def factor(self, weighing: Weighing) -> Factored:
+        """For any weighing. It takes from milliseconds to seconds."""
+        level, layout = weighing.shift_level, self.prior.model.layout
+        assert level
+        heard = ~np.frombuffer(weighing.unheard, bool) if weighing.unheard else np.ones(len(layout))
+        weights = (weighing.weight * heard).astype(np.float32)[:, None, None]
+        normal = factor(self.prior, (self.shifts.key, weighing), lambda: self.shifts.curvature(level) * weights)
+        gauge, shortcut = self.shifts.gauge(level), None
+        if len(layout) <= FEW_LENSLETS and weighing.weight == 1 and not (weighing.unheard or self.mirror):
+            shortcut = Shortcut.of(self.prior, self.readout, gauge, normal, self.shifts.surely_explained(level))
+        return Factored(normal, gauge, shortcut)
+
+
+class PixelReconstructor(Reconstructor):
+    """For the spots' whole images, with their shifts to fall back on."""
+
+    def __init__(self, model: SystemModel) -> None:
+        super().__init__(model)
+        conditions, optics = model.conditions, self.prior.model
+        self.pixels = (
+            SceneTables(self.prior, conditions.extended, self.flat)
+            if optics.layout.bench.source.kind == "unknown"
+            else PointTables(self.prior, conditions.pixels.noise_e, self.flat)
+        )
+        self.thorough = optics.fidelity.steps > STAGE_STEPS
+        self.near_focus = abs(optics.layout.defocus) < _NEAR_FOCUS
+        self.interfering = self.thorough and interferes(optics.layout)
+        self._arrays: dict[int, ArrayTerm] = {}
+        self.judge = Judge(self.prior, (self.array_term(0) if self.interfering else self.pixels).flat_errors)
+        # A change of flux must not stall a running loop.
+        first = [] if self.thorough else self._weighings(self.pixels.levels, 0)
+        self.factored = {weighing: self.factor(weighing) for weighing in first}
+
+    def _optics(self) -> LensletModel:
+        layout = self.model.conditions.layout
+        fidelity = fidelity_for(self.model.task.effort, layout, self.model.influences is not None)
+        return LensletModel(layout, fidelity, scene=layout.bench.source.kind == "unknown")
+
+    def array_term(self, reach: int) -> ArrayTerm:
+        """The whole array as one channel, for spots that stray by up to `reach` of their widths."""
+        if reach not in self._arrays:
+            noise_e = self.model.conditions.pixels.noise_e
+            self._arrays[reach] = ArrayTerm(self.prior.model, noise_e, self.flat, reach)
+        return self._arrays[reach]
+
+    def shares(self, level: Any, rung: int, unheard: bytes = b"") -> tuple[Floats, Floats]:
+        """[lenslet]: the weights of the pixels and of the shifts."""
+        return self.judge.shares(self.pixels.photons(level), rung, unheard)
+
+    def _weighings(self, levels: list[Any], rung: int) -> list[Weighing]:
+        found = []
+        for level in levels:
+            leaning = self.shares(level, rung)[1].any()
+            shift_level = self.shifts.ladder.nearest(getattr(level, "flux", np.inf)) if leaning else None
+            found += [Weighing(level, rung, shift_level, even) for even in (1.0, 0.0)[: 1 + self.near_focus]]
+        return found
+
+    def fallbacks(self, level: Any = None) -> list[Weighing]:
+        """Those of a frame that has no trust in its model: at one level of flux, or else at all."""
+        return self._weighings([level] if level else self.pixels.levels[_FAINT_LEVELS:], LAST_RUNG)
+
+    def factor(self, weighing: Weighing) -> Factored:
+        """For any weighing. It takes from milliseconds to seconds."""
+        level, camera = weighing.shift_level, self.prior.model.layout.bench.camera
+        key = (
+            weighing,
+            self.judge.key,
+            level and self.shifts.key,
+            weighing.camera_photons and camera and camera.wavelength_m,
+        )
+        normal = factor(self.prior, key, lambda: self.curvature(weighing))
+        return Factored(normal, self.shifts.gauge(level) if level else None, None)
+
+    def curvature(self, weighing: Weighing) -> Floats:
+        """[lenslet, mode, mode]."""
+        optics, (pixels, shifts) = self.prior.model, self.shares(weighing.level, weighing.rung, weighing.unheard)
+        blocks = self.pixels.curvature(weighing.level) * pixels[:, None, None]
+        if weighing.even < 1:
+            odd = ~even_modes(optics.basis.degree)
+            blocks *= np.where(np.outer(odd, odd), 1, weighing.even)
+        if weighing.shift_level:
+            blocks += self.shifts.curvature(weighing.shift_level) * shifts[:, None, None]
+        blocks *= weighing.weight
+        if weighing.camera_photons and (camera := optics.layout.bench.camera):
+            blocks += camera_curvature(optics, camera.wavelength_m, weighing.camera_photons)
+        return blocks
+
+
+def reconstructor_of(model: SystemModel) -> Reconstructor:
+    """For the model's method."""
+    return Reconstructor(model) if model.task.method == "centroid" else PixelReconstructor(model)
