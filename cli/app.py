@@ -12,6 +12,7 @@ from ..wfs import InputError
 from ..wfs.errors import NoResponse, out_of_memory
 from . import calibration, ctl, demos, devices, loop, offline, simulation, watching
 from .console import prepare_console
+from .logs import log
 from .shared import report
 
 app = typer.Typer(
@@ -38,7 +39,7 @@ def _top(
 
 def _fail(message: str, status: int) -> int:
     message = " ".join(message.split())
-    print(f"lecao: {message}", file=sys.stderr)
+    log.error("%s", message)
     if "--json" in sys.argv:
         report({"error": message}, as_json=True)
     return status

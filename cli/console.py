@@ -8,7 +8,7 @@ import warnings
 from typing import Any
 
 from ..wfs import FileWarning
-from .shared import say
+from .logs import log, log_to_console
 
 _PLAIN = dict(
     zip("−–—→≤≥≈×±·µ°…‘’“”", [*"---", "->", "<=", ">=", "~", "x", "+-", *"*u", " deg", "...", *"''\"\""], strict=True)
@@ -34,6 +34,7 @@ def prepare_console() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="lecao")
+    log_to_console()
     said, usual = set[str](), warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
@@ -41,6 +42,6 @@ def prepare_console() -> None:
             usual(message, category, *place)
         elif str(message) not in said:  # a command may open a file many times
             said.add(str(message))
-            say(f"warning: {message}")
+            log.warning("%s", message)
 
     warnings.showwarning = show  # type: ignore[assignment]

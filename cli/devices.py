@@ -15,6 +15,7 @@ from ..adapters.zeromq.runtime import settle, stop_on_signals
 from ..hil.services import cameras
 from ..hil.services.mirror_service import suited_to
 from ..wfs.bench.limits import Limits
+from .logs import Level, LogFile, LogLevel, log
 from .shared import (
     LOOP_PANEL,
     BenchFile,
@@ -33,7 +34,6 @@ from .shared import (
     mirror_service,
     opened,
     report,
-    say,
 )
 
 app = typer.Typer()
@@ -54,6 +54,8 @@ def replay(
     frames: FramesAt = Endpoints.frames,
     keys: Keys = None,
     insecure: Insecure = False,
+    log_level: LogLevel = Level.info,
+    log_file: LogFile = None,
     json_output: Json = False,
 ) -> None:
     """Publish stored frames as a camera would."""
@@ -80,6 +82,8 @@ def camera(
     frames: FramesAt = Endpoints.frames,
     keys: Keys = None,
     insecure: Insecure = False,
+    log_level: LogLevel = Level.info,
+    log_file: LogFile = None,
     json_output: Json = False,
 ) -> None:
     """Publish a camera's frames, until Ctrl-C."""
@@ -115,6 +119,8 @@ def mirror(
     commands: CommandsAt = Endpoints.commands,
     keys: Keys = None,
     insecure: Insecure = False,
+    log_level: LogLevel = Level.info,
+    log_file: LogFile = None,
     json_output: Json = False,
 ) -> None:
     """Apply commands to a mirror, within its limits, until Ctrl-C."""
@@ -124,7 +130,7 @@ def mirror(
         source = FreshSubscriber(network, commands, Kind.COMMAND, stale_s)
         service = mirror_service(described, device, driver, options, commands, tip_tilt, from_rest)
         if (suited := suited_to(described, device, tip_tilt)) is not described and suited.dm:
-            say(f"warning: this mirror limits its total drive; tell the controller with total_m = {suited.dm.total_m}")
+            log.warning("this mirror limits its total drive; tell the controller with total_m = %s", suited.dm.total_m)
         report(service.run(source, timeout_s, stop, hold_on_exit), json_output)
 
 
@@ -168,13 +174,15 @@ def pyrtc(
     method: MethodOption = Method.lec,
     effort: EffortOption = Effort.realtime,
     calibration: Calibration = None,
+    log_level: LogLevel = Level.info,
+    log_file: LogFile = None,
     json_output: Json = False,
 ) -> None:
     """Take the place of pyRTC's slopes process, until Ctrl-C."""
     stop = stop_on_signals()
     with closing(PyrtcBridge(load_bench(bench, sensor=calibration), method, effort, wfs, signal, raw)) as bridge:
         settle()
-        say(f"frames from {wfs}; writing modes to {signal}")
+        log.info("frames from %s; writing modes to %s", wfs, signal)
         while not stop.is_set():
             bridge.step()
         report({"frames": bridge.frames, "invalid": bridge.invalid}, json_output)

@@ -17,6 +17,7 @@ from ..hil.services.own_camera import OwnCamera
 from ..hil.services.whole_loop import run_whole_loop
 from ..wfs import Bench, InputError
 from ..wfs.files.number_list import read_numbers
+from .logs import Level, LogFile, LogLevel
 from .shared import (
     LOOP_PANEL,
     BenchFile,
@@ -111,6 +112,8 @@ def serve(
     priority: Priority = None,
     busy_poll: BusyPoll = False,
     threads: Threads = None,
+    log_level: LogLevel = Level.info,
+    log_file: LogFile = None,
     json_output: Json = False,
 ) -> None:
     """Turn frames into modes, until Ctrl-C."""
@@ -156,6 +159,8 @@ def control(
     priority: Priority = None,
     busy_poll: BusyPoll = False,
     threads: Threads = None,
+    log_level: LogLevel = Level.info,
+    log_file: LogFile = None,
     json_output: Json = False,
 ) -> None:
     """Turn modes into safe mirror commands, until Ctrl-C. By default it predicts, and tunes itself."""
@@ -210,6 +215,8 @@ def loop(
     priority: Priority = None,
     busy_poll: BusyPoll = False,
     threads: Threads = None,
+    log_level: LogLevel = Level.info,
+    log_file: LogFile = None,
     json_output: Json = False,
 ) -> None:
     """Turn frames into mirror commands in one process, until Ctrl-C: `serve` and `control`, with less latency."""

@@ -25,6 +25,7 @@ from ..wfs.files.outputs import PICTURES, check_output
 from ..wfs.files.settings import parse_toml
 from ..wfs.frames.naming import files_of
 from ..wfs.survey.sensor import with_calibration
+from .logs import log
 
 
 class Method(StrEnum):
@@ -165,11 +166,6 @@ def announce(address: str, as_json: bool) -> None:
 LOOP_PANEL = "The loop"
 
 
-def say(text: str) -> None:
-    """Print to standard error, which `--json` leaves free."""
-    print(text, file=sys.stderr, flush=True)
-
-
 FromRest = Annotated[
     bool, typer.Option("--from-rest", help="The mirror has been reset or switched off since it was left with a shape.")
 ]
@@ -194,7 +190,7 @@ def mirror_service(
 
     service, table = MirrorService(device, bench, tip_tilt, remember), bench.tip_tilt if tip_tilt else bench.dm
     if table and not table.full_scale_m:
-        say("warning: without full_scale_m, stroke_m is the device's whole range, and lowering it drives it harder")
+        log.warning("without full_scale_m, stroke_m is the device's whole range, and lowering it drives it harder")
     return service
 
 
@@ -202,7 +198,7 @@ def begin(cpu: int | None, priority: int | None, announcement: str) -> None:
     """Get the process ready for real time, and say that it is."""
     settle()
     claim_processor(cpu, priority)
-    say(announcement)
+    log.info("%s", announcement)
 
 
 @contextmanager
@@ -215,4 +211,4 @@ def opened(group: str, driver: str, options: list[str] | None) -> Iterator[Any]:
         try:
             device.close()
         except Exception as error:  # it must not hide why we are closing
-            say(f"warning: the driver failed to close: {describe(error)}")
+            log.warning("the driver failed to close: %s", describe(error))

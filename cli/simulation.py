@@ -12,6 +12,7 @@ from ..report.progress import Progress
 from ..wfs import InputError
 from ..wfs.files.outputs import check_output
 from ..wfs.frames.naming import files_of
+from .logs import Level, LogFile, LogLevel
 from .shared import (
     LOOP_PANEL,
     CommandsAt,
@@ -64,6 +65,8 @@ def simulate(
     insecure: Insecure = False,
     cpu: Cpu = None,
     priority: Priority = None,
+    log_level: LogLevel = Level.info,
+    log_file: LogFile = None,
     json_output: Json = False,
 ) -> None:
     """Simulate a bench with hcipy: to files, or as a process of the loop."""

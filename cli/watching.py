@@ -9,6 +9,7 @@ from ..adapters import Network, Recording
 from ..adapters.recordings import telemetry
 from ..adapters.zeromq.network import Endpoints
 from ..adapters.zeromq.runtime import stop_on_signals
+from .logs import Level, LogFile, LogLevel, log
 from .shared import (
     LOOP_PANEL,
     BenchFile,
@@ -26,7 +27,6 @@ from .shared import (
     announce,
     load_bench,
     report,
-    say,
 )
 
 app = typer.Typer()
@@ -43,6 +43,8 @@ def record(
     commands: CommandsAt = Endpoints.commands,
     keys: Keys = None,
     insecure: Insecure = False,
+    log_level: LogLevel = Level.info,
+    log_file: LogFile = None,
     json_output: Json = False,
 ) -> None:
     """Record a loop's frames, modes, commands and timing, until Ctrl-C."""
@@ -54,7 +56,7 @@ def record(
             network,
             Endpoints(frames, modes, commands),
             stop,
-            lambda: say(f"recording to {out}"),
+            lambda: log.info("recording to %s", out),
         )
     report(Recording(out).summary(), json_output)
 
@@ -72,6 +74,8 @@ def view(
     sensor: SensorAt = Endpoints.sensor,
     keys: Keys = None,
     insecure: Insecure = False,
+    log_level: LogLevel = Level.info,
+    log_file: LogFile = None,
     json_output: Json = False,
 ) -> None:
     """Serve a live page of the loop on loopback, until Ctrl-C."""

@@ -1,3 +1,4 @@
+import logging
 import sys
 
 import numpy as np
@@ -15,6 +16,8 @@ def run(tmp_path, monkeypatch, capsys):
     bench.save(tmp_path / "bench.toml")
     np.save(tmp_path / "frames.npy", [sim.step().frame, sim.expose(brightness=0).frame, sim.step().frame])
     monkeypatch.chdir(tmp_path)
+    for name in ("handlers", "propagate"):  # the command sets them, and other tests must find them as they were
+        monkeypatch.setattr(logging.getLogger("lecao"), name, getattr(logging.getLogger("lecao"), name))
 
     def call(*arguments):
         monkeypatch.setattr(sys, "argv", ["lecao", *arguments])

@@ -17,6 +17,7 @@ _MARKS = {
     "page": rb'<!doctype html>.{,200}name="lecao-format"',
     "table": rb"[^\n]*,format_version\r?\n",
     "record": rb'\{.*"format_version": \d',
+    "log": rb"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d,\d+ [A-Z]+ lecao",
     "settings": rb"(#[^\n]*\n|\s)*format_version = \d",
     NOTHING: rb"[A-Za-z\s.,]{,200}\Z",
 }
