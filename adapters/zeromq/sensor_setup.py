@@ -20,10 +20,12 @@ class SensorOptions(NamedTuple):
     effort: str
     threads: int | None
     follow: bool
+    embedded: bool
+    """Whether the controller is in this process, and says itself what each frame saw."""
 
 
 class SensorSetup(NamedTuple):
-    """The last two are None for a sensor that does not follow the mirror."""
+    """`mirror` is None for a sensor that does without its shape, and `follower` for one that hears no commands."""
 
     bench: Bench
     estimator: Estimator
@@ -35,7 +37,8 @@ class SensorSetup(NamedTuple):
         """Its estimator is not prepared yet."""
         mirror = KnownMirror(bench, options.method) if options.follow and bench.dm else None
         estimator = Estimator(bench, options.method, options.effort, options.threads)
-        return cls(bench, estimator, mirror, Follower(bench, mirror.delay_frames) if mirror else None)
+        follower = Follower(bench, mirror.delay_frames) if mirror and not options.embedded else None
+        return cls(bench, estimator, mirror, follower)
 
     @property
     def knows_mirror(self) -> bool:

@@ -67,13 +67,13 @@ class SensorServer:
         threads: int | None = None,
         embedded: bool = False,
     ) -> None:
-        self._options = SensorOptions(method, effort, threads_beside_others(bench, threads), follow)
+        self._options = SensorOptions(method, effort, threads_beside_others(bench, threads), follow, embedded)
         self._setup = setup = SensorSetup.of(with_usable_mirror(bench), self._options)
         setup.estimator.prepare(mirror=setup.knows_mirror)
         self._asking = partial(_mirror_file_at, endpoints.control, network.keys, network.insecure)
         self._fetching: Pending | None = None
         self._shown, self._unobtainable = Shown(), 0
-        listens = setup.follower and not embedded
+        listens = setup.follower is not None
         self._commands = Subscriber(network, endpoints.commands, Kind.COMMAND, keep_all=True) if listens else None
         self._awaiting = True
         self._camera = SlowCamera(setup.bench, network, camera) if camera else None

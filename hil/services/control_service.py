@@ -80,7 +80,7 @@ class ControlService:
         self._order, self._freshness, self._latency = Order(), Freshness(timeout_s), Timings()
         self.timeout_s, self._heard_at = timeout_s, time.perf_counter()
         self._lock_step, self._frames, self._said = False, 0, ""
-        self._lateness, self._frame = Lateness(), 0
+        self._lateness, self._frame, self._first_frame = Lateness(), 0, 0
         self._retry_s, self._tripped_at = retry_s, math.inf
         self._recording: Future[Child | None] = done_now(lambda: None)
         """The recorder, once it has started."""
@@ -140,7 +140,8 @@ class ControlService:
     def shown_in(self, frame: Message) -> Shown:
         """For a sensor in this process, which so needs no copy of the mirror's past."""
         controller, sequence = self._controller, self.port.last.sequence if self.port.last else 0
-        shape_m = controller.shape_seen_by(frame.frame) if frame.stream == self._order.stream else None
+        answered = frame.stream == self._order.stream and frame.frame - controller.delay_frames >= self._first_frame
+        shape_m = controller.shape_seen_by(frame.frame) if answered else None
         return Shown(shape_m, controller.predicting, controller.mirror.identity, sequence, self._mirror_file)
 
     def answer(self, modes: Message) -> None:
@@ -152,7 +153,7 @@ class ControlService:
             self._lock_step, self._heard_at = modes.lock_step, time.perf_counter()
             self._frames += 1
             if modes.stream != stream:
-                self._freshness = Freshness(self.timeout_s)
+                self._freshness, self._first_frame = Freshness(self.timeout_s), modes.frame
             on_time = self._freshness.on_time(modes.frame_time_ns or modes.sent_time_ns, follows=modes.frame > frame)
             problem = "" if modes.valid else modes.text or "invalid estimate"
             self._send(modes, problem if on_time or modes.lock_step else "the estimates are late")

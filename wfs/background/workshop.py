@@ -130,6 +130,7 @@ class Workshop:
                     stdout=subprocess.PIPE,
                     stderr=subprocess.DEVNULL,
                     env=os.environ | _ONE_THREAD,
+                    creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
                 )
                 receive(cast(io.BufferedIOBase, self._process.stdout))
             except (EOFError, OSError):

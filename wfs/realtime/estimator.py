@@ -49,10 +49,8 @@ class Estimator:
     def _set_up(self, sensor: Sensor, method: str, effort: str, threads: int | None = None) -> None:
         self._sensor, self.bench, self.method = sensor, sensor.bench, method
         self._modes = ModeSet(self.bench)
-        self._task, self._shape = (
-            Task(sensor, self._modes, method, effort, threads),
-            sensor.shape or grid_shape(self.bench),
-        )
+        self._task = Task(sensor, self._modes, method, effort, threads)
+        self._shape = sensor.shape or grid_shape(self.bench)
         described = sensor.response.complete and not sensor.reference and self.bench.source.kind == "point"
         self._supervisor = Supervisor(self._task, self._nominal(sensor.response) if described else None)
 
@@ -89,7 +87,7 @@ class Estimator:
 
     def _rehearse(self, mirror: bool) -> Reconstructor:
         guessed = self._nominal(Response(0.0, 1.0, self._sensor.response.read_noise_e or 1.0))
-        return self._supervisor.rehearse(guessed, mirror)
+        return self._supervisor.histories.rehearse(guessed, mirror)
 
     def explain(self) -> tuple[Floats, Floats]:
         """The last valid frame in electrons, and the model's image of its wavefront, NaN outside the fitted windows."""
@@ -144,7 +142,7 @@ class Estimator:
         return self._supervisor.estimate(Shot(image, camera_image, surface_m, number), hurry)
 
     def _surface(self, mirror_m: npt.ArrayLike) -> Floats:
-        count, surface = len(self._supervisor.influences), np.asarray(mirror_m)
+        count, surface = len(self._supervisor.histories.influences), np.asarray(mirror_m)
         if surface.shape == (count,) and surface.dtype.kind in "fiu":
             surface = surface.astype(float, order="C", copy=False)
             if surface.dot(surface) < _MOST_SURFACE_M**2 or abs(surface).max() < _MOST_SURFACE_M:

@@ -1,29 +1,25 @@
-"""Reading each frame's report, and getting what the frames after it need: factorisations, or other conditions."""
+"""Reading each frame's report, and finding other conditions when the present ones no longer serve."""
 
 import logging
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Singles
+from ..arrays import Floats, Singles
 from ..background.errands import done_now
-from ..background.workshop import WorkshopFailed, workshop
+from ..background.workshop import workshop
 from ..compiled.team import wake
 from ..errors import UnusableFrame, WrongGrid
-from ..model.influences import Influences
-from ..model.mirror_matrices import influences_of
-from ..reconstructor.reconstructor import Reconstructor, reconstructor_of
-from ..reconstructor.system_model import SystemModel, Task
-from ..reconstructor.weighing import Factored, Weighing
+from ..reconstructor.system_model import Task
 from ..survey.conditions import Conditions
 from ..terms.spot_finder import SpotFinder
 from .estimate import Estimate, invalid
+from .histories import Histories, unless_lost
 from .history import History, Shot
-from .slow_work import Candidate, Standing, factored, on_model, rehearse, surveyed, tried
+from .slow_work import Candidate, Standing, surveyed
 from .step import Report, Status, sense
 
 _LONGEST_PAUSE = 1024
@@ -85,236 +81,143 @@ class _Inquiry:
     standing: Standing
     first: bool
     """Whether no conditions have been checked before."""
+    hurried: bool
     order: Future[Any]
     """Of its conditions, and then of a candidate for them."""
-    contested: bool = True
+    contested: bool = False
     """Whether the candidate must beat the running conditions, or need only be valid."""
 
 
 class Supervisor:
-    """It alone chooses the history that a frame is fitted on, and changes that only between two frames.
-
-    Frames with the mirror's shape have a finer model than those without, since one step is enough for them. So the
-    present conditions have a history for each kind that has come.
-    """
+    """It alone changes the conditions that frames are fitted under, and only between two frames."""
 
     def __init__(self, task: Task, described: Conditions | None) -> None:
-        self._task, self.state, self._back_off = task, State.STARTING, BackOff()
-        self._reconstructors: dict[bool, Reconstructor] = {}
-        self._histories: dict[bool, History] = {}
-        self.history: History | None = None
-        """The one that the last frame was fitted on."""
+        self._task, self.histories = task, Histories(task, described)
+        self.state, self._back_off = State.STARTING, BackOff()
         self._inquiry: _Inquiry | None = None
-        self._other_kind: Future[Candidate] | None = None
-        self._factoring: tuple[History, Weighing, Future[Factored]] | None = None
-        self._hurry = self._prepared = False
-        if described:
-            self._install(self._begun(described, mirror=False))
 
-    @cached_property
-    def influences(self) -> Influences:
-        """Of the mirror's actuators."""
-        return influences_of(self._task.sensor.bench)
-
-    def rehearse(self, guessed: Conditions, mirror: bool) -> Reconstructor:
-        """Compile and factor, for the present conditions or else for `guessed` ones. Returns what the loop will use."""
-        self._prepared = True
-        for kind in (False, True)[: 1 + mirror]:
-            history = self._histories.get(kind) or self._begun(
-                self.history.conditions if self.history else guessed, kind
-            )
-            rehearse(history)
-            if self.history:
-                self._histories[kind], self._reconstructors[kind] = history, history.reconstructor
-        return history.reconstructor
+    @property
+    def history(self) -> History | None:
+        """The one that the last frame was fitted on."""
+        return self.histories.current
 
     def estimate(self, shot: Shot, hurry: bool) -> Estimate:
         """Of a frame. In a `hurry` nothing is waited for, once the first frame has been valid."""
-        self._prepared |= hurry
-        self._hurry = hurry and self.state is not State.STARTING
-        if self._inquiry:
-            self._pursue(self._inquiry) if self._hurry else self._close_inquiry()
+        if self.state is not State.RUNNING:
+            self.histories.may_hurry |= hurry
+            hurry &= self.state is not State.STARTING
+            if self._inquiry and hurry:
+                self._pursue(self._inquiry)
+            elif self._inquiry:
+                self._close(self._inquiry)
             if self.state in _HOLDS:
-                return invalid(self._task.modes.count, _HOLDS[self.state])
-        if self.history is None or shot.frame.shape != self.history.pixels.shape:
-            return self._inquire(shot, Report(invalid(self._task.modes.count, ""), Status.UNUSABLE))
-        history = self._history_for(shot, self.history)
-        history.normals.hurried = self._hurry
+                return self._invalid(_HOLDS[self.state])
+            if self.history is None or shot.frame.shape != self.history.pixels.shape:
+                return self._inquire(shot, None, hurry=False)
+        history = self.histories.chosen_for(shot, hurry)
         wake(history.reconstructor.team.members)
         report = sense(history, shot)
         if history.normals.wanted:
-            self._see_to_factorisations(history)
+            self.histories.see_to_factorisations(history)
         if report.status is Status.CALM and self.state is State.RUNNING:
             self._back_off.pause = 0
             return report.estimate
-        return self._respond(shot, report, history)
+        return self._respond(shot, report, history.finder, hurry)
 
-    def _model_for(self, conditions: Conditions, mirror: bool) -> SystemModel:
-        if (old := self._reconstructors.get(mirror)) and old.model.serves(conditions):
-            return old.model
-        return SystemModel(self._task, conditions, self.influences if mirror else None)
+    def _invalid(self, reason: str) -> Estimate:
+        return invalid(self._task.modes.count, reason)
 
-    def _reconstructor_for(self, model: SystemModel) -> Reconstructor:
-        old = self._reconstructors.get(model.influences is not None)
-        return old if old and old.model == model else reconstructor_of(model)
-
-    def _begun(self, conditions: Conditions, mirror: bool) -> History:
-        return History(self._reconstructor_for(self._model_for(conditions, mirror)), conditions)
-
-    def _elder(self, model: SystemModel) -> History | None:
-        old = self._histories.get(model.influences is not None)
-        return old if old and old.reconstructor.model == model else None
-
-    def _order_trial(self, conditions: Conditions, shot: Shot, rival: Standing | None) -> Future[Any]:
-        model = self._model_for(conditions, shot.mirror_m is not None)
-        if self._hurry:
-            return workshop().order(on_model, tried, model, conditions, shot, rival, True)
-        return done_now(
-            lambda: tried(self._reconstructor_for(model), conditions, shot, rival, self._prepared, self._elder(model))
-        )
-
-    def _install(self, history: History) -> None:
-        kind = history.reconstructor.mirror is not None
-        self.history, self._histories[kind], self._reconstructors[kind] = history, history, history.reconstructor
-
-    def _history_for(self, shot: Shot, last: History) -> History:
-        """The one for frames of its kind. Until that is ready, the other serves."""
-        kind = shot.mirror_m is not None
-        if kind == (last.memory is not None):
-            return last
-        if kind not in self._histories and not self._hurry:
-            self._histories[kind] = self._begun(last.conditions, kind)
-            if self._prepared:
-                self._histories[kind].prepare(every_flux=False)
-        elif kind not in self._histories:
-            order = self._other_kind = self._other_kind or self._order_trial(last.conditions, shot.copy(), None)
-            if order.done():
-                self._other_kind = None
-                if candidate := _unless_lost(order):
-                    self._histories[kind] = candidate.history
-        history = self._histories.get(kind, last)
-        if history is not last:
-            self._install(history)
-            history.interrupt()
-        elif history.memory:
-            history.memory.empty = True
-        return history
-
-    def _see_to_factorisations(self, history: History) -> None:
-        """One at a time, so that a survey never waits for more."""
-        if self._factoring and self._factoring[2].done():
-            (asker, weighing, order), self._factoring = self._factoring, None
-            if found := _unless_lost(order):
-                asker.normals.add(weighing, found)
-        if self._hurry and not self._factoring and history.normals.wanted:
-            weighing = next(iter(history.normals.wanted))
-            order = workshop().order(on_model, factored, history.reconstructor.model, weighing)
-            self._factoring = history, weighing, order
-
-    def _respond(self, shot: Shot, report: Report, history: History) -> Estimate:
+    def _respond(self, shot: Shot, report: Report, finder: SpotFinder, hurry: bool) -> Estimate:
         """To a frame that is troubled, is the first, or comes during an inquiry."""
         if self._inquiry and report.estimate.valid and not self._inquiry.standing.valid:
-            self._close_inquiry()  # what is found in the dark says nothing of where the light has come back
+            self._close(self._inquiry)  # what is found in the dark says nothing of where the light has come back
             self._back_off.pause = 0
         if self._inquiry:
             return self._decide(self._inquiry, report) if self.state is State.DECIDING else report.estimate
-        if self.state is State.STARTING and report.estimate.valid:
-            return self._inquire(shot, report)
+        unchecked = self.state is State.STARTING and report.estimate.valid
         troubled = report.status not in (Status.CALM, Status.REFUSED)
-        return self._inquire(shot, report) if troubled and self._back_off.allows(history.finder) else report.estimate
+        if unchecked or (troubled and self._back_off.allows(finder)):
+            return self._inquire(shot, report, hurry)
+        return report.estimate
 
-    def _inquire(self, shot: Shot, report: Report) -> Estimate:
-        shot, place = (shot.copy(), workshop().order) if self._hurry else (shot, done_now)
+    def _inquire(self, shot: Shot, report: Report | None, hurry: bool) -> Estimate:
+        """Order a survey of a frame, which has a report unless there are no conditions to fit it under."""
+        shot, place = (shot.copy(), workshop().order) if hurry else (shot, done_now)
+        standing = Standing.of(report) if report else Standing(Status.UNUSABLE)
         order = place(surveyed, self._task.sensor, shot.frame)
-        self._inquiry = inquiry = _Inquiry(shot, Standing.of(report), self.state is State.STARTING, order)
-        self.state = State.SEEKING if report.status is Status.UNEVEN and not self._back_off.pause else State.SURVEYING
-        if self._hurry:
-            return invalid(self._task.modes.count, _HOLDS[self.state]) if self.state in _HOLDS else report.estimate
+        self._inquiry = inquiry = _Inquiry(shot, standing, self.state is State.STARTING, hurry, order)
+        self.state = State.SEEKING if standing.status is Status.UNEVEN and not self._back_off.pause else State.SURVEYING
+        if hurry and report:
+            return self._invalid(_HOLDS[self.state]) if self.state in _HOLDS else report.estimate
         self._pursue(inquiry)
         return self._decide(inquiry, report)
 
     def _pursue(self, inquiry: _Inquiry) -> None:
         """From the survey to the trial of what it found, and from that to the decision, as far as they are done."""
         if self.state in (State.SURVEYING, State.SEEKING) and inquiry.order.done() and not inquiry.order.exception():
-            conditions, moved = inquiry.order.result(), False
-            inquiry.contested = not inquiry.first
-            if self.history and inquiry.first and inquiry.standing.status is Status.CALM:
-                conditions = _as_described_if_so(conditions, self.history.conditions)
-            elif self.history and not inquiry.first:
-                moved = _moved(conditions.layout.centre_px, self.history.conditions.layout.centre_px, conditions)
+            found, old = inquiry.order.result(), self.history.conditions if self.history else None
+            self.state = State.SETTING_UP
+            if old and inquiry.first and inquiry.standing.status is Status.CALM:
+                found = _as_described_if_so(found, old)
+            elif old and not inquiry.first:
+                self.state = State.MOVING if _pupil_moved(found, old) else State.SETTING_UP
                 # Boxes that an earlier frame placed have no claim on a frame that stands alone.
-                inquiry.contested = inquiry.shot.mirror_m is not None or _same_boxes(
-                    conditions, self.history.conditions
-                )
-            inquiry.order = self._order_trial(conditions, inquiry.shot, inquiry.standing if inquiry.contested else None)
-            self.state = State.MOVING if moved else State.SETTING_UP
+                inquiry.contested = inquiry.shot.mirror_m is not None or not _boxes_moved(found, old)
+            rival = inquiry.standing if inquiry.contested else None
+            inquiry.order = self.histories.order_trial(found, inquiry.shot, rival, inquiry.hurried)
         if inquiry.order.done() and (self.state in (State.SETTING_UP, State.MOVING) or inquiry.order.exception()):
             self.state = State.DECIDING
 
-    def _decide(self, inquiry: _Inquiry, report: Report) -> Estimate:
+    def _decide(self, inquiry: _Inquiry, report: Report | None) -> Estimate:
         """Keep the candidate if it does better than the running conditions have just done on the present frame."""
-        self._close_inquiry()
-        _log.debug("a frame that was %s has been surveyed", inquiry.standing.status.name.lower())
-        estimate, calm, count = report.estimate, report.status is Status.CALM, self._task.modes.count
+        self._close(inquiry)
+        now, estimate = (Standing.of(report), report.estimate) if report else (Standing(Status.UNUSABLE), None)
+        calm = now.status is Status.CALM
         try:
-            candidate = _unless_lost(inquiry.order)
+            candidate: Candidate | None = unless_lost(inquiry.order)
         except WrongGrid as problem:
-            return invalid(count, str(problem)) if inquiry.first or not calm else estimate
+            return estimate if estimate and calm and not inquiry.first else self._invalid(str(problem))
         except UnusableFrame as problem:
             # The quick look cannot be trusted when the thorough one finds too few spots.
-            candidate, overruled = None, (problem.decisive and not calm) or not (estimate.valid or estimate.reason)
-            estimate = invalid(count, str(problem)) if overruled else estimate
-        if candidate and (trial := Standing.of(candidate.report)).valid:
-            uncontested = not inquiry.contested and (inquiry.first or not calm)
-            if uncontested or trial.beats(Standing.of(report)):
-                return self._adopt(candidate, report)
+            candidate, overruled = None, estimate is None or (problem.decisive and not calm)
+            estimate = self._invalid(str(problem)) if overruled else estimate
+        trial = Standing.of(candidate.report) if candidate else Standing(Status.UNUSABLE)
+        if candidate and trial.valid and (inquiry.first or trial.beats(now) or not (inquiry.contested or calm)):
+            return self._adopt(candidate, estimate if inquiry.hurried else None)
+        _log.debug("the survey of a frame that was %s did not help", inquiry.standing.status.name.lower())
         if calm:
             self.state = State.RUNNING
         elif self._task.effort != "converged":
             self._back_off.failed()
-        return candidate.report.estimate if candidate and not (estimate.valid or estimate.reason) else estimate
+        return estimate or (candidate.report.estimate if candidate else self._invalid("the frame could not be fitted"))
 
-    def _adopt(self, candidate: Candidate, report: Report) -> Estimate:
-        """Returns the estimate of the present frame, which in a hurry is a later one than was tried."""
-        history, old = candidate.history, self.history
-        _log.debug("the pupil is now taken to be at %s", history.conditions.layout.centre_px.round(1))
-        if self._hurry and (elder := self._elder(history.reconstructor.model)):
-            history.inherit(elder)
-        if not (old and history.conditions is old.conditions):
-            self._histories, self._other_kind = {}, None
-        self._install(history)
+    def _adopt(self, candidate: Candidate, later: Estimate | None) -> Estimate:
+        """In a hurry, the present frame is a `later` one than was tried, and was fitted under the old conditions."""
+        old, new = self.history, candidate.history
+        _log.debug("the pupil is now taken to be at %s", new.conditions.layout.centre_px.round(1))
+        self.histories.adopt(new, from_workshop=later is not None)
         self.state, self._back_off.pause = State.RUNNING, 0
-        if not self._hurry:
-            return candidate.report.estimate
-        history.interrupt()
-        if old and _moved(history.conditions.layout.centre_px, old.conditions.layout.centre_px, old.conditions):
-            return invalid(self._task.modes.count, _HOLDS[State.MOVING])
-        return report.estimate
+        if later and old and _pupil_moved(new.conditions, old.conditions):
+            return self._invalid(_HOLDS[State.MOVING])
+        return later or candidate.report.estimate
 
-    def _close_inquiry(self) -> None:
-        assert self._inquiry
-        self._inquiry.order.cancel()
-        self.state, self._inquiry = State.STARTING if self._inquiry.first else State.RUNNING, None
+    def _close(self, inquiry: _Inquiry) -> None:
+        inquiry.order.cancel()
+        self.state, self._inquiry = State.STARTING if inquiry.first else State.RUNNING, None
 
 
-def _unless_lost(order: Future[Any]) -> Any:
-    """None if the workshop was lost with it. What is still wanted is then ordered again."""
-    try:
-        return order.result()
-    except WorkshopFailed as problem:
-        _log.warning("%s", problem)
-        return None
+def _far(moves_px: Floats, conditions: Conditions) -> bool:
+    return bool(np.linalg.norm(moves_px, axis=-1).max() > _MOVED_PITCHES * conditions.layout.lattice.pitch_px)
 
 
-def _moved(now_px: Any, before_px: Any, conditions: Conditions) -> bool:
-    return bool(np.linalg.norm(now_px - before_px, axis=-1).max() > _MOVED_PITCHES * conditions.layout.lattice.pitch_px)
+def _pupil_moved(new: Conditions, old: Conditions) -> bool:
+    return _far(new.layout.centre_px - old.layout.centre_px, old)
 
 
-def _same_boxes(new: Conditions, old: Conditions) -> bool:
+def _boxes_moved(new: Conditions, old: Conditions) -> bool:
     if not np.array_equal(new.layout.indices, old.layout.indices):
-        return False
-    lit = new.layout.shares > 0
-    return not _moved(new.anchors_px[lit], old.anchors_px[lit], new)
+        return True
+    return _far((new.anchors_px - old.anchors_px)[new.layout.shares > 0], old)
 
 
 def _as_described_if_so(found: Conditions, described: Conditions) -> Conditions:

@@ -134,7 +134,7 @@ class Judge:
         least = _OUTLIER_RAD2 + _OUTLIER_RATIO * misfits.scatter
         if misfits.worst < least + 3 * misfits.mean:
             return None
-        limit = least + _OUTLIER_RATIO * max(0, np.median(running[self.weights > 0]))
+        limit = least + _OUTLIER_RATIO * max(0.0, float(np.median(running[self.weights > 0])))
         # Its neighbours are bent to meet it, so only the worst are blamed at first.
         return running > max(limit, misfits.worst / 2) if misfits.worst > limit else None
 
@@ -142,7 +142,7 @@ class Judge:
         """The rung that a fit made on `rung` calls for, which is never a higher trust; and its strain."""
         strain, common, guessed, crossed, added = self._symptoms(evidence.point)
         # Pixels that count for less than they could leave the wavefront smoother than the prior expects.
-        smoothing = max(math.pow(evidence.share, _SMOOTHING_POWER), _LEAST_STRAIN) if rung < LAST_RUNG else 1.0
+        smoothing = max(evidence.share**_SMOOTHING_POWER, _LEAST_STRAIN) if rung < LAST_RUNG else 1.0
         strain /= evidence.freedom * self._usual_strain * smoothing
         if rung == LAST_RUNG:
             return rung, strain
