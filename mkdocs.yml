@@ -50,6 +50,7 @@ nav:
       - performance.md
       - study-results.md
       - architecture.md
+      - words.md
       - extending.md
   - Reference:
       - reference/wfs.md
