@@ -89,7 +89,7 @@ def test_a_new_mirror_and_a_new_sensor_both_last_when_they_are_loaded_at_once(cr
 def test_a_service_adds_to_its_log_at_the_level_that_is_asked_for(crew):
     support.bench(4).save(bench := crew.folder / "bench.toml")
     log, ends = crew.folder / "logs/control.log", endpoint_arguments(crew.endpoints, "modes", "commands", "control")
-    for level in ("debug", "warning"):
+    for level in ("debug", "info", "warning"):
         child = crew.start(
             level, lecao_command("control", str(bench), *ends, f"--log-file={log}", f"--log-level={level}")
         )
@@ -98,6 +98,5 @@ def test_a_service_adds_to_its_log_at_the_level_that_is_asked_for(crew):
         crew.children.pop(level).stop()
         assert child.process.returncode == 0
     levels = [line.split()[2] for line in log.read_text().splitlines()]
-    assert levels[:2] == ["INFO", "DEBUG"] and levels.count("INFO") == 1 and levels.count("WARNING") == 2
-    assert log.read_text().endswith("flattening the mirror: no estimates are coming\n")
+    assert levels == ["INFO", "DEBUG", "DEBUG", "INFO"] and "is holding: no estimates are coming" in log.read_text()
     assert "exists" in lecao("control", bench, "--log-file", bench, status=2).stderr and Bench.load(bench)
