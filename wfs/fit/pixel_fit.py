@@ -51,9 +51,8 @@ class PixelFit:
         self._trust, self._variance = Trust(self._judge, not metric.thorough), self.prior.roughness ** (5 / 3)
         self._warm, self._change, self._left_out = False, 0.0, ""
         model = self.prior.model
-        even, self._residual, self._gradient, self._of_shifts, self._odd, self._heard = aligned(
-            (6, state_size(self.prior))
-        )
+        even, self._residual, self._gradient = aligned((3, state_size(self.prior)))
+        self._of_shifts, self._odd, self._heard = aligned((3, len(even)))
         model.unflatten(even)[:, even_modes(model.basis.degree)] = 1
         self._part_even = bind(part_even, even, self._gradient, self._of_shifts, later=(0.0, even, even))
 
@@ -103,13 +102,10 @@ class PixelFit:
             lenslets = Misfits(seen.mean, seen.worst, seen.scatter + _UNSTEPPED * seen.mean)
             if trust.pardons(lenslets):
                 return False
-            point, freedom = (
-                memory.without_past(alone, self._gradient),
-                _GATHERED ** (1 - memory.signs.doubt) * alone.freedom,
-            )
-            if trust.rejects_step(
-                Evidence(point, memory.tilts(point[0]), freedom, metric.mean_share, miss.misfit, lenslets)
-            ):
+            point = memory.without_past(alone, self._gradient)
+            freedom = _GATHERED ** (1 - memory.signs.doubt) * alone.freedom
+            evidence = Evidence(point, memory.tilts(point[0]), freedom, metric.mean_share, miss.misfit, lenslets)
+            if trust.rejects_step(evidence):
                 return False
         deaf = not memory.signs.heard(trust.has_failed)
         return not (deaf and not metric.linear and trust.lowered_by_creep(miss.misfit))
@@ -141,9 +137,8 @@ class PixelFit:
         if alone and self._change > _UNRELATED_CHANGE * self._variance:
             trust.forget()
         self.stepper.origin = known
-        fitted, evidence = self._searched(
-            trust.rung, alone and self._warm and self._change < _WARM_CHANGE * self._variance
-        )
+        warm = alone and self._warm and self._change < _WARM_CHANGE * self._variance
+        fitted, evidence = self._searched(trust.rung, warm)
         while not metric.standing_in and trust.lowered(evidence):
             # In a hurry this frame gets centroids, which take one step and need no judging.
             fitted, evidence = self._searched(LAST_RUNG if self._normals.hurried else trust.rung, warm=False)
@@ -158,10 +153,8 @@ class PixelFit:
         metric, stepper = self.metric, self.stepper
         metric.weigh(self._spots, rung, self._trust.unheard)
         fitted, left, array_misfit = search(metric, stepper, self.camera, self._spots, warm)
-        unseen, rate = (
-            stepper.whole() if left is None or metric.linear else None,
-            1.0 if metric.thorough else MISFIT_RATE,
-        )
+        unseen = stepper.whole() if left is None or metric.linear else None
+        rate = 1.0 if metric.thorough else MISFIT_RATE
         lenslets = metric.misfits(self._trust.misfits, rate, 1.0 if left is None else left, unseen)
         fitted.misfit = misfit = lenslets.mean if array_misfit is None else array_misfit
         return fitted, Evidence(

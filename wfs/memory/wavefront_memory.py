@@ -26,7 +26,9 @@ _COHERENCE_PITCHES = 0.3
 _SHORTEST, _LONGEST = 2.0, 30.0
 """Frames of memory. Longer ones gather more of the model's errors than they remove of the noise."""
 _LONGEST_GAP = 8
-"""Frames. The wavefront is carried over each that was lost, and after so many a cold fit is as quick and as good."""
+"""Of the usual step between frames. After a longer one, the wavefront has changed more than the memory allows for."""
+_MOST_MOVES = 4
+"""At the fastest wind, and so about a pitch in all."""
 _WIDENING = 2.0, 3.0
 """Of the prior, where the errors are the model's and where they are noise, which averages away."""
 _WEAKEST, _STRONGEST = 1 / 64, 16.0
@@ -77,7 +79,7 @@ class Memory:
         """The last estimate; and x̃, once `expects` has made it."""
         self._blend, self._anchored = bind(blend, self.expected, self._anchor, later=(0.0,)), True
         self._frame: int | None = None
-        self._elapsed = 0
+        self._gap, self._elapsed = 1, 0
         """Frames from the one that it remembers to the present one; zero if that leads nowhere."""
         self.forget()
 
@@ -111,12 +113,21 @@ class Memory:
         """Make `expected` for the frame of that number, by default the next. False if the past does not reach it."""
         self.look_ahead()
         elapsed = 1 if frame is None or self._frame is None else frame - self._frame
-        self._frame, self._elapsed = frame, 0 if self.empty or not 0 < elapsed <= _LONGEST_GAP else elapsed
-        for _ in range(self._elapsed - 1):
-            self._carry(self.expected, self.expected)
-            if self._anchored:
-                self._carry(self._anchor, self._anchor)
+        usual, self._frame, self._gap = max(self._gap, self.weather.stride), frame, max(elapsed, 1)
+        follows = not self.empty and 0 < elapsed <= _LONGEST_GAP * usual
+        self._elapsed = elapsed if follows and (elapsed == 1 or self._carried_on(elapsed - 1)) else 0
         return bool(self._elapsed)
+
+    def _carried_on(self, frames: int) -> bool:
+        """Move what is expected over frames that were lost. False if the wind has blown too much of it away."""
+        (x, y), flow = self.weather.wind, self._flow
+        moves = math.ceil(frames * max(abs(x), abs(y)) / flow.fastest)
+        if 0 < moves <= _MOST_MOVES:
+            flow.set_wind((x * frames / moves, y * frames / moves))
+            for state in (self.expected, self._anchor)[: 1 + self._anchored] * moves:
+                self._carry(state, state)
+            flow.set_wind((x, y))
+        return moves <= _MOST_MOVES
 
     def keep(self, residual: Singles, known: Singles, lesson: Lesson) -> None:
         """Remember the present frame's wavefront, less the mirror's."""

@@ -55,6 +55,15 @@ def test_the_wind_is_followed_over_frames_that_were_lost():
     assert errors_with_losses(np.arange(600) % 3 == 0, True)[1] == pytest.approx(0.08, rel=0.15)
 
 
+def test_a_sensor_that_is_far_slower_than_its_camera_still_learns_the_wind():
+    bench, slow = support.bench(6), ONE_LAYER | {"atmosphere.wind_pitches_per_frame": 0.005}
+    sim, estimator = support.simulator(bench, slow, False), Estimator(bench)
+    for number in range(0, 3000, 20):
+        sim.frame_number = number
+        estimator.update(sim.step().frame, mirror_m=np.zeros(169), frame_number=number)
+    assert estimator.turbulence.wind_pitches_per_frame[0] == pytest.approx(0.005, rel=0.15)
+
+
 def test_after_a_long_gap_or_a_restart_a_frame_is_fitted_without_the_past():
     bench, shape_m = support.bench(4), np.zeros(81)
     first, second = (support.simulator(bench, {"seed": seed}).step().frame for seed in (1, 2))
