@@ -105,7 +105,10 @@ class PixelFit:
             point = memory.without_past(alone, self._gradient)
             freedom = _GATHERED ** (1 - memory.signs.doubt) * alone.freedom
             evidence = Evidence(point, memory.tilts(point[0]), freedom, metric.mean_share, miss.misfit, lenslets)
-            if trust.rejects_step(evidence):
+            if trust.is_shocked(evidence):
+                memory.disown()
+                return False
+            if trust.lowered(evidence):
                 return False
         deaf = not memory.signs.heard(trust.has_failed)
         return not (deaf and not metric.linear and trust.lowered_by_creep(miss.misfit))

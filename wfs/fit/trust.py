@@ -94,11 +94,9 @@ class Trust:
         self._note_failure()
         return True
 
-    def rejects_step(self, evidence: Evidence) -> bool:
-        """Judge a step from the memory. One step is too rough to cost much trust: a cold fit must show that."""
-        if self._judge.verdict(evidence, self.rung)[0] > self.rung + 1:
-            return True
-        return self.lowered(evidence)
+    def is_shocked(self, evidence: Evidence) -> bool:
+        """Whether a step from the memory would cost much trust. One step is too rough to show that; a cold fit must."""
+        return self._judge.verdict(evidence, self.rung)[0] > self.rung + 1
 
     def judgement_due(self) -> bool:
         """For each frame that steps from its memory."""

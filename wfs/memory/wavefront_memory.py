@@ -129,6 +129,10 @@ class Memory:
             flow.set_wind((x, y))
         return moves <= _MOST_MOVES
 
+    def disown(self) -> None:
+        """What was expected of the present frame has misled, so nothing is to be learnt from their difference."""
+        self._elapsed = 0
+
     def keep(self, residual: Singles, known: Singles, lesson: Lesson) -> None:
         """Remember the present frame's wavefront, less the mirror's."""
         np.subtract(residual, known, out=self.state)
