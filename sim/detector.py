@@ -10,6 +10,8 @@ from .noise import Noise, digitise
 from .scenario import Detector as Faults
 
 DEFAULTS = {"bias_adu": 100.0, "gain_e_per_adu": 1.0, "read_noise_e": 1.0}
+_NOISY = 15**0.5
+"""Times the read noise, beside it."""
 
 
 class Detector:
@@ -26,6 +28,7 @@ class Detector:
         self._electrons, self._bias[:] = self._run[:count].reshape(shape), bias
         self._hot_e = random.uniform(100, 3000, faults.hot_pixels)
         self._hot = random.integers(count, size=faults.hot_pixels)
+        self._noisy = random.integers(count, size=round(faults.noisy_pixels * count))
         if faults.stripes_e:
             rows, columns = (random.exponential(faults.stripes_e / np.sqrt(2), side) for side in shape)
             self._bias[:count] += (rows[:, None] + columns).ravel() / self._gain
@@ -43,5 +46,10 @@ class Detector:
                 electrons[:] = random.gamma(electrons / spread, spread)
         if faults.cosmic_rays and (hits := random.poisson(faults.cosmic_rays)):
             run[random.integers(electrons.size, size=hits)] += random.uniform(500, 20000, hits)
+        for axis, noise_e in enumerate((faults.row_noise_e, faults.column_noise_e)):
+            if noise_e:
+                electrons += np.expand_dims(random.normal(0, noise_e, electrons.shape[axis]), 1 - axis)
+        if len(self._noisy):
+            run[self._noisy] += random.normal(0, _NOISY * self._read_noise, len(self._noisy))
         digitise(run, self._noise.normals, self._read_noise, self._gain, self._bias, self._full)
         return electrons.astype(np.uint16)

@@ -62,6 +62,14 @@ class LensletArray:
         beam *= in_cell * np.asarray(aperture(self._pupil)(points_grid(points))).reshape(in_cell.shape)
         return np.array([clear * beam, ~clear * beam * np.sqrt(sh.gap_light) * np.exp(1j * sh.gap_phase_rad)])
 
+    def lit_cells(self) -> Floats:
+        """[y, x]: the share of each pixel's cell that the pupil lights."""
+        points = (np.indices(self.shape).reshape(2, -1).T[:, ::-1] - self.pupil_px) * self.sh.pixel_m
+        owners = self.owners(points)
+        lit = np.asarray(aperture(self._pupil)(points_grid(points))) * (owners >= 0)
+        shares = np.bincount(owners + 1, lit) / np.bincount(owners + 1).clip(1)
+        return shares[owners + 1].reshape(self.shape)
+
     def lens_opd(self, points: Floats, owners: Ints) -> Floats:
         """Each lens, with its own tilt, defocus and astigmatism."""
         offsets = points - self.centres[owners]

@@ -64,6 +64,10 @@ class Light(Table):
     scene: Literal["point", "granulation"] = "point"
     granule_widths: Positive = 2.5
     background_e: NotNegative = 0.0
+    sky_e: NotNegative = 0.0
+    """On each pixel of a fully lit cell. It comes through the pupil, and through a field stop of one cell."""
+    flicker: Annotated[float, Field(ge=0, le=1)] = 0.0
+    """Of the logarithm of the source's brightness, RMS, from frame to frame."""
     falloff: Annotated[float, Field(ge=0, lt=1)] = 0.0
     ghost: Annotated[float, Field(ge=0, le=1)] = 0.0
     ghost_px: Pair = (4.0, 3.0)
@@ -78,6 +82,10 @@ class Detector(Table):
     cosmic_rays: NotNegative = 0.0
     excess_noise: Annotated[float, Field(ge=1, le=10)] = 1.0
     stripes_e: NotNegative = 0.0
+    row_noise_e: NotNegative = 0.0
+    column_noise_e: NotNegative = 0.0
+    noisy_pixels: Annotated[float, Field(ge=0, le=0.2)] = 0.0
+    """The share of the pixels that have four times the read noise."""
 
 
 class Mirror(Table):

@@ -101,7 +101,8 @@ class Simulator:
             self._scene = granulation(
                 self._field_stop + window - 1, light.granule_widths * sh.pitch_px / widths_across_cell, scene
             )
-        self.shape = array.shape
+        self.shape, self._flicker = array.shape, scene.spawn(1)[0]
+        self._background_e = light.background_e + light.sky_e * array.lit_cells() if light.sky_e else light.background_e
         self._detector = Detector(sh, scenario.detector, array.shape, sh_noise)
         self._camera = Camera(true.camera, telescope) if true.camera else None
         if true.camera and self._camera:
@@ -163,6 +164,8 @@ class Simulator:
         sh, light = self._bench.sh, self.scenario.light
         opd = np.asarray(opd_m) if np.shape(opd_m) == self._static.shape else np.broadcast_to(opd_m, self._static.shape)
         seen = opd + self._figure if np.ndim(self._figure) else opd
+        if light.flicker:
+            brightness *= math.exp(light.flicker * self._flicker.normal())
         first, *others = (self._lenslet_image(optics, seen) for optics in self._optics)
         image = spread(sum(others, first) * (light.photons * brightness / len(self._optics)), sh, light)
         camera = None
@@ -172,7 +175,10 @@ class Simulator:
             )
         residual = self.telescope.variance(opd) * (2 * np.pi / sh.wavelength_m) ** 2
         return Exposure(
-            self._detector.read(image + light.background_e if light.background_e else image), camera, opd, residual
+            self._detector.read(image + self._background_e if light.background_e or light.sky_e else image),
+            camera,
+            opd,
+            residual,
         )
 
     def _lenslet_image(self, optics: CoherentArray | SeparateLenslets, opd: Floats) -> Floats:
