@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,19 +21,29 @@ from .stack import Stack, choose
 _BY_MATLAB = re.compile(rb"Platform: *(PCWIN|GLNX|MAC)|written by Octave")
 
 
+@contextmanager
+def _without_advice() -> Iterator[None]:
+    """NumPy asks for a file from Python 2 to be saved again, although it reads it well."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Reading .* required additional header parsing", UserWarning)
+        yield
+
+
 class _Streamed:
     """An array in NumPy's format, of which only the part that is asked for is read, if that lies together."""
 
     def __init__(self, file: IO[bytes]) -> None:
         major, _ = np.lib.format.read_magic(file)
         read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-        self.shape, self._fortran, self.dtype = read_header(file)
+        with _without_advice():
+            self.shape, self._fortran, self.dtype = read_header(file)
         self._file, self._start = file, file.tell()
 
     @cached_property
     def _whole(self) -> Numbers:
         self._file.seek(0)
-        return np.lib.format.read_array(self._file)
+        with _without_advice():
+            return np.lib.format.read_array(self._file)
 
     def _block(self, where: tuple[Any, ...]) -> Numbers:
         own = self.shape[len(where) :]

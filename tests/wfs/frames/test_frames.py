@@ -208,3 +208,12 @@ def test_a_word_that_means_nothing_is_refused(tmp_path):
 def test_an_arrays_name_comes_before_a_known_word(tmp_path):
     np.savez(tmp_path / "a.npz", red=CUBE[0], all=CUBE[1])
     np.testing.assert_array_equal(list(Frames(f"{tmp_path / 'a.npz'}:all")), CUBE[1:2])
+
+
+@pytest.mark.parametrize("fortran", [False, True])
+def test_an_array_that_python_2_saved_is_read_without_numpys_advice(tmp_path, recwarn, fortran):
+    header = f"{{'descr': '<u2', 'fortran_order': {fortran}, 'shape': (8L, 8L), }}".ljust(117) + "\n"
+    image = np.arange(64, dtype="<u2").reshape(8, 8)
+    (tmp_path / "old.npy").write_bytes(b"\x93NUMPY\x01\x00\x76\x00" + header.encode() + image.tobytes("CF"[fortran]))
+    np.testing.assert_array_equal(next(iter(Frames(tmp_path / "old.npy"))), image)
+    assert not recwarn
