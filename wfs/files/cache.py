@@ -1,6 +1,7 @@
 """A disk cache for slow set-up work. It only ever saves time: a missing or damaged entry is computed again."""
 
 import hashlib
+import itertools
 import os
 import time
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from .storage import clear_leftovers, read_archive, write_archive
 
 _LIMIT_BYTES = 1 << 30
 _WORTH_KEEPING_S = 0.05
+_TRIMMED_EVERY, _WRITES = 16, itertools.count()
+"""Trimming looks at every entry, which takes longer than most take to compute."""
 
 
 @cache
@@ -51,7 +54,8 @@ def cached(key: str, compute: Callable[[], dict[str, Numbers]]) -> dict[str, Num
     if time.perf_counter() - start > _WORTH_KEEPING_S:
         with suppress(InputError, OSError):
             write_archive(path, "cache", arrays)
-            _trim(folder)
+            if next(_WRITES) % _TRIMMED_EVERY == 0:
+                _trim(folder)
     return arrays
 
 
