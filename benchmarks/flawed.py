@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 from lecao.sim import Scenario, Simulator
 from lecao.sim.telescope import Telescope
 from lecao.wfs import Estimator
-from lecao.wfs.calibration.check import check_sensor
 from lecao.wfs.calibration.procedure import calibrate_sensor
+from lecao.wfs.checking.check import check_sensor
 from lecao.wfs.coordinates import midpoints, square_points
 from lecao.wfs.model.bases import zernikes
 from lecao.wfs.survey.sensor import Sensor

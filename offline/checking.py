@@ -9,7 +9,7 @@ from ..report.drawing import save
 from ..report.page import Page
 from ..report.progress import Progress
 from ..wfs import InputError
-from ..wfs.calibration.check import Checked, check_sensor
+from ..wfs.checking.check import Checked, check_sensor
 from ..wfs.files.outputs import PICTURES, check_output
 from ..wfs.files.storage import StrPath
 from ..wfs.frames.naming import files_of

@@ -10,10 +10,12 @@ import numpy as np
 import tomli_w
 
 from ..wfs import Bench, InputError
+from ..wfs.arrays import Floats
 from ..wfs.bench.description import Crop
 from ..wfs.bench.detector import Pixels, Response
 from ..wfs.bench.frame_keys import READING_KEYS
 from ..wfs.bench.raw_frames import mean_frame
+from ..wfs.calibration.flat_look import look_at_reference
 from ..wfs.calibration.geometry import MOST_OBSCURATION, fit_beam
 from ..wfs.errors import UnusableFrame
 from ..wfs.files.outputs import check_output
@@ -22,7 +24,7 @@ from ..wfs.files.storage import StrPath, write_text
 from ..wfs.frames.naming import files_of, raw_layout_of
 from ..wfs.spots.illumination import Beam
 from ..wfs.survey.reference import Reference, find_grid
-from ..wfs.survey.sensor import wrong_pitch
+from ..wfs.survey.sensor import Sensor, wrong_pitch
 from .bench_text import Datasheet, bench_text, ideal_grid, unknown_without_reference
 from .result import BenchResult
 from .sources import FrameSource, agreeing, as_file, naming_arrays
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
 _SHAPES = ("round", "ellipse", "rectangle")
 _CLEARLY_BETTER_SHAPE = 0.5
 """Of a circle's scatter."""
+_ZERO_PX = 0.02
+"""A good centroid is no better."""
 _ROUND_ENOUGH = 0.03
 """The scatter that noise and an uneven beam leave about a true circle."""
 
@@ -97,6 +101,16 @@ class FirstBench(BenchResult):
             notes.append(f"{warning[0].upper()}{warning[1:]}.")
         self.summary = self._found | {"notes": notes}
         self._bench = Bench.from_dict(tomllib.loads(self._text(Path.as_posix)))
+        if flat and (trouble := self._trouble_with(response, image)):
+            notes.append(f"The reference does not read zero against itself: {trouble}.")
+
+    def _trouble_with(self, response: Response, image: Floats) -> str:
+        grid = replace(self._grid, centre_px=self._beam.centre_px, overfilled=not self._beam.shows_edge)
+        try:
+            look = look_at_reference(Sensor(self._bench, response, grid, None), image)
+        except UnusableFrame as problem:
+            return str(problem)
+        return f"its spots seem to have moved by {look.zero_px:.2f} pixels" * (look.zero_px > _ZERO_PX)
 
     @property
     def bench(self) -> Bench:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..wfs.calibration.check import Checked
+from ..wfs.checking.check import Checked
 from .drawing import COLOURS, NAMES, figure, show, tidy
 
 _VERDICTS = {
@@ -24,17 +24,22 @@ def in_words(summary: dict[str, Any]) -> list[str]:
         return [f"No frame gives a wavefront: {summary['reason']}"]
     explained, bars, test, scale = (summary[key] for key in ("explained", "error_bars", "self_test", "scale"))
     lines = [_VERDICTS[summary["verdict"]]]
-    if summary["verdict"] != "unknown":
+    if np.isfinite(summary["ratio"]):
         lines += [
             f"Hidden lenslets: its error variance is {summary['ratio']:.2f} ± {summary['ratio_error']:.2f} of the "
-            f"centroids' ({summary['hidden_lenslets']} lenslets in {summary['valid_frames']} of {summary['frames']} "
-            "frames).",
+            f"best centroids' ({summary['hidden_lenslets']} lenslets in {summary['valid_frames']} of "
+            f"{summary['frames']} frames).",
             f"Error bars: those lenslets are missed by {bars['hidden_misses_over_sigma']:.1f} times what they imply.",
         ]
+    if noise := summary["noise"]:
+        lines.append(
+            f"Noise: Z4–Z22 scatter by {noise['fit_nm']:.3g} nm, and by {noise['plain_nm']:.3g} nm with the quietest "
+            "plain centroids. Changes of the wavefront are in both."
+        )
     if bars["scatter_over_sigma"] is not None:
         lines.append(
-            f"Scatter: Z4–Z22 change by {bars['scatter_over_sigma']:.2g} error bars a frame; "
-            "a steady wavefront stays below about 1."
+            f"Repeatability: that scatter is {bars['scatter_over_sigma']:.2g} times the one that is reported; "
+            "a steady wavefront gives about 1."
         )
     optics = "" if explained["by_optics"] is None else f", and the optics alone {explained['by_optics']:.1%}"
     zero = "" if test["reference_nm"] is None else f"the reference reads {test['reference_nm']:.2f} nm, and "

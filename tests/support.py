@@ -91,8 +91,12 @@ class DirectLink:
 
     def exchange(self, command_m):
         answered = self.sim.frame_number - 1
-        estimate = self.estimator.update(self.sim.step(command_m).frame)
+        self.frame = self.sim.step(command_m).frame
+        estimate = self.estimator.update(self.frame)
         return answered, answered + 1, estimate.coefficients_m if estimate.valid else None
+
+    def pixels(self):
+        return self.frame
 
 
 def with_reference(described, sim, folder, frames=8):

@@ -86,6 +86,8 @@ def as_json(estimate: Estimate, notation: Notation = NOLL_NM) -> dict[str, Any]:
             entry[name] = {
                 str(index): round(float(value), digits) for index, value in zip(form.indices, values, strict=True)
             }
+    scatter_nm = (estimate.zernike_repeatability_m() * 1e9).round(3).tolist()
+    entry["zernike_repeatability_nm"] = dict(zip(map(str, ZERNIKES), scatter_nm, strict=True))
     entry["misfit"] = round(estimate.misfit, 4) if np.isfinite(estimate.misfit) else None
     entry["trust"] = round(estimate.trust, 4)
     return entry | ({"warning": estimate.warning} if estimate.warning else {})
@@ -135,7 +137,9 @@ class ResultWriter:
         }
         if not (notation := self._notation).is_default:
             row |= dict(zip(notation.names, (notation.values(estimate), notation.sigmas(estimate)), strict=True))
+        row["zernike_repeatability_m"] = estimate.zernike_repeatability_m()
         if self._path.suffix.lower() != ".csv":
+            row["repeatability_m"] = estimate.repeatability_m
             row["opd_m"] = estimate.opd_m(self._opd_size).astype(np.float32)
         for name, value in row.items():
             column = self._columns.get(name) or self._columns.setdefault(name, _Column(value))
@@ -193,6 +197,7 @@ class ResultWriter:
                 for part in ("", "_sigma")
                 for index in notation.indices
             ]
+        names += [f"z{noll}_repeatability_m" for noll in ZERNIKES]
         with path.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             writer.writerow(["frame", "valid", "misfit", "message", *names, "format_version"])

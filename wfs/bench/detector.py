@@ -46,6 +46,10 @@ class Response:
     sensitivity: Floats | float = 1.0
     bad_pixels: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))
     """[pixel, (y, x)]."""
+    line_noise_e: Floats = field(default_factory=lambda: np.zeros(2))
+    """Of the offsets that whole rows, and whole columns, have anew in each frame."""
+    weights: Floats | None = None
+    """A factor on each pixel's residual, if some are noisier than the rest."""
 
     @classmethod
     def described(cls, table: Detector) -> "Response":
@@ -79,7 +83,7 @@ class Response:
 
     def check_shape(self, shape: tuple[int, ...], name: str) -> None:
         """Refuse frames of another shape than the dark's or the flat's."""
-        for kind, values in (("dark", self.offset_adu), ("flat", self.sensitivity)):
+        for kind, values in (("dark", self.offset_adu), ("flat", self.sensitivity), ("series", self.weights)):
             if np.ndim(values) and np.shape(values) != shape:  # type: ignore[arg-type]
                 raise InputError(f"{name} has shape {shape}, but the {kind} has shape {np.shape(values)}")  # type: ignore[arg-type]
 
@@ -154,8 +158,13 @@ class Pixels:
             aligned(bands),
             np.zeros(bands, bool),
         )
-        self.weights: Singles | None = None
-        """A plane of ones and zeros, if any pixel is saturated or blank."""
+        self.spans = self._reading.spans
+        """[row]: the first column that is read, and the end."""
+        self._steady = None if response.weights is None else make_plane(*shape)
+        if self._steady is not None:
+            self._steady[self._inside] = response.weights
+        self.weights: Singles | None = self._steady
+        """A plane of factors on the residuals, if any pixel is noisy; zero for one that is saturated or blank."""
         self.saturated = 0
         """How many are saturated."""
         self.blank: Bools | None = None
@@ -232,7 +241,9 @@ class Pixels:
         self._raw, top = frame, (self._readers.get(frame.dtype) or self._reader(frame.dtype))(frame)
         limit = self.response.saturation_adu or (top if top in FULL_SCALES else np.inf)
         self.saturated = int(self._mark(limit)) if top >= limit else 0
-        self.weights = self._mask if self.saturated else None
+        self.weights = self._steady
+        if self.saturated:
+            self.weights = self._mask if self._steady is None else np.multiply(self._mask, self._steady, out=self._mask)
         return self._mend() and top < np.inf
 
     def _read_around_blanks(self, frame: Numbers) -> None:
@@ -242,6 +253,7 @@ class Pixels:
             raise UnusableFrame("the frame's counts are not finite once its response is applied", decisive=True)
         if not self.saturated:
             self._mark(np.inf)
+            self._mask *= 1 if self._steady is None else self._steady
         self._mask[self._inside][blank] = 0
         self.weights, self.blank = self._mask, blank
 
@@ -253,7 +265,7 @@ class Pixels:
 
     def usable(self) -> Singles:
         """[y, x]: zero for a saturated or blank pixel."""
-        return np.ones_like(self.image) if self.weights is None else self.weights[self._inside].copy()
+        return np.ones_like(self.image) if self.weights is None else (self.weights[self._inside] > 0).astype(np.float32)
 
 
 def _rows(values: Floats | float, shape: tuple[int, int]) -> Singles:

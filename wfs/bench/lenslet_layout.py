@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse, spatial
 from scipy.sparse import linalg
 
-from ..arrays import Bools, Floats, Ints, Singles
+from ..arrays import Bools, Complexes, Floats, Ints, Singles
 from ..coordinates import midpoints, square_points
 from ..files.cache import digest
 from ..frames.masks import mask_at, read_mask
@@ -19,6 +19,12 @@ from .pupil import clear_of_shadow, clear_of_spiders, fingerprint, outline
 IN_FOCUS = 1.5
 """The largest `Layout.defocus` that counts as focus: 0.16 rad RMS."""
 _DRAWING = 48
+_NEIGHBOURS_RIM = 12
+"""Of the drawing's samples. Over this depth a neighbour's light fades out, having left its edge wave."""
+_FINEST_FRINGES = 0.4 * _DRAWING
+"""In cycles a pitch. Light that is turned aside more than this misses the spot, and could not be drawn."""
+_BRIGHT_GAPS = 0.05
+"""Of the light that falls on them."""
 _EDGE_POINTS = 5
 _LEAST_ON_FRAME = 0.3
 """Of a box: a spot nearer than this to the frame's edge is cut by it."""
@@ -131,15 +137,24 @@ class Layout:
         """Whether a lens leaves part of its cell uncovered."""
         return self.bench.sh.fill < 1 or self.bench.sh.lenslet_shape == "round"
 
+    @property
+    def has_bright_gaps(self) -> bool:
+        """Whether light passes between the lenses."""
+        return self.has_gaps and self.bench.sh.gap_light > _BRIGHT_GAPS
+
     def clear(self, offsets: Floats, soft: float = 1 / _DRAWING) -> Singles:
         """The share of a square of side `soft`, at `offsets` from a lenslet's centre, that its lens covers."""
         sh = self.bench.sh
         if not self.has_gaps:
             return self.lattice.in_cell(offsets).astype(np.float32)
-        sides = self.lattice.steps @ self.lattice.vectors
-        reach = (offsets @ sides.T / (sides**2).sum(axis=1)).max(axis=-1)
+        reach = self._reach(offsets)
         depth = sh.fill / 2 - (np.linalg.norm(offsets, axis=-1) if sh.lenslet_shape == "round" else reach)
         return (np.clip(depth / soft + 0.5, 0, 1) * (reach <= 0.5)).astype(np.float32)
+
+    def _reach(self, offsets: Floats) -> Floats:
+        """From a lenslet's centre toward its nearest side, which is at one half."""
+        sides = self.lattice.steps @ self.lattice.vectors
+        return (offsets @ sides.T / (sides**2).sum(axis=1)).max(axis=-1)
 
     def lit(self, points: Floats) -> Bools:
         """Whether the beam reaches points, in pitches from the pupil's centre."""
@@ -157,6 +172,27 @@ class Layout:
         offsets = square_points(self.drawing_axis)
         drawn = self.clear(offsets) * self.lit(self.centres[:, None] + offsets)
         return drawn.reshape(-1, _DRAWING, _DRAWING)
+
+    def transmissions(self) -> tuple[Floats, Complexes]:
+        """An axis in pitches, and on it the field [lenslet, y, x] that makes each spot, less its own lens's phase.
+
+        Light from the gaps interferes with the spot's wings, which are what shows the phase at a lenslet's edges.
+        In a laser's light, so does that from the neighbours' side of those edges.
+        """
+        sh, lattice, rim = self.bench.sh, self.lattice, _NEIGHBOURS_RIM * self.bench.sh.coherent
+        axis = midpoints(_DRAWING + 2 * rim, lattice.cell_width * (1 + 2 * rim / _DRAWING))
+        offsets, centres = square_points(axis), square_points(np.arange(-1, 2)) @ lattice.vectors
+        owners = centres[spatial.KDTree(centres).query(offsets)[1]]
+        fresnel, clear = self.pitch_m**2 / (sh.spot_wavelength_m * sh.focal_length_m), self.clear(offsets - owners)
+        depth = (self._reach(offsets) - 0.5) * _DRAWING / _NEIGHBOURS_RIM
+        lenses = clear * np.exp(-1j * np.pi * fresnel * ((offsets - owners) ** 2).sum(axis=1))
+        lenses *= fresnel * np.hypot(*owners.T) < _FINEST_FRINGES
+        gaps = (1 - clear) * np.sqrt(sh.gap_light) * np.exp(1j * sh.gap_phase_rad)
+        gaps *= fresnel * np.hypot(*offsets.T) < _FINEST_FRINGES
+        fading = np.cos(np.pi / 2 * depth.clip(0, 1)) ** 2 if rim else depth <= 0
+        field = fading * (lenses + gaps) * np.exp(1j * np.pi * fresnel * (offsets**2).sum(axis=1))
+        drawn = field.astype(np.complex64) * self.lit(self.centres[:, None] + offsets)
+        return axis, drawn.reshape(-1, len(axis), len(axis))
 
     @cached_property
     def areas(self) -> Floats:

@@ -27,6 +27,8 @@ class LocalBasis:
         """[mode, point]: takes values at `points` to coefficients."""
         self.slopes = (self.projector @ self.points).T
         """[2, mode]: the coefficients of a slope of one radian a pitch along x and along y."""
+        self.bowl = self.projector @ (self.points**2).sum(axis=1)
+        """[mode]: the coefficients of r², in pitches."""
 
     def at(self, offsets: Floats) -> Floats:
         """[..., mode] at points given in pitches from the lenslet's centre."""

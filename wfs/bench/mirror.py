@@ -199,7 +199,12 @@ def _measured(path: Path) -> MirrorLayout:
     return MirrorLayout(positions, max(spacing(positions), 1e-3), images=images)
 
 
+def squared_distances(positions: Floats, metric: Floats, points: Floats) -> Floats:
+    """[actuator, point]: dᵀ·metric·d."""
+    x, y = (points[:, axis] - positions[:, axis, None] for axis in (0, 1))
+    return (metric[0, 0] * x + 2 * metric[0, 1] * y) * x + metric[1, 1] * y * y
+
+
 def gaussian_bumps(positions: Floats, metric: Floats, points: Floats) -> Floats:
     """[actuator, point], of unit height."""
-    x, y = (points[:, axis] - positions[:, axis, None] for axis in (0, 1))
-    return np.exp(-(metric[0, 0] * x + 2 * metric[0, 1] * y) * x - metric[1, 1] * y * y)
+    return np.exp(-squared_distances(positions, metric, points))

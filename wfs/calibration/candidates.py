@@ -1,5 +1,6 @@
 """The descriptions of a sensor that its reference allows, and the choice among them on other frames."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +10,10 @@ from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response
 from ..bench.lenslet_layout import IN_FOCUS
-from ..errors import InputError
+from ..errors import InputError, UnusableFrame
 from ..survey.reference import Reference, fit_lenslets
 from ..survey.sensor import Sensor
+from .flat_look import FlatLook, look_at_reference
 from .geometry import defocus_from_edges
 from .holdout import TrialEstimator
 from .mean_spot import SpotOptics
@@ -51,6 +53,8 @@ class Candidates:
         self._bench, self._response, self._grid, self._pixels = bench, response, grid, pixels
         self._layout = grid.own_layout(bench)
         self.spots = SpotModel(self._layout, grid, pixels)
+        self.likeliest: Scale
+        """Of the description that explains the reference best, once one has been chosen."""
 
     def _reconciled(self, trial: Trial) -> Trial:
         """Moving the detector is a cheap way to explain much. It stands only if size and defocus each call for it."""
@@ -122,29 +126,53 @@ class Candidates:
             )
         return pixels
 
-    def choose(self, reference: Floats, series: list[Numbers]) -> tuple[Candidate, Candidate | None]:
-        """The best one that reads the raw `reference`, and the described one if a `series` was there to try it on."""
+    def choose(self, reference: Floats, series: list[Numbers]) -> tuple[Candidate, FlatLook, Candidate | None]:
+        """The best one that reads the raw `reference`, what it sees there, and the described one.
+
+        The last is None unless a `series` was there to try it on.
+        """
         trials = [side for trial in self.spots.measure() for side in self._sides(self._reconciled(trial))]
         if all(trial is not self.spots.described for trial, _ in trials):
             trials.append((self.spots.described, "the bench file" * (not self._layout.in_focus)))
-        if trials[0][0].misfit > UNEXPLAINED:
-            # Changes that leave so much unexplained must prove themselves on frames.
+        self.likeliest = self._changes(trials[0][0])[1]
+        changed = (trial for trial, _ in trials if trial is not self.spots.described)
+        if trials[0][0].misfit > UNEXPLAINED or all(self._changes(trial)[1].opposed for trial in changed):
+            # Changes that leave so much unexplained, or that contradict each other, must prove themselves on frames.
             trials.sort(key=lambda side: side[0] is not self.spots.described)
-        tried, reason = list[Candidate](), ""
-        for trial, side_from in trials:
-            candidate = self._made(trial, side_from)
-            estimator = TrialEstimator(candidate.sensor)
-            if reason := estimator.update(reference).reason:
-                continue
-            if not series:
-                return candidate, None
-            tried.append(replace(candidate, ratio=TrialEstimator(candidate.sensor).predict(series)[1].ratio))
-        if not tried:
+        made: Iterator[Candidate] = (self._made(trial, side_from) for trial, side_from in trials)
+        if series:
+            tried = [replace(candidate, ratio=_prediction_ratio(candidate.sensor, series)) for candidate in made]
+            made = _by_merit(tried)
+        reason = ""
+        for best in made:
+            try:
+                look = look_at_reference(best.sensor, reference)
+                break
+            except UnusableFrame as problem:
+                reason = str(problem)
+        else:
             raise InputError(f"no description of this sensor can read its own reference: {reason}")
-        best = tried[0]
-        for rival in tried[1:]:
-            best = rival if rival.ratio < _CLEARLY_BETTER * best.ratio else best
+        if not series:
+            return best, look, None
         opposite = [one.ratio for one in tried if one.trial.optics.defocus * best.trial.optics.defocus < 0]
         if best.side_from == "ambiguous" and opposite and best.ratio < _CLEARLY_BETTER**3 * min(opposite):
             best = replace(best, side_from="the aberrated frames")
-        return best, next((one for one in tried if one.trial is self.spots.described), None)
+        return best, look, next((one for one in tried if one.trial is self.spots.described), None)
+
+
+def _prediction_ratio(sensor: Sensor, series: list[Numbers]) -> float:
+    """NaN if no frame is valid, or no lenslet can be hidden."""
+    # Published modes take long to tabulate, and are not needed.
+    estimator = TrialEstimator(replace(sensor, bench=sensor.bench.changed({"modes": {"basis": "zernike", "count": 2}})))
+    return estimator.predict(series)[1].ratio
+
+
+def _by_merit(tried: list[Candidate]) -> Iterator[Candidate]:
+    """They come in the order that the reference gives them."""
+    left = tried.copy()
+    while left:
+        best = left[0]
+        for rival in left[1:]:
+            best = rival if rival.ratio < _CLEARLY_BETTER * best.ratio else best
+        left.remove(best)
+        yield best

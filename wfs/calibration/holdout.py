@@ -76,7 +76,8 @@ class TrialEstimator(Estimator):
         """The part of a raw frame that is used."""
         return used_part(frame, self.bench.sh, "the frame")
 
-    def _centroids(self) -> History:
+    def centroids(self) -> History:
+        """One that fits lecao's own centroids, under the conditions of the last valid frame."""
         own, (last, baseline) = self.history, self._baseline or (None, None)
         if baseline is None or last is not own:
             same = baseline and last and last.reconstructor is own.reconstructor
@@ -104,7 +105,7 @@ class TrialEstimator(Estimator):
         for hidden in (fold for fold in folds if fold.any()):
             if sum(part.shape[1] for part in parts) < _ENOUGH_LENSLETS:
                 (fit, expected), (centroids, _) = (
-                    _misses(history, self.cropped(frame), hidden) for history in (self.history, self._centroids())
+                    _misses(history, self.cropped(frame), hidden) for history in (self.history, self.centroids())
                 )
                 part = np.array([fit, centroids, expected])
                 parts.append(part[:, np.isfinite(part).all(axis=0)])
@@ -130,4 +131,4 @@ def _misses(history: History, frame: Numbers, hidden: Bools) -> tuple[Floats, Fl
     misses_px, heard = fit.shifts.misses_px(), history.conditions.layout.shares * ~hidden
     # A scene's own tilt is a matter of definition.
     squares = ((misses_px[lenslets] - np.average(misses_px, axis=0, weights=heard)) ** 2).sum(axis=1)
-    return squares, np.full(len(lenslets), expected * fitted.inflation**2)
+    return squares, np.full(len(lenslets), expected * fitted.whole_inflation**2)

@@ -14,13 +14,13 @@ from ..bench.raw_frames import cropped
 from ..errors import InputError, UnusableFrame
 from ..files.storage import StrPath
 from ..model.lenslet_channels import FINE, LensletModel
-from ..realtime.explanation import Explanation
+from ..survey.noise import PixelMoments
 from ..survey.origin import Origin
 from ..survey.reference import find_grid
 from ..survey.sensor import Sensor, uncalibrated, wrong_pitch
 from .camera import CameraCalibration
 from .candidates import Candidate, Candidates
-from .detector import PixelMoments, measure_response
+from .detector import measure_response
 from .findings import Findings
 from .geometry import describe_grid, measure_pupil
 from .holdout import TrialEstimator
@@ -84,7 +84,7 @@ def calibrate_sensor(
         if count != camera_count:
             raise InputError(f"{frames} has {count} frames, but {camera} has {camera_count}")
     stack = PixelMoments.read(reference, bench.sh)
-    others = (PixelMoments.read(source, bench.sh) if source else None for source in (darks, flats))
+    others = (PixelMoments.read(source, bench.sh, lit=source is flats) if source else None for source in (darks, flats))
     response = measure_response(bench.sh, stack, next(others), next(others), findings)
     try:
         grid, pixels = find_grid(bench.changed({"sh.stray_light": None}), response, stack.mean, stack.count)
@@ -97,7 +97,7 @@ def calibrate_sensor(
         findings.notes.append(f"{warning[0].upper()}{warning[1:]}.")
     advance()
     series, candidates = _series(frames, bench.sh), Candidates(bench.changed(findings.values), response, grid, pixels)
-    best, described = candidates.choose(stack.mean, series[:_TRIAL_FRAMES])
+    best, look, described = candidates.choose(stack.mean, series[:_TRIAL_FRAMES])
     advance()
     _describe_optics(best, findings)
     _describe_trials(best, described, candidates, findings)
@@ -106,17 +106,15 @@ def calibrate_sensor(
         sensor = _with_known_scale(sensor, known, findings)
     else:
         _note_scale(bench, best, findings)
-    estimator = TrialEstimator(sensor)
-    if (warning := estimator.update(stack.mean).warning) not in ("", sensor.warning):
-        findings.notes.append(f"On the reference itself, {warning}.")
-    layout, explanation = estimator.history.conditions.layout, Explanation(estimator.history)
+    if look.warning:
+        findings.notes.append(f"On the reference itself, {look.warning}.")
     advance()
     if camera:
-        sensor = _with_camera(sensor, layout, series, camera, findings)
+        sensor = _with_camera(sensor, replace(look.layout, bench=sensor.bench), series, camera, findings)
     advance()
     used = sensor.bench.changed({"sh.reference": reference, "sh.dark": darks, "sh.flat": flats})
     sensor = replace(sensor, origin=Origin.of(datasheet, used, findings.values))
-    return Calibrated(sensor, findings, layout, explanation.data, explanation.by_optics(), estimator.history.flux)
+    return Calibrated(sensor, findings, replace(look.layout, bench=sensor.bench), look.data, look.model, look.flux)
 
 
 def _series(source: StrPath | None, table: Detector) -> list[Numbers]:
@@ -165,7 +163,13 @@ def _describe_trials(best: Candidate, described: Candidate | None, candidates: C
     if described and np.isfinite(best.ratio):
         findings.add("prediction_ratio", best.ratio)
         findings.add("prediction_ratio_before", described.ratio)
-    if best.trial is candidates.spots.described:
+    if best.trial is candidates.spots.described and (scale := candidates.likeliest).opposed:
+        findings.notes.append(
+            f"The spots' size would put the detector at {scale.by_size_m * 1e3:.2f} mm, and their defocus at "
+            f"{scale.by_defocus_m * 1e3:.2f} mm. No one error explains both, so the optics stay as described. "
+            "Check the wavelength and the focal length; --frames of a rough wavefront and --known would settle it."
+        )
+    elif best.trial is candidates.spots.described:
         findings.notes.append("No change of the optics explained the data clearly better, so they stay as described.")
 
 

@@ -17,6 +17,8 @@ from .optics_fit import DEFOCUS_RMS, UNEXPLAINED, Focus, Trial
 _DATASHEET_ERROR = 0.02
 """Of a focal length."""
 _AGREEING_SIGMAS = 1.3
+_CLEAR_CONFLICT = 0.05
+"""Of the distance, beyond the errors."""
 _LEAST_SIZE_ERROR = 0.005
 _LEAST_KNOWN_ERROR = 0.002
 _LEAST_KNOWN_SIGMAS = 20
@@ -32,6 +34,8 @@ class Scale(NamedTuple):
     """Of the distance, as a share of it."""
     by_size_m: float
     by_defocus_m: float
+    opposed: bool = False
+    """Whether those two lie clearly on either side of the described distance, so that no error of it explains both."""
 
     def as_changes(self) -> dict[str, float]:
         """The bench's keys."""
@@ -84,12 +88,16 @@ def settle_scale(layout: Layout, trial: Trial, loose: Trial) -> Scale:
     error = (size_error**-2 + defocus_error**-2) ** -0.5
     if np.isclose(distance, sh.distance_m, rtol=1e-9):
         distance, error = sh.distance_m, min(error, _DATASHEET_ERROR)
-    conflict = max(abs(np.log(by_size / distance)) - size_error, abs(np.log(by_defocus / distance)) - defocus_error, 0)
+    conflicts = abs(np.log(by_size / distance)) - size_error, abs(np.log(by_defocus / distance)) - defocus_error
+    opposed = bool((by_size - sh.distance_m) * (by_defocus - sh.distance_m) < 0 and min(conflicts) > _CLEAR_CONFLICT)
+    conflict = 0 if opposed and trial.focus is Focus.NEITHER else max(*conflicts, 0)
     if trial.optics.dark_gaps:
         # Lenses that were found smaller than described could as well be a farther detector.
         conflict = max(conflict, abs(np.log(trial.optics.fill / sh.fill)))
     error = min(np.hypot(error, conflict / 2 * (trial.misfit < UNEXPLAINED)), 1)
-    return Scale(distance, focal_length, float(np.clip(sh.spot_scale * spot_scale, 0.5, 2)), error, by_size, by_defocus)
+    return Scale(
+        distance, focal_length, float(np.clip(sh.spot_scale * spot_scale, 0.5, 2)), error, by_size, by_defocus, opposed
+    )
 
 
 class KnownWavefront(NamedTuple):

@@ -11,21 +11,23 @@ from ..compiled.simd import aligned
 from ..kernels.normal import Aim, Normal
 from ..memory.wavefront_memory import Lesson, Memory
 from ..model.factor import solver, state_size
-from ..reconstructor.judge import LAST_RUNG
+from ..model.flux_levels import Level
 from ..reconstructor.reconstructor import Reconstructor
 from ..reconstructor.shortcut import Shortcut, states_of
-from ..reconstructor.weighing import Factored, Weighing
+from ..reconstructor.weighing import NO_TRUST, Factored, Weighing
 from ..terms.shifts import ShiftTerm
 from ..terms.spot_finder import Spots
 from .fitted import Fitted
 from .normals import Normals
+from .strength import Strength
+from .trust import mean_misses, variance_ratio
 
 
 class _Unsolved(Fitted):
     """A fit that took the shortcut. Its state is found only if a map or an error is asked for."""
 
-    def __init__(self, solve: Callable[[], Singles], normal: Normal, inflation: float, modes_m: Floats) -> None:
-        self._solve, self.normal, self.inflation, self.modes_m = solve, normal, inflation, modes_m
+    def __init__(self, solve: Callable[[], Singles], normal: Normal, modes_m: Floats) -> None:
+        self._solve, self.normal, self.modes_m = solve, normal, modes_m
         self.misfit, self.trust = math.nan, 0.0
 
     @cached_property
@@ -38,11 +40,16 @@ class CentroidFit:
 
     def __init__(self, reconstructor: Reconstructor, normals: Normals) -> None:
         self.prior, self.shifts, self._normals = reconstructor.prior, ShiftTerm(reconstructor.shifts), normals
-        self.shifts.weights[:], self._modes = 1, reconstructor.readout.mode_count
+        self._modes = reconstructor.readout.mode_count
         self._start, self._residual, self._gradient, self._state, self._unused = aligned((5, state_size(self.prior)))
         self._solve = solver(self.prior, reconstructor.team)
         self._aim = Aim.plain(self._start, self._gradient, self._state, self._unused)
-        self._weighing, self._unheard = Weighing(None, LAST_RUNG, None), b""
+        self._weighing, self._unheard = Weighing(None, NO_TRUST, None), b""
+        self._reconstructor, self._strength = reconstructor, Strength(self.prior)
+        self._heard: Floats = np.ones(len(self.shifts.weights))
+        self._tilts, self._tilt_per_px = aligned(self.shifts.measured.shape), aligned(self.prior.model.tilt_per_px)
+        self._asked = self._weighing
+        self._spots: Spots
         self._factored: Factored
         self._no_lesson = Lesson(self._gradient, 0.0, 1.0)
 
@@ -60,23 +67,41 @@ class CentroidFit:
 
     def hide(self, hidden: Bools) -> None:
         """Fit without the lenslets that are true in `hidden`, from now on."""
-        self.shifts.weights[:], self._unheard = ~hidden, hidden.tobytes() if hidden.any() else b""
+        self._heard, self._unheard = 1.0 - hidden, hidden.tobytes() if hidden.any() else b""
 
     def load(self, spots: Spots, camera_frame: Numbers | None) -> None:
         """Measure a frame's shifts. A camera adds nothing to centroids."""
-        level = self.shifts.load(spots)
-        if level != self._weighing.shift_level or self._unheard != self._weighing.unheard:
-            self._weighing = self._normals.in_force(Weighing(None, LAST_RUNG, level, unheard=self._unheard))
-            self._factored = self._normals.exactly(self._weighing)
+        self._spots = spots
+        self._weigh(self.shifts.load(spots, self._asked.weight), self._asked.weight)
         assert self._factored.gauge
         self.shifts.measure(self._factored.gauge)
 
+    def _weigh(self, level: Level | None, weight: float) -> None:
+        asked = self._asked
+        if (level, weight, self._unheard) != (
+            asked.shift_level,
+            asked.weight,
+            asked.unheard,
+        ) or asked is not self._weighing:
+            self._asked = asked = Weighing(None, NO_TRUST, level, weight=weight, unheard=self._unheard)
+            self._weighing = self._normals.in_force(asked)
+            self._factored = self._normals.exactly(self._weighing)
+            self.shifts.weights[:] = self._weighing.weight * self._heard
+
+    def _reweigh(self, weight: float) -> None:
+        """The taper may change with the prior."""
+        if weight != self._asked.weight:
+            self._weigh(self.shifts.load(self._spots, weight), weight)
+            assert self._factored.gauge
+            self.shifts.measure(self._factored.gauge)
+
     def miss(self, memory: Memory, known: Singles) -> float:
         """Compare the frame with the expected wavefront plus the mirror's."""
+        self._reweigh(1.0)
         self._gradient.fill(0)
         return self.shifts.add(np.add(memory.expected, known, out=self._residual), self._gradient)
 
-    def accepts(self, miss: float, memory: Memory) -> bool:
+    def accepts(self, miss: float, memory: Memory, known: Singles) -> bool:
         """A linear fit needs no good start."""
         return True
 
@@ -85,33 +110,53 @@ class CentroidFit:
         weighing = self._normals.for_step(self._weighing._replace(weight=memory.weight))
         state = memory.corrected(self._normals.exactly(weighing).normal, weighing.weight, self._gradient)
         level, stiffness = self.shifts.gauge.level, self._factored.normal.tilt_stiffness
-        return self._finished(state + known), Lesson(self._gradient, 1 / stiffness, level.photons / level.flux)
+        return self._judged(self._checked(state + known), known), Lesson(
+            self._gradient, 1 / stiffness, level.photons / level.flux
+        )
 
     def cold(self, known: Singles | None) -> tuple[Fitted, Lesson]:
         """Fit without the past. `known` is a part of the wavefront that the prior does not cover."""
-        if (shortcut := self._factored.shortcut) and (fitted := self._by_shortcut(shortcut)):
-            return fitted, self._no_lesson
-        self._gradient.fill(0)
-        self.shifts.add(self._start if known is None else known, self._gradient)
-        self._solve(self._aim, self._factored.normal)
-        return self._finished(self._state.copy() if known is None else self._state + known), self._no_lesson
+        strength, level = self._strength, self.shifts.gauge.level
+        if known is None and not self._unheard:
+            np.matmul(self._tilt_per_px, self.shifts.padded_px, out=self._tilts)
+            strength.see_tilts(self._tilts, self._spots.flux, level.photons / level.flux)
+        self._reweigh(strength.weight if known is None else 1.0)
+        if not ((shortcut := self._factored.shortcut) and (fitted := self._by_shortcut(shortcut))):
+            self._gradient.fill(0)
+            self.shifts.add(self._start if known is None else known, self._gradient)
+            self._solve(self._aim, self._factored.normal)
+            fitted = self._checked(self._state.copy() if known is None else self._state + known)
+        return self._judged(fitted, known), self._no_lesson
 
-    def _finished(self, state: Singles) -> Fitted:
+    def _checked(self, state: Singles) -> Fitted:
         self.shifts.add(state, self._unused)
-        inflation = _inflation_of(self.shifts.check_misses())
-        return Fitted(state, self._factored.normal, math.nan, inflation=inflation, trust=0.0)
+        self.shifts.check_misses(self._weighing.weight)
+        return Fitted(state, self._factored.normal, math.nan, trust=0.0)
 
     def _by_shortcut(self, shortcut: Shortcut) -> Fitted | None:
-        shifts, normal = self.shifts, self._factored.normal
-        if not shortcut.multiply(shifts.measured, results := np.empty(shortcut.rows)):
+        measured, normal = self.shifts.measured.ravel(), self._factored.normal
+        if not shortcut.multiply(measured, results := np.empty(shortcut.rows)):
             return None
         misses = results[self._modes :]
-        if not (chi2 := float(misses.dot(misses))) < shortcut.most_chi2:
+        if not misses.dot(misses) < shortcut.most_chi2:
             return None
-        solve = partial(states_of, self.prior, shifts.gauge, normal, shifts.measured[None].copy())
-        return _Unsolved(solve, normal, _inflation_of(chi2 / shifts.lit), results[: self._modes])
+        solve = partial(states_of, self.prior, self.shifts.gauge, normal, self._weighing.weight, measured[None].copy())
+        return _Unsolved(solve, normal, results[: self._modes])
+
+    def _judged(self, fitted: Fitted, known: Singles | None) -> Fitted:
+        if known is None:
+            measured, usual = self.shifts.measured.copy(), self._strength.share
+        else:
+            self.shifts.add(known, self._unused)
+            measured, usual = -self.shifts.misses, 1.0
+        fitted.weighing = self._weighing
+        fitted.shown_inflation = partial(_inflation, self._reconstructor, self._weighing, measured, usual)
+        return fitted
 
 
-def _inflation_of(chi2: float) -> float:
-    """What no wavefront explains, as χ² for each lenslet, shows how noisy the shifts really are."""
-    return math.sqrt(chi2) if chi2 > 1 else 1.0
+def _inflation(reconstructor: Reconstructor, weighing: Weighing, measured: Singles, usual: float) -> float:
+    """As the misses of hidden lenslets show it."""
+    if stencils := reconstructor.stencils(weighing):
+        missed = float(mean_misses(stencils.misses(measured))[0])
+        usual = variance_ratio(missed, stencils.expected[0], len(stencils.hidden), usual)
+    return math.sqrt(weighing.weight * usual)

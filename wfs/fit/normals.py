@@ -2,11 +2,10 @@
 
 import math
 
-from ..reconstructor.judge import LAST_RUNG
 from ..reconstructor.reconstructor import Reconstructor
-from ..reconstructor.weighing import Factored, Weighing
+from ..reconstructor.weighing import NO_TRUST, Factored, Weighing
 
-_MOST_KEPT = 48
+_MOST_KEPT = 64
 
 
 class Normals:
@@ -22,8 +21,8 @@ class Normals:
         """Keep it, in place of the oldest if there are many."""
         self.wanted.pop(weighing, None)
         if len(self.kept) > _MOST_KEPT and weighing not in self.kept:
-            # The last rung stays, for any other to fall back on.
-            spare = (old for old in self.kept if old.rung < LAST_RUNG or old.weight != 1)
+            # Those of the shifts alone stay, for any other to fall back on.
+            spare = (old for old in self.kept if old.trust > NO_TRUST or old.weight != 1)
             del self.kept[next(spare, next(iter(self.kept)))]
         self.kept[weighing] = factored
 
@@ -39,29 +38,34 @@ class Normals:
         self.wanted[weighing] = None
         return False
 
+    def if_at_hand(self, weighing: Weighing) -> Factored | None:
+        """None for a hurried frame that would have to wait for it."""
+        return self.exactly(weighing) if self._at_hand(weighing) else None
+
     def in_force(self, asked: Weighing, blind: bool = False) -> Weighing:
-        """How to weigh a frame now: as asked if that is at hand, also `blind`; or else with no more trust."""
+        """How to weigh a frame now: as asked if that is at hand, also planar if `blind`; or else with no more trust."""
         at_hand = self._at_hand(asked)
-        if (not blind or self._at_hand(asked._replace(even=0.0))) and at_hand:
+        if (not blind or self._at_hand(asked._replace(planar=True))) and at_hand:
             return asked
         others = [
             other
             for other in self.kept
-            if other.rung >= asked.rung
-            and (other.even, other.weight, other.camera_photons) == (1, 1, 0)
-            and (not blind or other._replace(even=0.0) in self.kept)
+            if other.trust <= asked.trust
+            and other.weight >= asked.weight
+            and not (other.planar or other.camera_photons or other.judging)
+            and (not blind or other._replace(planar=True) in self.kept)
         ]
         return min(others, key=lambda other: _distance(other, asked), default=asked)
 
     def for_step(self, asked: Weighing) -> Weighing:
-        """The nearest at hand of a weighing in force with another `even`, `weight` or camera."""
+        """The nearest at hand of a weighing in force that is `planar`, or has another `weight` or a camera."""
         if self._at_hand(asked):
             return asked
         # A curvature that is too large only shortens a step.
         others = [
             other
             for other in self.kept
-            if other.even >= asked.even
+            if other.planar <= asked.planar
             and (other.camera_photons if asked.camera_photons else _same_metric(other, asked))
         ]
         return min(others, key=lambda other: _distance(other, asked), default=asked)
@@ -72,8 +76,9 @@ def _distance(one: Weighing, other: Weighing) -> tuple[float, ...]:
         getattr(each.level or each.shift_level, "flux", 1.0) * each.weight * (each.camera_photons or 1)
         for each in (one, other)
     ]
-    return abs(one.rung - other.rung), one.even, one.unheard != other.unheard, abs(math.log(fluxes[0] / fluxes[1]))
+    differences = (one.unheard != other.unheard) + (one.refocus != other.refocus)
+    return abs(one.trust - other.trust), not one.planar, differences, abs(math.log(fluxes[0] / fluxes[1]))
 
 
 def _same_metric(one: Weighing, other: Weighing) -> bool:
-    return one._replace(even=other.even, weight=other.weight) == other
+    return one._replace(planar=other.planar, weight=other.weight) == other

@@ -1,6 +1,7 @@
 """A fit with no past: from the spots' places, in stages, under the weights that the metric has."""
 
 from ..reconstructor.reconstructor import STAGE_STEPS
+from ..terms.array import ArrayTerm
 from ..terms.spot_finder import Spots
 from .camera_stage import CameraStage
 from .fitted import Fitted
@@ -10,10 +11,10 @@ from .stepper import Stepper
 
 def search(
     metric: FrameMetric, stepper: Stepper, camera: CameraStage, spots: Spots, warm: bool
-) -> tuple[Fitted, float | None, float | None]:
+) -> tuple[Fitted, float | None, ArrayTerm | None]:
     """Fit the lenslets, then the whole array if its light interferes, then the camera.
 
-    Also returns the share of the last evaluation's metric that is left, if known; and the whole array's misfit.
+    Also returns the share of the last evaluation's metric that is left, if known; and the whole array's term.
     """
     evaluate, steps, array = metric.evaluate, metric.prior.model.fidelity.steps, None
     interfering = metric.reconstructor.interfering
@@ -34,8 +35,4 @@ def search(
     warning, unsettled_m2 = "", 0.0
     if camera.loaded:
         (normal, warning, unsettled_m2), left = camera.refine(evaluate, normal, joint_from_start), 1.0
-    return (
-        Fitted(stepper.state, normal, 0.0, warning, unsettled_m2=unsettled_m2),
-        left,
-        array.misfit() if array else None,
-    )
+    return Fitted(stepper.state, normal, 0.0, warning, unsettled_m2=unsettled_m2), left, array

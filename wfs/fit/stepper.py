@@ -3,13 +3,12 @@
 import numpy as np
 
 from ..arrays import Singles
-from ..bench.local_basis import even_modes
 from ..compiled.compiling import bind
 from ..compiled.simd import aligned
 from ..compiled.team import Team
 from ..kernels.descent import forget, make_descent, plan_step, take_step
+from ..kernels.neighbourhoods import start_from_tilts
 from ..kernels.normal import Aim, Normal
-from ..kernels.symptoms import start_from_tilts
 from ..model.factor import solver, state_size
 from ..model.lenslet_channels import FINE
 from .metric import FrameMetric, Metric
@@ -31,15 +30,12 @@ class Stepper:
         self.tilts = self.state[model.padded_count : 3 * model.padded_count].reshape(2, -1)
         self._spare, self._spare_gradient = aligned(self.state.shape), aligned(self.state.shape)
         self._cold_start = bind(start_from_tilts, metric.prior.neighbourhoods, self.state, later=(self.tilts, 0.0))
-        # Near focus the first step is blind to curvature. A blur hides it, so a false one would pass for found.
-        self._curved = float(not metric.reconstructor.near_focus and model.layout.bench.source.kind == "point")
-        self._shifted_tilts = aligned(self.tilts.shape)
+        # A blur hides curvature, so a false one would pass for found.
+        self._curved = float(model.layout.bench.source.kind == "point")
         self._plan, self._take = bind(plan_step, self._descent, later=(0.0,)), bind(take_step, self._descent)
         self._solve = solver(metric.prior, team)
         self._from_state = Aim.plain(self.state, self._gradient, *self.point)
         self._from_plan = Aim.plain(aligned(self.state.shape), self._descent.work, *self._descent.direction)
-        self._even = even_modes(model.basis.degree)
-        self._gradient_by_mode = model.unflatten(self._gradient).T
 
     def whole(self) -> Singles:
         """A copy of the state, with its origin."""
@@ -56,9 +52,7 @@ class Stepper:
         metric = self._metric
         value, warm = self._start(metric.evaluate, warm)
         blind = metric.reconstructor.near_focus and not warm
-        first = metric.factored(even=0.0 if blind else 1.0)
-        if blind:
-            self._hide_even_modes()
+        first = metric.factored(planar=blind)
         left = 1 + self._solve(self._from_state, first) / (value + 1e-9)
         if steps == 1:
             # Beside shifts, the prediction is of both terms together.
@@ -98,23 +92,16 @@ class Stepper:
             if model.fidelity.steps == 1:
                 return warm_value, True
             self._spare[:], self._spare_gradient[:] = self.state, self._gradient
-        tilts = self._metric.pixels.spot_tilts
-        if self._metric.leaning:
-            tilts = self._shifted_tilts
-            tilts[:, : len(model.layout)] = model.tilt_per_px @ self._metric.shifts.shifts_px
-        # A mirror's own curvature does not follow from its tilts.
-        self._cold_start(tilts, self._curved if self.origin is None else 0.0)
+        if self._metric.reconstructor.near_focus:
+            # The first step must not guess the signs of even modes.
+            self._metric.plane_waves(self.state)
+            evaluate = self._metric.evaluate_planar
+        else:
+            # A mirror's own curvature does not follow from its tilts.
+            self._cold_start(self._metric.spot_tilts(), self._curved if self.origin is None else 0.0)
         cold_value = evaluate(self.state, self._gradient)
         if self.origin is not None:
             self.state -= self.origin
         if warm_value < cold_value:
             self.state[:], self._gradient[:] = self._spare, self._spare_gradient
         return min(warm_value, cold_value), warm_value < cold_value
-
-    def _hide_even_modes(self) -> None:
-        self._gradient_by_mode[self._even] = 0
-        if self._metric.leaning:
-            # The shifts know their signs.
-            self._spare_gradient.fill(0)
-            self._metric.shifts.add(self._at(), self._spare_gradient)
-            self._gradient_by_mode[self._even] = self._model.unflatten(self._spare_gradient).T[self._even]

@@ -1,163 +1,171 @@
-"""What fits have revealed of the model's errors: the rung of trust, and the lenslets that are left out."""
+"""The weight that the pixels have earned, by how well they predict the shifts of hidden lenslets."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Bools
-from ..reconstructor.judge import LAST_RUNG, Evidence, Judge
-from ..terms.point import Misfits
+from ..arrays import Floats
+from ..reconstructor.weighing import NO_TRUST, TRUSTS
 
-MISFIT_RATE = 0.1
-"""In real time, a lenslet must stand out for about ten frames before it loses its trust."""
-_MOST_SPOILT = 0.1
-"""Of the pupil. If more stands out, the model is at fault."""
+_JUDGED_EVERY = 8
+"""Frames, once as many have been judged. A judgement costs about as much as a frame."""
+_REMEMBERED = 6
+"""Judgements. A miss that grows outweighs the earlier ones at once."""
+_INDEPENDENT = 0.5
+"""Of the hidden lenslets, whose misses share their neighbours' errors."""
+_SURE, _SURER = 1.5, 0.5
+"""The logarithm of the odds that a change of trust needs, and more for each further step."""
+_NOTABLE = 0.03
+"""Of the miss. A smaller gain is not worth a factorisation, however sure it is."""
+_NEGLIGIBLE = 0.01
+"""Of the miss that is expected of centroids. Predictions this good are equally good."""
+_BOASTING, _SMOOTH = 1.3, 0.3
+"""Pixels that miss by this many times what their weight claims have too much of it. A wavefront that is smoother than
+the second, as a share of the prior, is no reason to claim more."""
+_WILD = 12.0
+"""Times the median miss, which chance gives one lenslet in thousands. A glint must not decide."""
 _FIRST_PATIENCE, _LONGEST_PATIENCE = 16, 4096
-"""Frames before more trust is tried."""
-_JUDGED_EVERY = 4
-"""Frames of a loop; a judgement costs a solve."""
-_PROBATION = 200
-"""Frames of a loop in which a lenslet that stands out again is blamed."""
-_CREPT, _LEAST_CREEP_RAD2 = 1.3, 0.002
-"""A misfit that has grown by this factor and this much is no longer noise."""
+"""Frames before a trust that has fallen may rise."""
+_MOST_UNDONE = 1.0
+"""Of the even modes that the shifts imply: halfway between none, and the double that the wrong side of focus takes."""
+_USUAL_MISSES = 6
+"""Until there are many more, error bars stay near what the model itself expects of wavefronts this rough."""
 
 
-class _Drift:
-    """Even modes that nobody hears can feed the odd ones' errors, and creep away over hundreds of frames."""
+class Predictions(NamedTuple):
+    """What one frame shows of every trust."""
 
-    def __init__(self) -> None:
-        self._rung, self._frames, self._misfit, self._least = -1, 0, 0.0, math.inf
+    misses: Floats
+    """[trust, hidden lenslet], squared."""
+    expected: Floats
+    """[trust]: their means under a right model."""
+    foreseen: float
+    """The χ² of the even modes that the state has."""
+    undone: float
+    """How much of that the pixels would take away. From the other side of focus it is about twice as much."""
 
-    def creeps(self, misfit: float, rung: int) -> bool:
-        """Whether the running misfit has left the least that it had on this rung."""
-        if rung != self._rung:
-            self._rung, self._frames, self._least = rung, 0, math.inf
-        self._frames += 1
-        self._misfit += max(MISFIT_RATE, 1 / self._frames) * (misfit - self._misfit)
-        if self._frames * MISFIT_RATE > 1:
-            self._least = min(self._least, self._misfit)
-        return self._misfit > _CREPT * self._least + _LEAST_CREEP_RAD2
+
+def mean_misses(misses: Floats) -> Floats:
+    """Over the last axis, without the wild ones' excess."""
+    return np.minimum(misses, _WILD * np.median(misses, axis=-1, keepdims=True)).mean(axis=-1) + 1e-12
+
+
+def variance_ratio(missed: float, expected: float, count: float, usual: float) -> float:
+    """Real errors over the model's, in variance, after `count` hidden lenslets. Without any it is the `usual` one."""
+    return float((missed / expected) ** (count / (count + _USUAL_MISSES)) * usual ** (1 / (1 + count / _USUAL_MISSES)))
 
 
 class Trust:
-    """With `remembers`, what one frame reveals holds for the next ones too, and is tested ever more rarely."""
+    """With `remembers`, what one frame shows holds for the next ones too."""
 
-    def __init__(self, judge: Judge, remembers: bool) -> None:
-        self._judge, self._remembers = judge, remembers
-        self._hidden, self._spoilt = np.zeros((2, len(judge.weights)), bool)
-        self._frozen, self.unheard = False, b""
-        """Identifies the lenslets that have no weight at all."""
-        self.rung = self._last_rung = 0
-        self.misfits = np.zeros(len(judge.weights))
-        """[lenslet]: running means."""
-        self._strain = self._share = 1.0
-        self._calm_frames, self._patience, self._on_trial = 0, _FIRST_PATIENCE, False
-        self._steps, self._pardoned_at, self._drift = 0, -_PROBATION, _Drift()
-
-    def hide(self, hidden: Bools) -> None:
-        """Give no weight to the lenslets that are true in `hidden`. Meanwhile the rest keep their trust."""
-        self._hidden, self._frozen = hidden, bool(hidden.any())
-        self._spoil(self._spoilt)
-
-    def _spoil(self, spoilt: Bools) -> None:
-        self._spoilt, unheard = spoilt, spoilt | self._hidden
-        self.unheard, self.misfits[unheard] = unheard.tobytes() if unheard.any() else b"", 0
+    def __init__(self, remembers: bool) -> None:
+        self._remembers, self.value, self._last, self._first = remembers, 1.0, 1.0, 1.0
+        self.forget()
 
     def forget(self) -> None:
-        """Drop what fits have revealed."""
-        if self._frozen:
-            return
-        self.rung, self.misfits[:] = 0, 0
-        if self.unheard:
-            self._spoil(np.zeros_like(self._spoilt))
+        """Drop what predictions have shown."""
+        self._misses: Floats = np.zeros(len(TRUSTS))
+        self._expected: Floats = np.ones(len(TRUSTS))
+        self._before: tuple[Floats, int] = self._misses, 0
+        self._hidden = self._judged = self._waited = self._barred_for = 0
+        self._ceiling, self._patience, self._has_risen = 1.0, _FIRST_PATIENCE, False
+        self._foreseen = self._undone = 0.0
+        self._at_fault = False
 
-    def begin(self, idle: bool) -> None:
-        """Before each frame. While `idle`, the present trust has not been put to the test yet."""
-        self._last_rung = self.rung
-        if self._frozen or idle:
-            return
+    def begin(self, first: float) -> None:
+        """Before each frame. Until one has been judged, the trust is the `first`."""
         if not self._remembers:
             self.forget()
-        elif self._calm_frames >= self._patience:
-            self._calm_frames, self._on_trial = 0, bool(self.rung or self._spoilt.any())
-            self._patience = self._patience if self._on_trial else _FIRST_PATIENCE
-            if self.rung:
-                self.rung -= 1
-            elif self._on_trial:
-                self._spoil(np.zeros_like(self._spoilt))
-        self._calm_frames += 1
-
-    def lowered(self, evidence: Evidence) -> bool:
-        """Judge a fit. True if it was trusted too far, and must be done again."""
-        if self._frozen or not (self._found_spoilt(evidence.lenslets) or self._found_strained(evidence)):
-            return False
-        self._note_failure()
-        return True
-
-    def is_shocked(self, evidence: Evidence) -> bool:
-        """Whether a step from the memory would cost much trust. One step is too rough to show that; a cold fit must."""
-        return self._judge.verdict(evidence, self.rung)[0] > self.rung + 1
-
-    def judgement_due(self) -> bool:
-        """For each frame that steps from its memory."""
-        self._steps += 1
-        return self._steps % _JUDGED_EVERY == 0
-
-    def pardons(self, lenslets: Misfits) -> bool:
-        """Whether a lenslet of a loop stands out for the first time: its fault may be a wrong shape in the memory."""
-        if self._steps <= self._pardoned_at + _PROBATION or self._judge.standing_out(lenslets, self.misfits) is None:
-            return False
-        self._pardoned_at, self.misfits[:] = self._steps, 0
-        return True
-
-    def lowered_by_creep(self, misfit: float) -> bool:
-        """For a fault that no single fit shows."""
-        if not self._drift.creeps(misfit, self.rung):
-            return False
-        self.rung = min(self.rung + 1, LAST_RUNG)
-        self._note_failure()
-        return True
-
-    def _note_failure(self) -> None:
-        self._patience = min(self._patience * (4 if self._on_trial else 1), _LONGEST_PATIENCE)
-        self._calm_frames, self._on_trial = 0, False
-
-    def _found_spoilt(self, misfits: Misfits) -> bool:
-        """A lenslet whose misfit stands out has light that is not its own, which spoils its shift as well."""
-        worst = self._judge.standing_out(misfits, self.misfits)
-        if worst is None or self._judge.weights @ (self._spoilt | worst) > _MOST_SPOILT:
-            return False
-        self._spoil(self._spoilt | worst)
-        return True
-
-    def _found_strained(self, evidence: Evidence) -> bool:
-        before, self._share = self.rung, evidence.share
-        self.rung, self._strain = self._judge.verdict(evidence, before)
-        return self.rung > before
+        self.value = self._last = self.value if self._judged else first
+        self._first = first
+        self._before, self._waited, self._barred_for = (
+            (self._misses, self._judged),
+            self._waited + 1,
+            self._barred_for - 1,
+        )
+        if self._barred_for < 0:
+            # One frame alone is too little to overrule what the flat frame shows of the model.
+            self._ceiling = 1.0 if self._remembers else first
 
     @property
-    def raised(self) -> bool:
-        """Whether this frame is the first with more trust than the last."""
-        return self.rung < self._last_rung
+    def due(self) -> bool:
+        """Whether this frame is to be judged."""
+        return not 0 < self._waited < _JUDGED_EVERY or self._before[1] < _JUDGED_EVERY
+
+    def withdraw(self, wholly: bool) -> None:
+        """For a frame that the model does not explain at all; or one that it strains, where none can be hidden."""
+        self._fall(TRUSTS[-1 if wholly else min(TRUSTS.index(self.value) + 1, len(TRUSTS) - 1)])
+        self._judged, self._at_fault = max(self._judged, 1), True
+
+    def _fall(self, trust: float) -> None:
+        """A fit with less trust cannot see all that made this one fail, least of all in a loop that fed its errors."""
+        if self._has_risen:
+            self._patience, self._has_risen = min(4 * self._patience, _LONGEST_PATIENCE), False
+        self.value, self._ceiling, self._barred_for = trust, trust, self._patience
+
+    def judge(self, found: Predictions, in_loop: bool, strain: float) -> None:
+        """Take in a frame. A second fit of it replaces the first. `strain` is as `Judge.strain` gives it."""
+        (before, judged), now = self._before, TRUSTS.index(self.value)
+        self._judged, self._waited, self._expected = judged + 1, 0, found.expected
+        count = min(self._judged, _REMEMBERED)
+        self._misses = before + (mean_misses(found.misses) - before) / count
+        self._hidden = count * found.misses.shape[1]
+        odds = self._odds(now, strain)
+        if self.value == NO_TRUST:
+            # Only now is the state free of the pixels' own guesses, and can put their signs to the test.
+            self._foreseen += (found.foreseen - self._foreseen) / _REMEMBERED
+            self._undone += (found.undone - self._undone) / _REMEMBERED
+        if (best := TRUSTS[int(odds.argmax())]) < self.value:
+            # On a smooth wavefront even a right model has nothing to add.
+            self._at_fault |= strain > 1 or bool(self._misses[now] > _SMOOTH * self._expected[now])
+            # A loop would feed the even modes of the wrong side of focus, however little they count.
+            self._fall(NO_TRUST if in_loop and best < TRUSTS[1] else best)
+        elif best > self.value and not self._wrong_side:
+            # It is tried on the next fit before that is used.
+            self.value, self._has_risen, self._waited = best, True, _JUDGED_EVERY
+        elif -self._barred_for > _LONGEST_PATIENCE:
+            self._patience, self._has_risen = _FIRST_PATIENCE, False
+
+    def _odds(self, now: int, strain: float) -> Floats:
+        """[trust]: the logarithm of the odds that it is better than the present one."""
+        misses, places, count = self._misses + _NEGLIGIBLE, np.arange(len(TRUSTS)), _INDEPENDENT * self._hidden
+        gains, first = np.log(misses[now] / misses), TRUSTS.index(self._first)
+        odds = count * (gains - _NOTABLE) - _SURE - _SURER * (abs(places - now) - 1)
+        # Among equals, the one that the flat frame suggests wins.
+        odds = np.where(abs(places - first) < abs(now - first), count * gains - _SURER, odds)
+        if now + 1 < len(TRUSTS):
+            # Other trusts are judged near this fit, and share its false minima. So its own claims are tested too.
+            claimed = self._expected[now] * max(misses[-1] / self._expected[-1], _SMOOTH)
+            odds[now + 1] = max(odds[now + 1], count * math.log(misses[now] / (_BOASTING * claimed)) - _SURE)
+            odds[now + 1] = math.inf if strain > 1 and odds[now + 1 :].max() <= 0 else odds[now + 1]
+        odds[now], odds[np.greater(TRUSTS, self._ceiling)] = 0, -math.inf
+        if strain > 1:
+            odds[:now] = -math.inf
+        return odds
 
     @property
-    def has_failed(self) -> bool:
-        """Whether more trust was tried and had to be taken back, and has not proved itself since."""
-        return self._patience > _FIRST_PATIENCE
+    def _wrong_side(self) -> bool:
+        return self._undone > _MOST_UNDONE * self._foreseen > 0
+
+    def variance_ratio(self, usual: float) -> float:
+        """Of the fit's real errors to those that its model expects. It is the `usual` one if nothing has shown it."""
+        now = TRUSTS.index(self.value)
+        return variance_ratio(self._misses[now], self._expected[now], self._hidden, usual)
 
     @property
     def surprised(self) -> bool:
         """Whether this frame has cost much trust, as it does when the conditions change."""
-        return self.rung > self._last_rung + 1
-
-    def inflation(self, noise_share: float) -> float:
-        """How much larger the errors of the last fit are than the normal equations say."""
-        return self._judge.inflation(self._strain, self._share, noise_share)
+        return TRUSTS.index(self.value) > TRUSTS.index(self._last) + 1
 
     @property
     def warning(self) -> str:
         """For users, if the model's errors cost much of the gain."""
-        if (warning := self._judge.warnings[self.rung]) or not self.unheard:
-            return warning
-        count = np.count_nonzero(self._spoilt)
-        return f"{count} of the lenslets had light that is not their own, and were left out" if count else ""
+        if not self._at_fault and self._first == 1:
+            return ""
+        if self.value == NO_TRUST:
+            side = "; they seem to be on the other side of focus" * self._wrong_side
+            return f"the model explains the spots badly, so centroids were used{side}"
+        # A fit of few steps gains from some shifts even under a right model.
+        in_part = self.value < TRUSTS[1] or max(self.value, self._first) < 1
+        return "the model explains the spots only in part, so centroids were used as well" * in_part

@@ -89,15 +89,6 @@ def blend(state: Singles, other: Singles, own_share: float) -> None:
         store(state, at, load(other, at) + own_share * (load(state, at) - load(other, at)))
 
 
-@kernel
-def part_even(even: Singles, gradient: Singles, sure: Singles, heard: float, without: Singles, partly: Singles) -> None:
-    """A gradient with none of its `even` part, and with the share `heard` of it. What is `sure` of that stays."""
-    for at in range(0, len(gradient), LANES):
-        doubted = load(even, at) * (load(gradient, at) - load(sure, at))
-        store(without, at, load(gradient, at) - doubted)
-        store(partly, at, load(gradient, at) - (1 - heard) * doubted)
-
-
 class Actuation(NamedTuple):
     """From the actuators that reach each lenslet to its modes."""
 

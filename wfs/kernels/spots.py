@@ -249,7 +249,7 @@ def _take_group(
         usable = exposure.usable[group]
         _cut_group(planes[1], placing, group, member, usable)
         for at in range(0, len(usable), LANES):
-            store(usable, at, if_above(load(usable, at), placing.binning**2 - 0.5, 1, 0))
+            store(usable, at, larger(load(usable, at) - (placing.binning**2 - 1), 0))
     if exposure.varying[0]:
         moved, starts = placing.moved[member], placing.starts[member]
         for lane in range(LANES):

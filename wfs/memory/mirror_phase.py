@@ -41,12 +41,17 @@ class MirrorPhase:
         return self._phase
 
 
-def _blocks(model: LensletModel, influences: Influences) -> dict[str, Numbers]:
-    """[lenslet, mode, place] in radians for a metre, and the actuator [lenslet, place] at each place."""
+def cell_sampling(model: LensletModel) -> tuple[Floats, Floats]:
+    """Points [point, 2] on a lenslet, in pitches from its centre; and [mode, point]: radians for a metre of surface."""
     layout, basis = model.layout, model.basis
     offsets = square_points(midpoints(basis.degree + _SPARE_SAMPLES, layout.lattice.cell_width))
     offsets = offsets[layout.lattice.in_cell(offsets)]
-    to_modes = np.linalg.pinv(basis.at(offsets)) * 4 * np.pi / layout.bench.sh.spot_wavelength_m
+    return offsets, np.linalg.pinv(basis.at(offsets)) * 4 * np.pi / layout.bench.sh.spot_wavelength_m
+
+
+def _blocks(model: LensletModel, influences: Influences) -> dict[str, Numbers]:
+    """[lenslet, mode, place] in radians for a metre, and the actuator [lenslet, place] at each place."""
+    layout, basis, (offsets, to_modes) = model.layout, model.basis, cell_sampling(model)
     centres, radii = (one * layout.across for one in influences.spans())
     reached = spatial.KDTree(layout.centres).query_ball_point(centres, radii + np.linalg.norm(offsets, axis=1).max())
     places = np.bincount(np.concatenate(reached).astype(int), minlength=1).max()

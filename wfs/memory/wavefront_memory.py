@@ -17,8 +17,8 @@ from ..kernels.carrying import blend
 from ..kernels.normal import Aim, Normal
 from ..model.factor import solver, state_size
 from ..model.prior import WavefrontPrior
+from .anchor import Anchoring, haste_of
 from .flow import Flow
-from .signs import Signs
 from .weather import Weather
 
 _COHERENCE_PITCHES = 0.3
@@ -59,12 +59,11 @@ class Lesson(NamedTuple):
     compliance: float
     """The frame alone shows the expected tilts less this times their gradient; with none, the fitted ones."""
     noise_share: float
-    anchoring: tuple[Normal, float, Singles] | None = None
-    """The anchor's normal equations, the weight that they are for, and its gradient."""
+    anchoring: Anchoring | None = None
 
 
 class Memory:
-    """States are the kernels' vectors, in radians. With `guesses_signs`, it keeps an anchor as `signs` explains."""
+    """States are the kernels' vectors, in radians. With `guesses_signs`, it keeps an anchor, as `anchor` explains."""
 
     def __init__(self, prior: WavefrontPrior, team: Team, guesses_signs: bool) -> None:
         model, size = prior.model, state_size(prior)
@@ -72,9 +71,9 @@ class Memory:
         self._flow, self._variance = Flow(model, size, team), prior.roughness ** (5 / 3)
         self.weather = Weather(prior, self._flow.fastest)
         self._petals = model.flatten(prior.free_modes[0][: model.layout.bench.modes.petals]).astype(np.float32)
-        self._tilts = slice(model.padded_count, 3 * model.padded_count)
-        self._step, self._alone = solver(prior, team), aligned((2, size))
-        self._alone_state, self._prior_gradient = self._alone
+        self._step, (self._spare, self._prior_gradient) = solver(prior, team), aligned((2, size))
+        self.defocus = model.layout.defocus
+        """Of the lenslets, as `Layout.defocus`; the fit follows its changes."""
         self.state, self.expected, self._anchor = aligned(size), aligned(size), aligned(size)
         """The last estimate; and x̃, once `expects` has made it."""
         self._blend, self._anchored = bind(blend, self.expected, self._anchor, later=(0.0,)), True
@@ -100,7 +99,7 @@ class Memory:
 
     def _follow_weather(self) -> None:
         self._flow.set_wind(self.weather.wind)
-        self.signs = Signs.of(self._prior, self.weather.strength) if self._guesses_signs else Signs()
+        self.haste = haste_of(self.defocus, self.weather.strength * self._variance) if self._guesses_signs else 0.0
 
     def turbulence(self) -> Turbulence:
         """As learnt so far."""
@@ -147,10 +146,10 @@ class Memory:
         if lesson := self._lesson:
             self._lesson = None
             if lesson.anchoring:
-                self._correct(*lesson.anchoring, self._anchor, self._anchor)
+                self._correct_anchor(lesson.anchoring)
             self._learn(lesson)
         if not (self.empty or self._advanced):
-            self._advance(self.kept**self.signs.haste)
+            self._advance(self.kept**self.haste)
 
     def _advance(self, own_share: float) -> None:
         """Only `own_share` of how the estimate differs from its anchor is carried on."""
@@ -179,21 +178,26 @@ class Memory:
 
     def corrected(self, normal: Normal, weight: float, gradient: Singles) -> Singles:
         """The state, from the metric's gradient at `expected`. `normal` is for data of that `weight`."""
-        self._correct(normal, weight, gradient, self.expected, self.state)
+        aim = Aim(
+            self.expected, gradient, weight, self.expected, self._kept_at(weight), self.state, self._prior_gradient
+        )
+        self._step(aim, normal)
         return self.state
 
-    def _correct(self, normal: Normal, weight: float, gradient: Singles, past: Singles, end: Singles) -> None:
-        kept = self.kept if weight == self.weight else max(0.0, 1 - (1 - self.kept) * weight / self.weight)
-        self._step(Aim(self.expected, gradient, weight, past, kept, end, self._prior_gradient), normal)
+    def _correct_anchor(self, anchoring: Anchoring) -> None:
+        normal, weight, openness, start, evaluate = anchoring
+        evaluate(gradient := self._spare)
+        past, kept = self._anchor, self._kept_at(openness)
+        self._step(Aim(start, gradient, weight, past, kept, self._anchor, self._prior_gradient), normal)
 
-    def without_past(self, normal: Normal, gradient: Singles) -> Singles:
-        """What this frame alone gives under the whole prior: [2, coefficient], the state and the prior's gradient."""
-        self._step(Aim.plain(self.expected, gradient, self._alone_state, self._prior_gradient), normal)
-        return self._alone
+    def _kept_at(self, weight: float) -> float:
+        """ρ for another q than the memory's own, as in a hurry."""
+        return max(0.0, 1 - (1 - self.kept) * weight / self.weight)
 
-    def tilts(self, state: Singles) -> Singles:
-        """A view [tip or tilt, lenslet]."""
-        return state[self._tilts].reshape(2, -1)
+    def without_past(self, normal: Normal, gradient: Singles) -> tuple[Singles, Singles]:
+        """What this frame alone gives under the whole prior: the state, and the prior's gradient there."""
+        self._step(Aim.plain(self.expected, gradient, self._spare, self._prior_gradient), normal)
+        return self._spare, self._prior_gradient
 
     def _learn(self, lesson: Lesson) -> None:
         """Follow the weather, and let the length of the memory follow that and the noise."""

@@ -20,6 +20,8 @@ class Level(NamedTuple):
     photons: float
     """What the flux is worth, given model error."""
     noise_e: float
+    calm: bool = False
+    """For shifts: whether the wavefront is so smooth that only their noise matters."""
 
 
 class Ladder:

@@ -20,6 +20,8 @@ _FEW_LENSLETS = 6.5
 """Across the pupil. A smaller sensor has time for a finer model."""
 _WINDOW_SLACK_PX = 0.9
 """A window may fall this far short before it grows by two pixels, which costs time."""
+_GAP_WIDTHS, _GAP_SAMPLES = 1, 3
+"""Added to the window and to the samples where light passes the gaps, since its fringes are fine and reach far."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,6 @@ class Fidelity:
     """The share of typical aberrations at which the curvature is taken. One step starts from none."""
     usual_strain: float = 1.0
     """The χ² under the prior, for each mode that the data determine, when the model is right."""
-    caution: float = 1.0
-    """A factor on the model's errors, which mislead a fit of few steps more."""
     settled: float = 2e-3
     """A thorough fit ends when half the χ² would fall by less than this for each lenslet."""
     binned_width_px: float = 1.8
@@ -63,7 +63,6 @@ EFFORTS = {
         most_photons=1000,
         linearised_at=0.4,
         usual_strain=1.15,
-        caution=4,
     ),
     "realtime": Fidelity(
         degree=5,
@@ -74,7 +73,6 @@ EFFORTS = {
         steps=3,
         most_photons=1400,
         usual_strain=1.2,
-        caution=1.5,
     ),
     "converged": replace(FINE, degree=9, nodes=3, samples=11, pixel_reach=1, most_photons=7000, settled=0.04),
 }
@@ -118,6 +116,7 @@ class LensletModel:
         sampling, box = layout.sampling_px, layout.lattice.box_px
         # Defocus sends the light from a lenslet's edge this many spot widths off its axis.
         widths = fidelity.window_widths + 2 * max(0, abs(layout.defocus) / (2 * np.pi) - 1)
+        widths += _GAP_WIDTHS * layout.has_bright_gaps
         blurs_px = layout.bench.sh.blur_xy_px
         span_px = np.hypot(widths * sampling, _BLURS_IN_WINDOW * max(blurs_px))
         self.binning = binning = 1 if scene or window else max(1, int(sampling / fidelity.binned_width_px))
@@ -138,27 +137,45 @@ class LensletModel:
                 optics.pixel_matrix(self.window, positions, sampling, blur, layout.bench.sh.bandwidth, reach)
                 for blur in blurs_px
             )
-        self._plain = self._channels(widths, positions / sampling, to_rows, to_columns)
+        self._plain, self._lenses = self._channels(widths, positions / sampling, to_rows, to_columns)
         modes = min(layout.static.shape[1], self.basis.count)
         self.static = np.zeros((len(layout), self.basis.count))
         self.static[:, :modes] = layout.static[:, :modes]
         self.channels = self._with_static(self._plain, self.static)
 
-    def _channels(self, widths: float, frequencies: Floats, to_rows: Numbers, to_columns: Numbers) -> Channels:
+    def _channels(
+        self, widths: float, frequencies: Floats, to_rows: Numbers, to_columns: Numbers
+    ) -> tuple[Channels, Channels]:
+        """Without a figure: with the light from the gaps, and of the lenses alone."""
         layout = self.layout
         width = layout.lattice.cell_width
         upright_square = width < 1.02 and layout.bench.sh.lenslet_shape == "cell"
         needed = (self.fidelity.samples + widths - self.fidelity.window_widths) * width + (0 if upright_square else 1)
-        axis = midpoints(round_up(needed - 0.2, 1), width)
+        axis = midpoints(round_up(needed + _GAP_SAMPLES * layout.has_bright_gaps - 0.2, 1), width)
         weights = optics.aperture_weights(axis, layout.drawing_axis, width)
-        amplitude = weights @ layout.apertures() @ weights.T
-        defocus = layout.defocus * (axis[:, None] ** 2 + axis**2)
-        return Channels(
+        amplitude, defocus = weights @ layout.apertures() @ weights.T, layout.defocus * (axis[:, None] ** 2 + axis**2)
+        lenses = Channels(
             optics.Optics(optics.lenslet_transform(frequencies, axis, width), to_rows, to_columns).single(),
             amplitude.astype(np.float32),
             np.broadcast_to(defocus, amplitude.shape).astype(np.float32),
             self.basis.at(square_points(axis)).T.astype(np.float32),
         )
+        if not layout.has_bright_gaps:
+            return lenses, lenses
+        fine, drawn = layout.transmissions()
+        weights = optics.aperture_weights(axis, fine, width)
+        field = (weights @ drawn @ weights.T).astype(np.complex64)
+        return replace(lenses, amplitude=np.abs(field), known_phase=lenses.known_phase + np.angle(field)), lenses
+
+    @cached_property
+    def planar_channels(self) -> Channels:
+        """Without the light from the gaps, so that a state can make every lenslet's wave plane."""
+        return self.channels if self._lenses is self._plain else self._with_static(self._lenses, self.static)
+
+    def typical(self, planar: bool) -> Channels:
+        """The channels of the `kinds`; or their `planar_channels`."""
+        static = np.average(self.static, axis=0, weights=self.layout.shares)[None]
+        return self._with_static(self._lenses.select(self.kinds[1]), static) if planar else self.kinds[0]
 
     @staticmethod
     def _with_static(channels: Channels, static: Floats) -> Channels:
@@ -198,6 +215,17 @@ class LensletModel:
         """[x or y, coefficient]: the tilt of the whole wavefront that moves every spot by a pixel."""
         pistons = self.layout.centres.T[..., None] * np.eye(self.basis.count)[0]
         return self.flatten(pistons + self.basis.slopes[:, None]) * 2 * np.pi / self.layout.sampling_px
+
+    @cached_property
+    def own_phase(self) -> Floats:
+        """[lenslet, mode]: the figure and the defocus that a flat wavefront meets."""
+        return self.static + self.layout.defocus * self.basis.bowl
+
+    def linearised(self, draws: Floats, planar: bool, refocus: tuple[float, ...]) -> Floats:
+        """[draw, mode]: where the curvature of the `kinds` is taken, given some typical aberrations."""
+        if planar:
+            return draws * (np.arange(self.basis.count) < 3) - np.average(self.own_phase, 0, self.layout.shares)
+        return draws + np.pad(refocus, (3, self.basis.count - 3 - len(refocus)))
 
     @property
     def padded_count(self) -> int:

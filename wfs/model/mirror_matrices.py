@@ -11,8 +11,9 @@ from scipy import linalg
 
 from ..arrays import Floats, Ints
 from ..bench.description import Bench
+from ..bench.hysteresis import Backlashes, Hysteresis
 from ..bench.limits import Limits
-from ..bench.mirror import known_layout, mirror_table
+from ..bench.mirror import actuator_count, known_layout, mirror_table
 from ..bench.mirror_file import KIND, VERSION, read_mirror
 from ..bench.pupil import fingerprint
 from ..coordinates import midpoints, square_points
@@ -46,6 +47,8 @@ class MirrorModel:
     """[mode]: the RMS of each mode over the pupil."""
     delay_frames: float
     measured: bool = True
+    hysteresis: Hysteresis | None = None
+    """If it was measured. The matrices are then of the surface that it leaves of a command."""
 
     @classmethod
     def of(cls, bench: Bench) -> "MirrorModel":
@@ -56,7 +59,7 @@ class MirrorModel:
         pairs = None if dm.actuators else known_layout(bench).neighbours()
         key = fingerprint(bench.pupil), bench.sh.pitch_m, dm, bench.modes, modes.images, influences.key
         arrays = cached(digest("mirror", *key), lambda: ModeFitter(modes).matrices(influences, pairs))
-        return cls(**arrays, delay_frames=dm.delay_frames, measured=False)
+        return cls(**arrays, delay_frames=dm.delay_frames, measured=False, hysteresis=None)
 
     @classmethod
     def load(cls, bench: Bench, path: StrPath) -> "MirrorModel":
@@ -65,7 +68,7 @@ class MirrorModel:
         shape = Limits.values_in(bench), ModeSet(bench).count
         try:
             model = cls(arrays["control"], arrays["interaction"], arrays["to_rms"], float(arrays["delay_frames"]))
-            basis = str(arrays["basis"])
+            model, basis = replace(model, hysteresis=Hysteresis.from_arrays(arrays)), str(arrays["basis"])
         except KeyError as error:
             raise InputError(f"{path} is damaged: it lacks {error}") from error
         if model.control.shape != shape or basis != _basis_name(bench):
@@ -77,6 +80,8 @@ class MirrorModel:
             np.isfinite(part).all() for part in (model.control, model.interaction, model.to_rms)
         ):
             raise InputError(f"{path} is damaged: its matrices are not finite, or do not match")
+        if model.hysteresis and not model.hysteresis.is_sound:
+            raise InputError(f"{path} is damaged: no mirror has its hysteresis")
         then, now = json.loads(str(arrays.get("origin", "{}"))), _origin(bench)
         for key in [key for key in now if key in then and not _alike(now[key], then[key])]:
             warnings.warn(
@@ -90,9 +95,14 @@ class MirrorModel:
     def save(self, bench: Bench, path: StrPath, measured: dict[str, Floats]) -> None:
         """Write it, with the `measured` arrays beside it."""
         own = {name: getattr(self, name) for name in ("control", "interaction", "to_rms", "delay_frames")}
+        own |= self.hysteresis.arrays() if self.hysteresis else {}
         write_archive(
             path, KIND, {**own, "basis": _basis_name(bench), "origin": json.dumps(_origin(bench)), **measured}, VERSION
         )
+
+    def backlashes(self, bench: Bench) -> Backlashes | None:
+        """To follow its hysteresis with, from rest; None if it has none."""
+        return Backlashes(self.hysteresis, actuator_count(bench)) if self.hysteresis else None
 
     @cached_property
     def identity(self) -> int:

@@ -23,8 +23,8 @@ from ..coordinates import square_points
 from ..files.cache import digest
 from ..kernels.dissection import Dissection
 from ..kernels.fronts import END
+from ..kernels.neighbourhoods import QUADRATIC, Neighbourhoods, step_variance
 from ..kernels.normal import Network
-from ..kernels.symptoms import QUADRATIC, Neighbourhoods, step_variance
 from ..paper.turbulence import phase_covariance
 from .bases import OUTER_SCALE_DIAMETERS, zernikes
 from .lenslet_channels import LensletModel
@@ -77,6 +77,18 @@ class WavefrontPrior:
     def nodes(self) -> Ints:
         """[lenslet, its nodes]: places in z, which runs row by row."""
         return self._node_grid[1]
+
+    @cached_property
+    def patch(self) -> tuple[Ints, Ints, Floats]:
+        """The steps to a lenslet and to all that touch it; each one's nodes; and the covariance of those."""
+        lattice, density = self.model.layout.lattice, self.model.fidelity.nodes
+        around = square_points(np.arange(-1, 2))
+        steps = np.vstack([[0, 0], lattice.steps if lattice.hexagonal else around[around.any(axis=1)]])
+        nodes, places = np.unique(
+            (steps[:, None] * density + self._own_nodes).reshape(-1, 2), axis=0, return_inverse=True
+        )
+        points = nodes @ lattice.vectors / density
+        return steps, places.reshape(len(steps), -1), self._covariance(points, points)
 
     @cached_property
     def local(self) -> tuple[Floats, Floats, Floats]:
@@ -170,11 +182,9 @@ class WavefrontPrior:
         own, covariance = np.kron(np.eye(len(steps))[0], projector[QUADRATIC]), self._covariance(points, points)
         kriging = np.linalg.solve(tilts @ covariance @ tilts.T, tilts @ covariance @ own.T).T
         usable = (members >= 0) & (layout.shares[members] > _TELLING_SHARE)
-        complete = (usable & layout.whole[members]).all(axis=1)
-        members = np.where(usable, members, members[:, :1])[np.argsort(~complete, kind="stable")]
+        members = np.where(usable, members, members[:, :1])
         return Neighbourhoods(
             members[layout.shares[members[:, 0]] > _TELLING_SHARE].astype(np.uint32),
-            int(complete.sum()),
             aligned(kriging.T.reshape(-1, 2, len(own))),
             self.model.padded_count,
         )

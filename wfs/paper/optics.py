@@ -98,10 +98,13 @@ def lenslet_transform(frequencies: Floats, positions: Floats, width: float) -> C
 
 
 def aperture_weights(positions: Floats, fine: Floats, width: float) -> Floats:
-    """[sample, fine sample]: reduces a finely drawn aperture to the samples that `lenslet_transform` integrates."""
-    waves, power = _lenslet_spectrum(len(positions), width)
-    weights = _interpolator(positions, waves, power, np.exp(2j * np.pi * np.outer(waves, fine))).real.T
-    return weights / weights.sum(axis=1, keepdims=True)
+    """[sample, fine sample]: reduces a finely drawn aperture to the samples that `lenslet_transform` integrates.
+
+    What is drawn beyond the interval counts as lying on its ends.
+    """
+    (waves, power), inside = _lenslet_spectrum(len(positions), width), fine.clip(-width / 2, width / 2)
+    weights = _interpolator(positions, waves, power, np.exp(2j * np.pi * np.outer(waves, inside))).real.T
+    return weights / weights[:, inside == fine].sum(axis=1, keepdims=True)
 
 
 def intensity_positions(pixels: int, sampling_px: float, multiple: int = 2) -> Floats:

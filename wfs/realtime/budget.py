@@ -40,4 +40,4 @@ def order_budget(estimator: Estimator) -> Future[dict[str, object]] | None:
     if not (history and history.last and turbulence):
         return None
     model, last = history.reconstructor.model, history.last
-    return workshop().order(on_model, _budget, model, turbulence, last.normal, last.inflation)
+    return workshop().order(on_model, _budget, model, turbulence, last.normal, last.whole_inflation)

@@ -1,6 +1,7 @@
 """What the estimator says of one frame."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..arrays import Floats
 from ..fit.fitted import Fitted
 from ..model.zernike_orders import ZernikeSet
 from ..reconstructor.readout import Readout
+from ..reconstructor.reconstructor import Reconstructor
 
 
 class Doubts(NamedTuple):
@@ -25,15 +27,29 @@ class Posterior:
     """A fitted state with its covariance, from which errors and maps are computed on demand."""
 
     fitted: Fitted
-    readout: Readout
+    reconstructor: Reconstructor
     doubts: Doubts
+    flux: float
+
+    @property
+    def readout(self) -> Readout:
+        """Of its reconstructor."""
+        return self.reconstructor.readout
+
+    def repeatability_m(self, terms: ZernikeSet | None = None) -> Floats:
+        """The scatter that noise alone gives the published modes, or Zernikes."""
+        fitted = self.fitted
+        assert fitted.weighing
+        noise = partial(self.reconstructor.noise, fitted.weighing, 1.0)
+        return self.readout.repeatability_m(fitted.normal, noise, terms) / self.flux**0.5
 
     def sigma_m(self, terms: ZernikeSet | None = None) -> Floats:
         """The standard errors of the published modes, or of Zernikes."""
         fitted, readout, doubts = self.fitted, self.readout, self.doubts
-        sigma = fitted.inflation * readout.sigma_m(fitted.normal, terms)
+        inflation = fitted.whole_inflation
+        sigma = np.maximum(inflation * readout.sigma_m(fitted.normal, terms), self.repeatability_m(terms))
         if fitted.unsettled_m2:
-            sigma *= np.sqrt(1 + fitted.unsettled_m2 / ((fitted.inflation * readout.sigma_m(fitted.normal)) ** 2).sum())
+            sigma *= np.sqrt(1 + fitted.unsettled_m2 / ((inflation * readout.sigma_m(fitted.normal)) ** 2).sum())
         errors = [doubts.scale * fitted.state] if doubts.scale else []
         if doubts.tilt_px:
             errors += list(
@@ -69,10 +85,17 @@ class Estimate:
 
     @property
     def sigma_m(self) -> Floats:
-        """The standard error of each coefficient."""
+        """The standard error of each coefficient: noise, and all else that sets it apart from the true wavefront."""
         if self._posterior is None:
             return np.full(len(self.coefficients_m), np.nan)
         return self._posterior.sigma_m()
+
+    @property
+    def repeatability_m(self) -> Floats:
+        """The standard deviation of each coefficient between frames of one wavefront: the noise alone."""
+        if self._posterior is None:
+            return np.full(len(self.coefficients_m), np.nan)
+        return self._posterior.repeatability_m()
 
     def zernikes_m(self, count: int = 21, order: str = "noll") -> Floats:
         """A least-squares fit over the pupil of `count` Zernikes from tilt on.
@@ -90,6 +113,13 @@ class Estimate:
         if self._posterior is None:
             return np.full(len(terms.indices), np.nan)
         return self._posterior.sigma_m(terms)
+
+    def zernike_repeatability_m(self, count: int = 21, order: str = "noll") -> Floats:
+        """The same as `repeatability_m` for `zernikes_m`: `count` Zernikes from tilt on, in that `order`."""
+        terms = ZernikeSet(count, order)
+        if self._posterior is None:
+            return np.full(len(terms.indices), np.nan)
+        return self._posterior.repeatability_m(terms)
 
     def opd_m(self, size: int = 64) -> Floats:
         """All that was fitted, without piston: cell means over the square around the pupil, NaN outside the pupil."""

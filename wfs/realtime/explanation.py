@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Singles
+from ..arrays import Floats, Singles
+from ..bench.lenslet_layout import Layout
 from ..model.unknown_scene import through_shared_scene
 from ..spots.windows import cut_out, paste
 from ..terms.remainder import WindowRemainder
@@ -27,7 +28,7 @@ class Explanation:
 
     def by_optics(self) -> Singles:
         """Each lenslet's own light on an even background; NaN outside the windows."""
-        return self._as_frame(_matched(self._spots, self._windows))
+        return self._as_frame(matched(self._spots, self._windows))
 
     def by_model(self) -> Singles:
         """The whole model's image, remainder included; NaN outside the windows."""
@@ -37,14 +38,18 @@ class Explanation:
             return self._as_frame(spots)
         remainder = WindowRemainder(self._reconstructor.picture_model, flat, flat.centroids_px.T, 2)
         left = remainder.windows(self._finder, self._centres_px, self.turbulence)
-        return self._as_frame(left + _matched(spots, self._windows - left))
+        return self._as_frame(left + matched(spots, self._windows - left))
 
     def _as_frame(self, windows: Singles) -> Singles:
-        lit = self._layout.shares > 0
-        return paste(windows[lit], self._centres_px[lit], self._pixels.shape, np.nan)
+        return as_frame(windows, self._centres_px, self._layout, self._pixels.shape)
 
 
-def _matched(spots: Singles, data: Singles) -> Singles:
+def as_frame(windows: Singles, centres_px: Floats, layout: Layout, shape: tuple[int, int]) -> Singles:
+    """Those of the lit lenslets at their places, and NaN elsewhere."""
+    return paste(windows[layout.shares > 0], centres_px[layout.shares > 0], shape, np.nan)
+
+
+def matched(spots: Singles, data: Singles) -> Singles:
     """Windows [lenslet, y, x], each with the flux and the even background that fit its data best."""
     pixels: dict[str, Any] = {"axis": (1, 2), "keepdims": True}
     shape = spots - spots.mean(**pixels)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..arrays import Floats, Numbers
+from ..bench.detector import Pixels
 from ..errors import UnusableFrame
 from ..fit.centroid_fit import CentroidFit
 from ..fit.fitted import Fitted
@@ -13,6 +14,8 @@ from ..fit.pixel_fit import PixelFit
 from ..memory.wavefront_memory import Memory
 from ..reconstructor.reconstructor import PixelReconstructor, Reconstructor
 from ..survey.conditions import Conditions
+from ..terms.beam import Leans
+from ..terms.line_offsets import LineOffsets
 from ..terms.pupil_watch import PupilWatch
 from ..terms.spot_finder import SpotFinder, Spots
 from .estimate import Doubts
@@ -49,6 +52,8 @@ class History:
         self.pixels = conditions.pixels.attending(conditions.anchors_px[layout.shares > 0], reach_px, team)
         """Of the last frame; those of the conditions are of the one that was surveyed."""
         self.finder = SpotFinder(replace(conditions, pixels=self.pixels), reconstructor.flat.sharpness, team)
+        self.lines = LineOffsets(self.pixels, reconstructor.flat) if self.pixels.response.line_noise_e.any() else None
+        self._leans = Leans(reconstructor.beam, self.finder) if reconstructor.beam else None
         self.watch, self.doubts = PupilWatch(conditions), Doubts(layout.bench.sh.scale_error, conditions.tilt_error_px)
         self.fit: Any
         """A `PixelFit` or a `CentroidFit`, which have the same methods."""
@@ -58,7 +63,11 @@ class History:
             self.fit, self.null = PixelFit(reconstructor, self.normals), _null_of(reconstructor, self.normals)
         else:
             self.fit = CentroidFit(reconstructor, self.normals)
-        self.memory = Memory(reconstructor.prior, team, of_pixels) if reconstructor.mirror else None
+        self.memory = (
+            Memory(reconstructor.prior, team, of_pixels and layout.bench.source.kind == "point")
+            if reconstructor.mirror
+            else None
+        )
         self.last: Fitted | None = None
         """The fit of the last frame, if that was valid."""
         self.flux = 0.0
@@ -70,6 +79,20 @@ class History:
         self.fit.inherit(elder.fit)
         if self.memory and elder.memory:
             self.memory.inherit(elder.memory)
+
+    def read(self, frame: Numbers) -> Pixels:
+        """A raw frame in electrons, without the offsets of its lines."""
+        self.pixels.load(frame)
+        if self.lines:
+            self.lines.remove(self.flux)
+        return self.pixels
+
+    def spots_of(self, pixels: Pixels) -> Spots:
+        """Of the frame that was read."""
+        spots = self.finder.look(pixels)
+        if self._leans:
+            spots.leans_px = self._leans.of_frame(spots.flux)
+        return spots
 
     def interrupt(self) -> None:
         """The next frame does not follow from the last."""

@@ -37,8 +37,8 @@ def sense(history: History, shot: Shot) -> Report:
     """A frame's way. It goes only forward; what is to be done about trouble is the supervisor's to decide."""
     fit, memory, mirror = history.fit, history.memory, history.reconstructor.mirror
     try:
-        pixels = history.pixels.load(shot.frame)
-        spots = history.finder.look(pixels)
+        pixels = history.read(shot.frame)
+        spots = history.spots_of(pixels)
         if memory is None or mirror is None or shot.mirror_m is None:
             fit.load(spots, shot.camera)
             return _reported(history, shot, spots, fit.cold(None)[0])
@@ -46,7 +46,7 @@ def sense(history: History, shot: Shot) -> Report:
         expected = memory.expects(shot.number)
         fit.load(spots, shot.camera)
         miss = fit.miss(memory, known) if expected else None
-        if miss is not None and fit.accepts(miss, memory):
+        if miss is not None and fit.accepts(miss, memory, known):
             fitted, lesson = fit.corrected(miss, memory, known)
         else:
             fitted, lesson = fit.cold(known)
@@ -70,7 +70,13 @@ def _reported(history: History, shot: Shot, spots: Spots, fitted: Fitted) -> Rep
     warning = spots.warning or conditions.warning or fitted.warning or spots.doubt
     warning = warning or history.reconstructor.model.task.sensor.warning
     estimate = Estimate(
-        True, modes_m, "", warning, fitted.misfit, Posterior(fitted, readout, history.doubts), fitted.trust
+        True,
+        modes_m,
+        "",
+        warning,
+        fitted.misfit,
+        Posterior(fitted, history.reconstructor, history.doubts, spots.flux),
+        fitted.trust,
     )
     changed = history.watch.sees_change(shot.frame, spots, shot.mirror_m is not None)
     if not (spots.doubt or fitted.surprised or changed):

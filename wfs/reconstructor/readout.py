@@ -1,5 +1,6 @@
 """Turning fitted coefficients into what users ask for: published modes, Zernikes, maps and error bars."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -34,6 +35,7 @@ class Readout:
         self._maps: dict[int, tuple[Sampling, Floats, Floats]] = {}
         self._zernikes: dict[ZernikeSet, Floats] = {}
         self._sigmas: dict[tuple[int, ZernikeSet | None], tuple[Normal, Floats]] = {}
+        self._scatters: dict[tuple[int, ZernikeSet | None], tuple[Normal, Floats]] = {}
 
     @cached_property
     def _grid(self) -> tuple[Floats, Floats, Floats]:
@@ -112,13 +114,27 @@ class Readout:
             self._sigmas[key] = normal, np.sqrt(self._variances(normal, terms).clip(0))
         return self._sigmas[key][1]
 
+    def repeatability_m(self, normal: Normal, noise: Callable[[], Floats], terms: ZernikeSet | None) -> Floats:
+        """The same for `noise` alone, which gives the covariance [lenslet, mode, mode] of the metric's gradient."""
+        key = id(normal), terms
+        if self._scatters.get(key, (None,))[0] is not normal:
+            solved = apply_inverse(normal, self._rows(terms) / self._metres)[:, : self._size] * self._metres
+            by_lenslet = np.array([self.model.unflatten(row) for row in solved]).swapaxes(0, 1)
+            scatter = np.sqrt(((by_lenslet @ noise()) * by_lenslet).sum(axis=(0, 2)).clip(0))
+            # Only a camera sees petals, and their errors are all taken for noise.
+            self._scatters[key] = normal, np.append(scatter, self.sigma_m(normal, terms)[len(scatter) :])
+        return self._scatters[key][1]
+
+    def _rows(self, terms: ZernikeSet | None) -> Floats:
+        return self._zernike_matrix(terms) if terms else self.projection.matrix()
+
     def variance_of(self, normal: Normal, combinations: Floats) -> float:
         """The posterior variances of some combinations [combination, mode] of the smooth published modes, summed."""
         rows = combinations[:, : self._modes.smooth_count] @ self.projection.matrix()
         return float((rows * apply_inverse(normal, rows)[:, : self._size]).sum())
 
     def _variances(self, normal: Normal, terms: ZernikeSet | None) -> Floats:
-        rows = self._zernike_matrix(terms) if terms else self.projection.matrix()
+        rows = self._rows(terms)
         solved = apply_inverse(normal, rows / self._metres) * self._metres
         variances = np.einsum("ms,ms->m", rows, solved[:, : self._size])
         if terms or not self._petals:

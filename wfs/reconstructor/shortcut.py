@@ -20,9 +20,9 @@ FEW_LENSLETS = 200
 """Up to here, that matrix is small."""
 
 
-def states_of(prior: WavefrontPrior, gauge: ShiftGauge, normal: Normal, measured: Singles) -> Singles:
-    """[row, state] for rows of measured shifts."""
-    response = gauge.response
+def states_of(prior: WavefrontPrior, gauge: ShiftGauge, normal: Normal, weight: float, measured: Singles) -> Singles:
+    """[row, state] for rows of measured shifts, which count `weight` times."""
+    response = weight * gauge.response
     pulls = np.einsum("jam,raj->rjm", response, measured.reshape(len(measured), 2, -1)[..., : len(response)])
     states = apply_inverse(normal, prior.model.flatten(pulls))
     return aligned(np.pad(states, ((0, 0), (0, state_size(prior) - states.shape[1]))))
@@ -39,12 +39,12 @@ class Shortcut(NamedTuple):
 
     @classmethod
     def of(
-        cls, prior: WavefrontPrior, readout: Readout, gauge: ShiftGauge, normal: Normal, most_chi2: float
+        cls, prior: WavefrontPrior, readout: Readout, gauge: ShiftGauge, normal: Normal, weight: float, most_chi2: float
     ) -> "Shortcut":
         """`normal` is of the gauge's shifts alone."""
         model, response = prior.model, gauge.response
         units = np.eye(2 * model.padded_count, dtype=np.float32)
-        states = states_of(prior, gauge, normal, units)
+        states = states_of(prior, gauge, normal, weight, units)
         fitted = np.einsum("jam,rjm->raj", response, np.array([model.unflatten(state) for state in states]))
         misses = fitted - units.reshape(len(units), 2, -1)[..., : len(response)]
         matrix = np.hstack([readout.of_states(states), misses.reshape(len(units), -1)]).T

@@ -6,7 +6,18 @@ from typing import NamedTuple
 from ..kernels.normal import Normal
 from ..model.flux_levels import Level
 from ..terms.shifts import ShiftGauge
+from .hidden_lenslets import Stencils
 from .shortcut import Shortcut
+
+TRUSTS = (1.0, 0.35, 0.1, 1e-6)
+"""The weights that the pixels can have. The error changes slowly between them, and each needs a factorisation.
+
+The last leaves only the shifts, but is not zero, so that the pixels' gradient can still be read.
+"""
+NO_TRUST = TRUSTS[-1]
+Refocus = tuple[float, float, float]
+"""Amounts of the three quadratic modes that all lenslets have beyond their model's, in radians."""
+AS_MODELLED: Refocus = (0.0, 0.0, 0.0)
 
 
 class Weighing(NamedTuple):
@@ -14,15 +25,18 @@ class Weighing(NamedTuple):
 
     level: Hashable
     """Of the pixels; None for centroids, which have none."""
-    rung: int
+    trust: float
     shift_level: Level | None
     """None if the shifts have no weight."""
-    even: float = 1.0
-    """What the pixels count for on the even modes. Near focus, a cold start cannot tell their signs."""
+    planar: bool = False
+    """Whether the pixels are compared with the spots of plane waves, which cannot show even modes."""
     weight: float = 1.0
-    """Of all the lenslets' data: the share of the prior's variance that the past leaves open."""
+    """Of all the lenslets' data. That is the same as a prior with this share of its variance."""
     camera_photons: float = 0.0
     unheard: bytes = b""
+    refocus: Refocus = AS_MODELLED
+    judging: bool = False
+    """Whether it comes with stencils, to judge every trust by."""
 
 
 class Factored(NamedTuple):
@@ -30,4 +44,5 @@ class Factored(NamedTuple):
 
     normal: Normal
     gauge: ShiftGauge | None
-    shortcut: Shortcut | None
+    shortcut: Shortcut | None = None
+    stencils: Stencils | None = None

@@ -1,11 +1,15 @@
 """Light and offsets that are not the spots': a smooth sky, and stripes along rows and columns."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
 from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import Pixels, Response
+from ..bench.lenslet_layout import Layout
+from .sky import Sky
 
 _WINGS = 0.01
 """Of the peak. The spots' own wings reach about a third of this, and must not be taken for a background."""
@@ -55,14 +59,28 @@ def _row_offsets(image: Floats, pitch_px: float, least: float) -> Floats:
     return profile[:, None] * (steps.std() > least and (rough or not periodic))
 
 
-def stripes(image: Floats, pitch_px: float, noise: float) -> Floats:
-    """The offsets of rows and columns, as a map."""
+def _stripes(image: Floats, pitch_px: float, noise: float) -> tuple[Floats, Floats]:
+    """The offsets of rows [row, 1] and of columns [1, column]."""
     least = max(_LEAST_STRIPE_SIGMAS * noise, _LEAST_STRIPES * _peak(image - np.median(image), pitch_px))
-    return _row_offsets(image, pitch_px, least) + _row_offsets(image.T, pitch_px, least).T
+    return _row_offsets(image, pitch_px, least), _row_offsets(image.T, pitch_px, least).T
 
 
 def _peak(image: Floats, pitch_px: float) -> float:
     return float(np.quantile(image, 1 - _PEAK_PIXELS / pitch_px**2))
+
+
+def without_sky(layout: Layout, response: Response, frame: Numbers, usual_share: float) -> Pixels | None:
+    """The frame in electrons, less the sky that has come through the pupil; None if that could be the spots' wings.
+
+    Those, with their halo, have the `usual_share` of the peak.
+    """
+    shape = frame.shape[0], frame.shape[1]
+    pixels = Pixels(response.completed(frame), shape, layout.sampling_px).load(frame)
+    if not ((sky := Sky.of(pixels.image, layout)) and sky.share - usual_share > _WINGS):
+        return None
+    level, (lit, smooth) = (sky.share - usual_share) * sky.peak, sky.maps(layout, shape)
+    response = pixels.response.with_background(level * lit + smooth, (pixels.noise_e**2 + level) ** 0.5)
+    return Pixels(response, shape, layout.sampling_px).load(frame)
 
 
 def clear_image(
@@ -83,7 +101,8 @@ def clear_image(
     pixels = Pixels(response.completed(frame), shape, sampling_px)
     pixels.load(frame)
     noise = pixels.noise_e
-    lines = stripes(pixels.image, sh.pitch_px, noise)
+    rows, columns = _stripes(pixels.image, sh.pitch_px, noise)
+    lines = rows + columns
     image = pixels.image - lines
     sky = smooth_sky(image, sh.pitch_px, noise)
     peak = _peak(image - sky, sh.pitch_px)
@@ -97,6 +116,9 @@ def clear_image(
         return pixels, False
     if removed and response.read_noise_e is not None and response.offset_adu is not None:
         noise = np.sqrt(noise**2 + max(0.0, float(np.median(sky))))
-    pixels = Pixels(pixels.response.with_background(sky * removed + lines, noise), shape, sampling_px)
+    # One frame cannot tell whether its stripes will stay, so every frame is searched for them.
+    line_noise_e = np.maximum(response.line_noise_e, [rows.std(), columns.std()])
+    cleared = replace(pixels.response.with_background(sky * removed + lines, noise), line_noise_e=line_noise_e)
+    pixels = Pixels(cleared, shape, sampling_px)
     pixels.load(frame)
     return pixels, bool(removed)

@@ -15,6 +15,8 @@ _FAINTER_TWIN = 0.75
 """Of its twin's height. Twins that are more alike are merged, since neither is the spot."""
 _LEAST_APART = 0.3
 """In pitches. Nearer peaks are one spot's."""
+_OWN_BUMP = 0.12
+"""Of its height: a round spot keeps half or more, and a crossing only noise."""
 _FAINTEST = 0.04
 """Of a typical peak: above the rings of a bright neighbour."""
 BRIGHT, TYPICAL = 0.3, 0.8
@@ -48,9 +50,15 @@ class Detections(NamedTuple):
 
 def _peaks(image: Floats, pitch_px: float, noise: float, width: float) -> tuple[Floats, Floats]:
     """The places and heights of the bumps of about `width`, without the fainter twins of others."""
-    sharp = ndimage.gaussian_filter(image, width) - ndimage.gaussian_filter(image, min(3 * width, width + pitch_px / 3))
+    wide = min(3 * width, width + pitch_px / 3)
+    sharp = ndimage.gaussian_filter(image, width) - ndimage.gaussian_filter(image, wide)
     peaks = sharp == ndimage.maximum_filter(sharp, 2 * int(_LEAST_APART * pitch_px) + 1)
     peaks &= sharp > 5 * noise / (2 * np.sqrt(np.pi) * width)
+    # Where two stripes cross there is a bump too. Sharpened along each axis in turn, a stripe along either one is gone.
+    alone = image
+    for axis in (0, 1):
+        alone = ndimage.gaussian_filter1d(alone, width, axis) - ndimage.gaussian_filter1d(alone, wide, axis)
+    peaks[peaks] = alone[peaks] > _OWN_BUMP * sharp[peaks]
     places, heights = np.argwhere(peaks)[:, ::-1].astype(float), sharp[peaks]
     if not len(heights):
         return places, heights

@@ -9,10 +9,10 @@ from ..bench.description import Bench
 from ..bench.detector import Pixels, Response
 from ..bench.lenslet_layout import Layout, described_lattice
 from ..errors import UnusableFrame
-from ..spots.background import clear_image
+from ..spots.background import clear_image, without_sky
 from ..spots.detection import detect
 from ..spots.grid_check import PLACE_ERROR_PITCHES
-from ..spots.illumination import with_measured_light
+from ..spots.illumination import Illumination, with_measured_light
 from ..spots.roughness import described_roughness, measure_roughness
 from ..spots.windows import cut_out, thresholded_centroids
 from .flat_frame import wings_spill
@@ -29,6 +29,8 @@ _CENTROID_THRESHOLD = 0.2
 """Of the peak: high, since these spots may be anywhere in their windows."""
 _WELL_LIT = 0.9
 """The share of the pupil with spots that needs no warning."""
+_SAME_PUPIL, _ROUND_BEAM = 0.04, 0.08
+"""Of the diameter; and the scatter of the lenslets' light about a true circle, which a straight edge exceeds."""
 _BLUNT = 0.75
 """A peak over the sum of two neighbours. Below it, the spots are wide enough to tell from hot pixels."""
 _SPIKE_MARGIN = 1.6
@@ -80,7 +82,7 @@ def survey(nominal: Layout, reference: Reference | None, response: Response, fra
         pixels.load(frame)
         if _shows_extended_scene(nominal, pixels):
             return Conditions(nominal, pixels, nominal.axes_px, described_roughness(nominal), extended=True)
-    pixels = _cleared(bench, reference, response, frame)
+    pixels = _cleared(nominal, reference, response, frame)
     if bench.source.kind == "unknown":
         pixels = _without_spikes(pixels, nominal, frame)
     followed = Followed(nominal, nominal.axes_px, np.ones(len(nominal), bool))
@@ -114,11 +116,30 @@ def survey(nominal: Layout, reference: Reference | None, response: Response, fra
     if lit >= _WELL_LIT:
         return conditions
     warning = f"{1 - lit:.0%} of the pupil is dark, and the wavefront there is extrapolated"
+    warning += _other_pupil(layout, windows.sum(axis=(1, 2)), pixels.shape)
     return replace(conditions, warning=warning, inflation=float(1 / lit**2))
 
 
-def _cleared(bench: Bench, reference: Reference | None, response: Response, frame: Numbers) -> Pixels:
+def _other_pupil(layout: Layout, flux: Floats, shape: tuple[int, int]) -> str:
+    """Which round pupil the light shows, if it clearly shows one."""
+    lit, pupil, pixel_m = layout.light > 0, layout.bench.pupil, layout.bench.sh.pixel_m
+    beam = Illumination(layout.lattice, layout.indices[lit], flux[lit], shape).beam()
+    diameter_m, obscuration = beam.size_px[0] * pixel_m, beam.shadow_px / beam.size_px[0]
+    differs = abs(diameter_m / pupil.diameter_m - 1) > _SAME_PUPIL or abs(obscuration - pupil.obscuration) > _SAME_PUPIL
+    if not (beam.shows_edge and beam.scatter < _ROUND_BEAM and differs):
+        return ""
+    return (
+        f"; the light shows a pupil with diameter_m = {diameter_m:.3g}, obscuration = {obscuration:.2f} "
+        f"and center_px = [{beam.centre_px[0]:.1f}, {beam.centre_px[1]:.1f}]"
+    )
+
+
+def _cleared(nominal: Layout, reference: Reference | None, response: Response, frame: Numbers) -> Pixels:
     """Treated as the reference was, so that the two differ only by the wavefront."""
+    bench = nominal.bench
+    usual_share = reference.sky_share if reference else np.nan if bench.sh.stray_light else 0.0
+    if bench.source.kind == "point" and (pixels := without_sky(nominal, response, frame, usual_share)):
+        return pixels
     if reference is None or reference.image is None or bench.source.kind == "unknown":
         return clear_image(bench, response, frame)[0]
     if reference.cleared:

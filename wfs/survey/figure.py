@@ -76,11 +76,16 @@ def array_data(layout: Layout, model: LensletModel, pixels: Pixels) -> DataTerm:
     return term
 
 
+def figure_stiffness(basis: LocalBasis) -> Floats:
+    """[mode]: one over the variance that is expected of a lenslet's figure, in rad²."""
+    degrees = np.repeat(np.arange(basis.degree + 1), np.arange(basis.degree + 1) + 1)
+    return np.where(degrees < 2, 1e-4, (degrees**2 / _FIGURE_RAD) ** 2)
+
+
 def fit_figure(layout: Layout, basis: LocalBasis, data: DataTerm, start: Floats) -> Floats:
     """[lenslet, mode], from a `start` whose tilts are near. It has steps only if the data clearly need them."""
     steps = layout.edge_steps(basis)
-    degrees = np.repeat(np.arange(basis.degree + 1), np.arange(basis.degree + 1) + 1)
-    stiffness = np.where(degrees < 2, 1e-4, (degrees**2 / _FIGURE_RAD) ** 2)
+    stiffness = figure_stiffness(basis)
     lit = sparse.diags_array(np.repeat(np.minimum(layout.areas / layout.areas.max() / _WELL_LIT, 1), basis.count))
     start = layout.joined(basis, start)
     weights = ((abs(steps) @ (1 - lit.diagonal())) < 1e-9) * 0.99 + 0.01
@@ -101,5 +106,7 @@ def fit_figure(layout: Layout, basis: LocalBasis, data: DataTerm, start: Floats)
         return figure, data(figure)[0]
 
     smooth, misfit = solve(_JOINED_RAD, start)
+    if misfit < (of_noise := 4 * layout.shares.sum()):
+        return smooth
     stepped, least = solve(10 * _JOINED_RAD, smooth)
-    return stepped if misfit > 2 * least + 4 * layout.shares.sum() else smooth
+    return stepped if misfit > 2 * least + of_noise else smooth

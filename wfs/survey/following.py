@@ -19,6 +19,10 @@ from .reference import Reference
 
 _SIMILAR_LIGHT, _SAME_LIGHT = 0.985, 0.995
 """Correlations of the lenslets' fluxes: enough to number the spots by, and enough to keep the pupil where it was."""
+_SAME_IMAGE = 0.999
+"""The correlation with the reference's pixels that no spot can leave by more than a small part of its width."""
+_LEAST_ON_FRAME = 0.2
+"""Of a box. A spot that is nearer to the frame's edge may not be found."""
 _LEAST_MOVE_PITCHES = 0.15
 _FAR_BOXES = 0.12
 """Smaller shifts are left to the per-frame path, so that its boxes stay on the cells."""
@@ -41,6 +45,8 @@ class Followed(NamedTuple):
 def follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) -> Followed:
     """`nominal` is the layout that the bench or its reference gives."""
     bench, lattice = nominal.bench, nominal.lattice
+    if reference and _is_reference(pixels.image, reference):
+        return Followed(nominal, nominal.axes_px, look_up(reference.indices, nominal.indices) >= 0, "", True)
     spots = detect(pixels.image, lattice.pitch_px, pixels.noise_e)
     if reference is None:
         lattice = turned_to_spots(nominal, spots)
@@ -52,7 +58,15 @@ def follow_spots(nominal: Layout, reference: Reference | None, pixels: Pixels) -
     # A tilt of more than half a pitch moves every spot to another cell, but keeps the pattern of their fluxes.
     offsets = square_points(np.arange(-3, 4))
     patterns = (reference.indices, reference.flux) if reference else (nominal.indices, nominal.shares)
-    likeness = np.array([_likeness(indices + offset, spots.flux, *patterns) for offset in offsets])
+    shift = np.median(spots.positions_px - lattice.positions_px(indices), axis=0)
+    places_px, margin = lattice.positions_px(patterns[0] - offsets[:, None]) + shift, _LEAST_ON_FRAME * lattice.box_px
+    on_frame = ((places_px > margin) & (places_px < np.array(pixels.shape[::-1]) - 1 - margin)).all(axis=2)
+    likeness = np.array(
+        [
+            _likeness(indices + offset, spots.flux, *patterns, seen)
+            for offset, seen in zip(offsets, on_frame, strict=True)
+        ]
+    )
     likeness -= _TIE_BREAK * np.abs(offsets).sum(axis=1)
     layout, warning, alike = nominal, "", bool(reference and likeness.max() > _SAME_LIGHT)
     if likeness.max() > _SIMILAR_LIGHT or not (reference or bench.sh.grid_origin_px):
@@ -88,6 +102,13 @@ def _turn_deg(layout: Layout, lenslets: Ints, spots: Detections) -> float:
     return clear_turn_deg(np.array(ends) - origin, layout)
 
 
-def _likeness(indices: Ints, flux: Floats, other_indices: Ints, other_flux: Floats) -> float:
+def _likeness(indices: Ints, flux: Floats, other_indices: Ints, other_flux: Floats, on_frame: Bools) -> float:
+    """The correlation of two patterns of light. A spot of the other that is not `on_frame` is not missed."""
     rows = look_up(other_indices, indices)
-    return float(flux @ np.where(rows >= 0, other_flux[rows], 0) / np.linalg.norm(flux) / np.linalg.norm(other_flux))
+    expected = other_flux * (on_frame | (look_up(indices, other_indices) >= 0))
+    return float(flux @ np.where(rows >= 0, other_flux[rows], 0) / np.linalg.norm(flux) / np.linalg.norm(expected))
+
+
+def _is_reference(image: Floats, reference: Reference) -> bool:
+    """Spots that are so like the reference's are those, however hard they would be to find and number again."""
+    return reference.image is not None and np.corrcoef(image.ravel(), reference.image.ravel())[0, 1] > _SAME_IMAGE

@@ -17,6 +17,7 @@ from ..spots.background import LEARNT_HALO, clear_image
 from ..spots.detection import CENTROID_THRESHOLD, detect
 from ..spots.illumination import Illumination, pupil_centre
 from ..spots.numbering import find_lattice, fit_lattice
+from ..spots.sky import Sky
 from ..spots.windows import cut_out, thresholded_centroids
 from .figure import FIGURE, array_data, fit_figure
 from .flat_frame import FlatFrame, draw_flat, drawn_flat, measured_flat
@@ -59,6 +60,8 @@ class Reference:
     """Of the frames in `image`."""
     cleared: bool = False
     """Whether a background was taken off `image`."""
+    sky_share: float = np.nan
+    """The light between its spots before that, as `Sky.share`; NaN if it is not known."""
 
     @property
     def explained(self) -> bool:
@@ -137,9 +140,10 @@ def find_grid(bench: Bench, response: Response, frame: Numbers, count: int) -> t
     light = Illumination(lattice, indices, spots.flux, pixels.shape)
     centre, places = pupil_centre(bench, light), spots.positions_px
     geometry = places, places, np.zeros((len(indices), 1)), centre, light.overfills(bench, centre)
-    return Reference(
-        lattice, pixels.shape, indices, spots.flux, *geometry, np.nan, pixels.image.copy(), count, cleared
-    ), pixels
+    grid = Reference(lattice, pixels.shape, indices, spots.flux, *geometry, np.nan, pixels.image.copy(), count, cleared)
+    raw = Pixels(response.completed(frame), pixels.shape, 0).load(frame) if cleared else pixels
+    sky = Sky.of(raw.image, Layout.plain(bench, lattice, centre, grid.overfilled))
+    return replace(grid, sky_share=sky.share) if sky else grid, pixels
 
 
 def fit_lenslets(bench: Bench, grid: Reference, pixels: Pixels) -> Reference:

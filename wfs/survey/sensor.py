@@ -3,7 +3,7 @@
 import json
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,11 +13,13 @@ from ..arrays import Floats, Numbers
 from ..bench.description import Bench
 from ..bench.detector import CameraSetup, Response
 from ..bench.lattice import Lattice
-from ..bench.raw_frames import mean_frame, reading_like
+from ..bench.raw_frames import reading_like
 from ..errors import FileWarning, InputError, UnusableFrame
 from ..files.storage import StrPath, read_archive, write_archive
+from .noise import PixelMoments, measure_noise, with_noise
 from .origin import FRAME_KEYS, Origin, overruled, retaken, stated_keys
 from .reference import EXPLAINED_MISFIT, Reference, measure_reference
+from .refinement import Refinement
 
 _KIND = "sensor-calibration"
 _VERSION = 3
@@ -42,8 +44,14 @@ class Sensor:
 
     @classmethod
     def of(cls, bench: Bench) -> "Sensor":
-        """Read the bench's calibration, or else measure its reference. A contradiction gives a `FileWarning`."""
+        """Read the bench's calibration, or else measure its reference; and add what its mirror's calibration shows.
+
+        A contradiction gives a `FileWarning`.
+        """
         sensor = _calibrated(bench, bench.calibration.sensor) if bench.calibration.sensor else cls._described(bench)
+        if sensor.reference and (refinement := Refinement.of(bench)) and refinement.belongs_to(sensor.reference):
+            refined, reference = refinement.applied(sensor.bench, sensor.reference)
+            sensor = replace(sensor, bench=refined, reference=reference)
         if sensor.warning:
             warnings.warn(sensor.warning, FileWarning, stacklevel=1)
         return sensor
@@ -58,11 +66,14 @@ class Sensor:
         bench = reading_like(bench, bench.sh.reference) if bench.sh.reference else bench
         response, reference = Response.described(bench.sh), None
         if bench.sh.reference:
-            frame = mean_frame(bench.sh.reference, bench.sh)
-            response.check_shape(frame.shape, str(bench.sh.reference))
+            lit = PixelMoments.read(bench.sh.reference, bench.sh)
+            response.check_shape(lit.mean.shape, lit.name)
+            darks = PixelMoments.read(bench.sh.dark, bench.sh, lit=False) if bench.sh.dark else None
+            if lit.variance is not None or (darks and darks.variance is not None):
+                response = with_noise(response, measure_noise(response.offset_adu, lit, darks), lit, overrule=False)
             try:
                 reference = measure_reference(
-                    bench, response, frame, bench.sh.frames_in(bench.sh.reference).exposures()
+                    bench, response, lit.mean, bench.sh.frames_in(bench.sh.reference).exposures()
                 )
             except UnusableFrame as problem:
                 raise InputError(f"{bench.sh.reference} cannot serve as a reference: {problem}") from problem

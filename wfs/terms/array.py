@@ -65,6 +65,11 @@ class ArrayTerm(WholePupilTerm):
         x, y = (pixels.T - corners[:, self._owners]).clip(0, side - 1)
         self._in_tiles = (self._owners * side + y) * self._moved.shape[2] + x
 
+    def evaluate(self, state: Singles, gradient: Singles) -> float:
+        """The metric at some coefficients; the second argument receives its gradient."""
+        gradient.fill(0)
+        return self.add(state, gradient)
+
     def _render(self, state: Singles) -> Singles:
         self._draw(state)
         return self._imager.image.copy()

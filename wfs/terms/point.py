@@ -1,7 +1,6 @@
 """The lenslets' part of the metric, for a point source."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,14 @@ from ..compiled.simd import LANES
 from ..compiled.team import ALONE, Team
 from ..kernels.imaging import make_imager
 from ..kernels.lenslets import point_metric
+from ..kernels.neighbourhoods import follow_misfits
 from ..kernels.point import EVERY_PIXEL, Weighting, make_point_data
 from ..kernels.spots import take_windows
-from ..kernels.symptoms import follow_misfits
 from ..model.flux_levels import Ladder, Level
 from ..model.prior import WavefrontPrior
 from ..paper.metrics import OUTLIER_SHARE, PointMetric
 from .remainder import WindowRemainder
-from .spot_finder import FlatSpots, SpotFinder, Windows
+from .spot_finder import FlatSpots, SpotFinder, Spots, Windows
 
 CURVATURE_DRAWS = 8
 _DEAD_ZONE = 0.15
@@ -53,25 +52,32 @@ class PointCurvature:
         self.peak_share = self._model.peak_share * binning**2
         """Of a binned pixel, like the ladder's noise."""
         self.ladder = Ladder(noise_e * binning, self._model.fidelity.most_photons, self.peak_share)
+        self._drawn: dict[tuple[bool, tuple[float, ...]], list[tuple[Singles, Singles]]] = {}
 
-    @cached_property
-    def _typical(self) -> list[tuple[Singles, Singles]]:
-        channels, strength = self._model.binned(self._model.kinds[0]), self._model.fidelity.linearised_at
-        draws = [
-            channels.image(draw[None]) for draw in self._prior.draw_local(CURVATURE_DRAWS, _OFF_CENTRE_PX, strength)
-        ]
-        return [(imaged.images, channels.jacobian(imaged)) for imaged in draws]
+    def _typical(self, planar: bool, refocus: tuple[float, ...]) -> list[tuple[Singles, Singles]]:
+        if (planar, refocus) not in self._drawn:
+            model = self._model
+            channels, draws = (
+                model.binned(model.typical(planar)),
+                self._prior.draw_local(CURVATURE_DRAWS, _OFF_CENTRE_PX, model.fidelity.linearised_at),
+            )
+            images = [channels.image(draw[None]) for draw in model.linearised(draws, planar, refocus)]
+            self._drawn[planar, refocus] = [(imaged.images, channels.jacobian(imaged)) for imaged in images]
+        return self._drawn[planar, refocus]
 
-    def at(self, level: Level) -> Floats:
-        """[lenslet, mode, mode]."""
+    def at(self, level: Level, planar: bool = False, refocus: tuple[float, ...] = (), of_noise: bool = False) -> Floats:
+        """[lenslet, mode, mode]. With `of_noise`, the covariance that noise alone gives the gradient."""
         _, examples, kind = self._model.kinds
         layout = self._model.layout
         areas = layout.areas[examples] / layout.areas.max()
         total = np.zeros(())
-        for images, jacobian in self._typical:
+        for images, jacobian in self._typical(planar, refocus):
             data = images * (level.flux * areas / (images.sum(axis=(1, 2)) + 1e-20))[:, None, None]
             floor = self.ladder.floor(level.flux, level.noise_e)
-            metric = PointMetric(data, floor, level.photons / level.flux / (areas + 1e-9), np.ones_like(data))
+            weight = level.photons / level.flux
+            metric = PointMetric(data, floor, weight / (areas + 1e-9), np.ones_like(data))
+            if of_noise:
+                jacobian = jacobian * np.sqrt(weight * (data.clip(0) + level.noise_e**2) / (data + floor))[:, None]
             total = total + metric.blocks(images, jacobian)
         blocks = np.asarray(total, dtype=float)[kind] * layout.shares[:, None, None] / CURVATURE_DRAWS
         blocks[:, 0] = blocks[:, :, 0] = 0
@@ -104,9 +110,13 @@ class PointTables:
         """What a whole, trusted lenslet is worth."""
         return level.photons
 
-    def curvature(self, level: Any) -> Floats:
+    def curvature(self, level: Any, planar: bool, refocus: tuple[float, ...]) -> Floats:
         """[lenslet, mode, mode], for full trust."""
-        return self.blocks.at(level)
+        return self.blocks.at(level, planar, refocus)
+
+    def noise(self, level: Any, refocus: tuple[float, ...]) -> Floats:
+        """[lenslet, mode, mode]: the covariance that noise alone gives the gradient, at full trust."""
+        return self.blocks.at(level, False, refocus, of_noise=True)
 
     def term(self, team: Team) -> "PointTerm":
         """With arrays of its own for a frame."""
@@ -137,11 +147,19 @@ class PointTerm:
         self._follow = bind(follow_misfits, exposure.chi2, exposure.noise_chi2, later=later)
         self.evaluate = bind(point_metric, team, self._imager, exposure, np.zeros(groups), later=(self._shares,) * 2)
         """The metric at some coefficients; the second argument receives its gradient."""
+        planar = self._imager
+        if model.planar_channels is not model.channels:
+            planar = make_imager(model.binned(model.planar_channels), placing.window_tilts, team.members)
+        self.evaluate_planar = bind(point_metric, team, planar, exposure, np.zeros(groups), later=(self._shares,) * 2)
+        """The same for coefficients that are to give plane waves."""
 
-    def load(self, finder: SpotFinder, flux: float) -> float:
+    def load(self, spots: Spots) -> float:
         """Place the windows on a frame. Returns how much the spots' tilts changed, in rad²."""
-        self.level, self._flux, self._untaken = self._ladder.nearest(flux), flux, finder
-        return self._windows.place(finder)
+        self.level, self._flux, self._untaken = self._ladder.nearest(spots.flux), spots.flux, spots.finder
+        change = self._windows.place(spots.finder)
+        if spots.leans_px is not None:
+            self._windows.placing.window_tilts[:] -= self._model.tilt_per_px @ spots.leans_px
+        return change
 
     def take_pixels(self) -> None:
         """Before the first evaluation of a frame. One that is fitted by its shifts alone need not pay for it."""

@@ -23,7 +23,7 @@ from ..paper.channels import Channels
 from ..paper.metrics import SceneMetric
 from ..paper.optics import window_frequencies
 from .point import CURVATURE_DRAWS, Misfits
-from .spot_finder import FlatSpots, SpotFinder, Windows
+from .spot_finder import FlatSpots, Spots, Windows
 
 _FAINTEST_TRANSFER = 1e-3
 """γ_obj for each lenslet: the object is not restored where the squared transfer function is below this."""
@@ -70,15 +70,17 @@ class SceneTables:
         """What a whole, trusted lenslet is worth."""
         return _PHOTONS
 
-    def curvature(self, level: Any) -> Floats:
+    def noise(self, level: Any, refocus: tuple[float, ...]) -> Floats:
+        """[lenslet, mode, mode]. The errors of a scene's cut-outs change with every frame, and so count as noise."""
+        return self.curvature(level, False, refocus)
+
+    def curvature(self, level: Any, planar: bool, refocus: tuple[float, ...]) -> Floats:
         """[lenslet, mode, mode], for full trust."""
         channels, examples, kind = self._model.kinds
         layout = self._model.layout
         channels = self._normalised(channels, layout.areas[examples])
-        draws = [
-            channels.image(draw[None])
-            for draw in self.prior.draw_local(CURVATURE_DRAWS, 0, self._model.fidelity.linearised_at)
-        ]
+        typical = self.prior.draw_local(CURVATURE_DRAWS, 0, self._model.fidelity.linearised_at)
+        draws = [channels.image(draw[None]) for draw in self._model.linearised(typical, planar, refocus)]
         whole = layout.areas[examples].argmax()
         transfer = np.mean([np.abs(imaged.images[whole]) ** 2 for imaged in draws], axis=0)
         root = np.sqrt(np.frombuffer(level).reshape(transfer.shape) / (transfer + _FAINTEST_TRANSFER))
@@ -135,9 +137,10 @@ class SceneTerm:
         self._trust = 1.0
         self._value = self._signal = self._noise_chi2 = self._noise_flux = 0.0
 
-    def load(self, finder: SpotFinder, flux: float) -> float:
+    def load(self, spots: Spots) -> float:
         """Take in the frame. Returns how much the sub-images' tilts changed, in rad²."""
         cutouts, placing, tilt_per_px = self._cutouts, self._windows.placing, self._model.tilt_per_px
+        finder, flux = spots.finder, spots.flux
         self._windows.place(finder)
         cut_windows(finder.pixels.plane, placing, cutouts.pixels)
         if self._extended:
@@ -191,6 +194,8 @@ class SceneTerm:
         self._value = self._metric(coefficients, gradient)
         gradient *= self._trust
         return self._value * self._trust
+
+    evaluate_planar = evaluate
 
     def weigh(self, trust: Floats) -> None:
         """Set each lenslet's share of its full weight."""

@@ -62,6 +62,8 @@ class Tuning(NamedTuple):
     """[lenslet, x or y, mode], in pixels."""
     noise: Floats
     """[lenslet, 2, 2]: the covariance of what the response leaves."""
+    jitter: Floats
+    """[lenslet, 2, 2]: the part of that which is the light's and the detector's noise."""
 
 
 def taper_of(taper_px: Floats, members: int = 1) -> Taper:
@@ -175,14 +177,14 @@ class ShiftTuner:
         )
         return (odd * random.choice([-1, 1], (_DRAWS, 1, 1)) * self._real.changeable + rim * leans).astype(np.float32)
 
-    def _spots(self, kind: int, level: Level) -> tuple[Singles, Floats]:
+    def _spots(self, kind: int, level: Level, noisy: bool = True) -> tuple[Singles, Floats]:
         """A plane with noisy spots one below the other, and their first centroids [2, draw]."""
         spots = self._padded(self._channels.select([kind]).image(self._draws).images)
         if self._blur is not None:
             spots = fft.irfft2(fft.rfft2(spots) * self._blur, spots.shape[1:])
         spots = spots.clip(0)
         spots *= level.flux * self._areas[kind] / (spots.sum(axis=(1, 2)).mean() + 1e-20)
-        spots += np.sqrt(spots + level.noise_e**2) * self._unit_noise + level.flux * self._clutter
+        spots += np.sqrt(spots + level.noise_e**2) * self._unit_noise * noisy + level.flux * self._clutter
         boxes = _middle(spots, self._model.layout.lattice.box_px)
         first = thresholded_centroids(boxes, SHARE_OF_PEAK, NOISE_THRESHOLD * level.noise_e) + self._middles
         return aligned(np.pad(spots.reshape(-1, self._side), MARGIN)), first.T.copy()
@@ -243,11 +245,15 @@ class ShiftTuner:
         return [np.array([radius, max(1.5, share * radius)]) for radius in radii for share in _FLANKS]
 
     def best_taper(self, level: Level) -> Floats:
-        """The radius and the flank that leave the least doubt."""
+        """The radius and the flank that leave the least doubt; for a calm wavefront, the least noise."""
         spots = self._spots(self._whole, level)
+        quiet = self._spots(self._whole, level, noisy=False) if level.calm else spots
 
         def doubt(taper_px: Floats) -> float:
             places = self._places(*spots, taper_px)
+            if level.calm:
+                gain = np.trace(self._regress(places, 0 * self._unlocking(places))[0][:, 1:3])
+                return float((places - self._places(*quiet, taper_px)).var() / gain**2)
             return self._doubt(*self._regress(places, self._unlocking(places)))
 
         return min(self._tapers_px(), key=doubt)
@@ -256,6 +262,14 @@ class ShiftTuner:
         """Each lenslet's response under a taper."""
         unlocking = self._unlocking(self._places(*self._spots(self._whole, level), taper_px))
         kinds = range(len(self._areas))
-        fits = [self._regress(self._places(*self._spots(kind, level), taper_px), unlocking) for kind in kinds]
-        response, noise = (np.array(part)[self.kind] for part in zip(*fits, strict=True))
-        return Tuning(taper_px, unlocking, response, noise)
+        places = [self._places(*self._spots(kind, level), taper_px) for kind in kinds]
+        response, noise = (
+            np.array(part) for part in zip(*(self._regress(one, unlocking) for one in places), strict=True)
+        )
+        quiet = self._places(*self._spots(self._whole, level, noisy=False), taper_px)
+        jitter = np.cov((unlocked(places[self._whole], unlocking) - unlocked(quiet, unlocking)).T)
+        # A spot that is fainter and wider has more, but no more than all that was left.
+        shares = np.minimum(np.trace(jitter) / np.trace(noise, axis1=1, axis2=2) / self._areas.clip(0.01) ** 2, 1)
+        return Tuning(
+            taper_px, unlocking, *(part[self.kind] for part in (response, noise, shares[:, None, None] * noise))
+        )

@@ -25,6 +25,8 @@ from .correlation import Correlator
 from .shift_tuning import COARSE_BELOW_PX, RealSpots, ShiftTuner, Tuning, taper_of, unlocked
 from .spot_finder import FlatSpots, SpotFinder, Spots
 
+_CALM = 1 / 16
+"""Of the prior's variance. A wide taper then only adds noise."""
 _TYPICAL_SPOTS = 100
 _UNLIKE = 0.6
 """Of the model's sharpness. Turbulence that a sensor can follow leaves more."""
@@ -43,6 +45,8 @@ class ShiftGauge(NamedTuple):
     """[lenslet, 2, 2]: from units of the noise to pixels."""
     response: Floats
     """[lenslet, 2, mode], in units of the noise."""
+    jitter: Floats
+    """[lenslet, 2, 2]: the covariance that the light and the detector alone give, in the same units."""
     find: Callable[[Singles, Singles, Singles], None]
     """Writes the spots' places, from a plane and their centroids."""
     measure: Callable[[Shifts], None]
@@ -72,6 +76,11 @@ class ShiftTables:
         response = self.gauge(level).response
         return response.swapaxes(1, 2) @ response
 
+    def noise(self, level: Level) -> Floats:
+        """[lenslet, mode, mode]: the covariance that noise alone gives the gradient, for unit weights."""
+        gauge = self.gauge(level)
+        return gauge.response.swapaxes(1, 2) @ gauge.jitter @ gauge.response
+
     def surely_explained(self, level: Level) -> float:
         """A χ² below which `ShiftTerm.check_misses` cannot refuse a frame."""
         shares = self.prior.model.layout.shares
@@ -100,6 +109,9 @@ class ShiftTables:
         follows = np.linalg.solve(own[1:count, 1:count], own[1:count, count:]).T
         finer, response = tuning.response[..., count:], tuning.response[..., :count].copy()
         response[..., 1:] += finer @ follows
+        if level.calm:
+            # Only speckles lower the gain of a taper that moves with its spot.
+            response[..., 1:3] = np.linalg.inv(self.prior.model.tilt_per_px)
         noise = tuning.noise + finer @ (own[count:, count:] - follows @ own[1:count, count:]) @ finer.swapaxes(1, 2)
         return tuning._replace(response=response, noise=noise)._asdict()
 
@@ -113,7 +125,8 @@ class ShiftTables:
         taper = taper_of(tuning.taper_px, self._team.members)
         flat_px = unlocked(balanced(plane, taper, self.flat.centroids_px), tuning.unlocking)
         heard = np.sqrt(np.minimum(layout.light, 1) * (layout.shares > 0))
-        whitening = np.linalg.inv(np.linalg.cholesky(tuning.noise)) * heard[:, None, None]
+        root = np.linalg.cholesky(tuning.noise)
+        whitening = np.linalg.inv(root) * heard[:, None, None]
         colouring, response = np.linalg.pinv(whitening), whitening @ tuning.response
         # A correlator gives shifts, and a wide spot needs no unlocking.
         gauge = Gauge(
@@ -125,6 +138,7 @@ class ShiftTables:
             level,
             colouring,
             response,
+            np.linalg.inv(root) @ tuning.jitter @ np.linalg.inv(root).swapaxes(1, 2),
             bind(balance, self._team, taper, len(layout), later=(shifts.pixels, plane, shifts.pixels)),
             bind(measure_shifts, gauge, later=(shifts,)),
             bind(add_shift_metric, gauge, later=(shifts, shifts.weights, shifts.weights)),
@@ -138,12 +152,12 @@ class ShiftTerm:
         self._tables, self._prior, conditions = tables, tables.prior, tables.conditions
         self._correlator = Correlator(conditions, tables.flat.centroids_px.T) if conditions.extended else None
         self._shifts, layout = _room(tables.prior), tables.prior.model.layout
-        self._count, self.lit = len(layout), int(np.count_nonzero(layout.shares))
+        self._count = len(layout)
         self.weights = self._shifts.weights[: self._count]
         """[lenslet]: how much each shift counts; the caller sets it."""
-        self.measured = self._shifts.measured.ravel()
-        """[x or y][lenslet], padded: the shifts in units of their noise."""
-        self.shifts_px, self._value = self._shifts.pixels[:, : self._count], 0.0
+        self.measured, self.padded_px = self._shifts.measured, self._shifts.pixels
+        """[x or y, lenslet], padded: the shifts in units of their noise, and in pixels."""
+        self.shifts_px = self._shifts.pixels[:, : self._count]
         self.gauge: ShiftGauge
         """Of the last frame."""
 
@@ -151,25 +165,27 @@ class ShiftTerm:
         """Where a scene was at first, which defines the tilt."""
         self._correlator = deepcopy(elder._correlator)
 
-    def load(self, spots: Spots) -> Level:
-        """Take in a frame. Returns the level at which it is best measured."""
-        self._finder, flux = spots.finder, spots.flux
+    def load(self, spots: Spots, weight: float = 1.0) -> Level:
+        """Take in a frame. Returns the level at which it is best measured, under a prior of that `weight`."""
+        self._finder, self._leans_px, flux = spots.finder, spots.leans_px, spots.flux
         if self._correlator:
             shifts_px, flux = self._correlator.shifts_px(spots.finder.pixels.image)
             self.shifts_px[:] = shifts_px.T
-        return self._tables.ladder.nearest(flux)
+        level = self._tables.ladder.nearest(flux)
+        return level._replace(calm=True) if weight <= _CALM else level
 
     def measure(self, gauge: ShiftGauge) -> None:
         """The shifts of the frame that was loaded."""
         self.gauge = gauge
         if not self._correlator:
             gauge.find(self._shifts.pixels, self._finder.pixels.plane, self._finder.boxes.places)
+        if self._leans_px is not None:
+            self.padded_px -= self._leans_px
         gauge.measure(self._shifts)
 
     def add(self, state: Singles, gradient: Singles) -> float:
         """The metric at some coefficients; its gradient is added to `gradient`."""
-        self._value = self.gauge.add(self._shifts, state, gradient)
-        return self._value
+        return self.gauge.add(self._shifts, state, gradient)
 
     @property
     def misses(self) -> Singles:
@@ -189,11 +205,10 @@ class ShiftTerm:
         variances = (flat * apply_inverse(normal, flat)[:, : flat.shape[1]]).sum(axis=1).reshape(-1, 2).sum(axis=1)
         return variances + (gauge.colouring[lenslets] ** 2).sum(axis=(1, 2))
 
-    def check_misses(self) -> float:
-        """The weighted χ² for each lenslet at the last evaluation. Refuses a frame that no wavefront explains."""
-        if self._shifts.unexplained[0] > self._tables.most_unexplained:
+    def check_misses(self, weight: float) -> None:
+        """Refuse a frame that no wavefront explains at the last evaluation. All data had that `weight`."""
+        if self._shifts.unexplained[0] > weight * self._tables.most_unexplained:
             raise UnusableFrame("no wavefront would put the spots where they are")
-        return 2 * self._value / self.lit
 
 
 def _real_spots(conditions: Conditions, flat: FlatSpots) -> RealSpots | None:

@@ -59,6 +59,8 @@ class Spots:
     warning: str = ""
     unevenness: float = 0.0
     """The RMS difference from the expected fluxes, as a share; zero if the light is too faint to tell."""
+    leans_px: Singles | None = None
+    """[x or y, lenslet], padded: how far an uneven beam has moved them, if it has."""
 
 
 class SpotFinder:

@@ -14,9 +14,9 @@ from support import ROOT
 PROGRAM = """
 import numpy as np
 from old.compiled import simd
-from old.kernels import symptoms
-state, near = simd.aligned(96), symptoms.Neighbourhoods(np.zeros((0, 1), np.uint32), 0, simd.aligned((0, 2, 3)), 16)
-symptoms.start_from_tilts(near, state, simd.aligned((2, 16)) + 0.5, 0.0)
+from old.kernels import neighbourhoods
+state, near = simd.aligned(96), neighbourhoods.Neighbourhoods(np.zeros((0, 1), np.uint32), simd.aligned((0, 2, 3)), 16)
+neighbourhoods.start_from_tilts(near, state, simd.aligned((2, 16)) + 0.5, 0.0)
 print(state.sum())
 """
 

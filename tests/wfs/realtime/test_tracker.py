@@ -5,8 +5,9 @@ import pytest
 
 import support
 from lecao.hil import Controller
+from lecao.hil.demo import DEMO_BENCH
 from lecao.hil.services.closed_loop import close_loop
-from lecao.wfs import Estimator, InputError
+from lecao.wfs import Bench, Estimator, InputError
 from lecao.wfs.bench.local_basis import even_modes
 from lecao.wfs.memory.wavefront_memory import Lesson
 from lecao.wfs.realtime import slow_work
@@ -107,7 +108,34 @@ def test_a_loop_on_a_scene_holds_its_tilt_at_any_trust_and_seldom_surveys(monkey
     monkeypatch.setattr(slow_work, "survey", lambda *arguments: surveys.append(1) or survey(*arguments))
     sim, estimator, controller = support.simulator(bench, independent=False), Estimator(bench), Controller(bench)
     run(sim, estimator, controller, 70)
-    monkeypatch.setattr(trust := estimator._supervisor.history.fit._trust, "begin", lambda idle: None)
-    trust.rung = trust._last_rung = 2
+    monkeypatch.setattr(trust := estimator._supervisor.history.fit._trust, "judge", lambda *misses: None)
+    trust.value = 0.35
     residuals, estimate = run(sim, estimator, controller, 70)
     assert estimate.trust < 0.4 and residuals[20:].mean() < 0.3 and len(surveys) < 5
+
+
+def test_in_focus_the_loop_has_no_cycle_and_keeps_its_gain():
+    """It climbed to three times its best residual and snapped back, again and again."""
+    bench = Bench.load(DEMO_BENCH).changed({"sh.focal_length_m": 20e-3})
+    own, integrator = (
+        close_loop(support.simulator(bench, independent=False), Estimator(bench, method), Controller(bench, gain), 400)
+        for method, gain in (("lec", None), ("centroid", 0.5))
+    )
+    best = np.mean(integrator.residual_rad2[100:])
+    assert np.mean(own.residual_rad2[100:]) < 0.7 * best and np.quantile(own.residual_rad2[100:], 0.99) < best
+
+
+@pytest.mark.parametrize("focal_length_m", [18.3e-3, 15e-3])
+def test_a_change_of_focus_is_followed(tmp_path, focal_length_m):
+    bench = support.bench(8)
+    bench = support.with_reference(bench, support.simulator(bench), tmp_path)
+    sim = support.simulator(bench, {"truth.sh.focal_length_m": focal_length_m}, independent=False)
+    residuals, estimate = run(sim, Estimator(bench), Controller(bench), 220)
+    assert residuals[120:].mean() < 0.6 * residual(bench, {}, "centroid", 0.5) and "focus" in estimate.warning
+
+
+def test_the_wrong_side_of_focus_is_named_and_never_tried_again():
+    bench = support.bench(8)
+    sim = support.simulator(bench, {"truth.sh.focal_length_m": 25.4e-3}, independent=False)
+    residuals, estimate = run(sim, Estimator(bench), Controller(bench), 300)
+    assert residuals[30:].max() < 0.6 and "other side of focus" in estimate.warning

@@ -172,3 +172,19 @@ def test_init_survives(tmp_path, flaw):
     found, described = init(tmp_path, light + 100, dark)
     assert [found["diameter_m"], found["pitch_px"]] == pytest.approx([3e-3, 15], rel=0.05) and found["grid"] == "square"
     assert np.abs(Estimator(described).update(light + 100).coefficients_m).max() < 2e-9
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_stripes_that_cross_are_no_spots_and_the_reference_reads_zero(tmp_path, seed):
+    random, (y, x) = np.random.default_rng(seed), np.indices((560, 640)) - np.array([280, 320])[:, None, None]
+
+    def ridges(along, period, width):
+        return np.exp(-0.5 * (((along + period / 2) % period - period / 2) / width) ** 2)
+
+    beam = np.hypot(np.round(x / 32), np.round(y / 32)) < 5.4
+    light = beam * (4 + 11 * ridges(x, 32, 3) * ridges(y, 32, 3)) + 3 * (ridges(x, 31, 4) + ridges(y + 5, 33, 4))
+    np.save(tmp_path / "flat.npy", frame := random.normal(40 + light, 1.2).round().astype(np.uint8))
+    first = init_bench(tmp_path / "flat.npy", wavelength_m=800e-9, pitch_m=240e-6, focal_length_m=7e-3, pixel_m=7.5e-6)
+    assert first.summary["lenslets"] == pytest.approx(beam.sum() / 32**2, abs=3)
+    assert not any("zero" in note for note in first.summary["notes"])
+    assert np.abs(Estimator(first.bench, effort="converged").update(frame).zernikes_m()).max() < 1e-9

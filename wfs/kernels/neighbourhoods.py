@@ -1,4 +1,4 @@
-"""What neighbours' tilts say of a lenslet's curvature, and what a wrong model leaves in a fitted wavefront."""
+"""Sums over neighbouring lenslets: the curvature that their tilts imply, their roughness, and their misfits."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Singles
 from ..compiled.compiling import inlined, kernel
-from ..compiled.simd import add_scaled, dot, peek
+from ..compiled.simd import add_scaled, peek
 
 QUADRATIC = slice(3, 6)
 """The local modes of second degree."""
@@ -17,8 +17,6 @@ class Neighbourhoods(NamedTuple):
 
     members: Ints
     """[neighbourhood, lenslet]: the middle one, then its neighbours; itself again for those that are missing."""
-    complete: int
-    """So many come first, whose lenslets are all whole."""
     kriging: Singles
     """[neighbour, tip or tilt, quadratic mode]: from steps of tilt to the middle one's curvature."""
     stride: int
@@ -53,27 +51,6 @@ def start_from_tilts(near: Neighbourhoods, state: Singles, tilts: Singles, curve
             curved * second,
             curved * third,
         )
-
-
-@kernel
-def symptoms(near: Neighbourhoods, common: Singles, point: Singles) -> tuple[float, float, Any, Any, Any]:
-    """The χ² under the prior; the squared common curvature; and three sums over the curvatures.
-
-    `point` is a state and the prior's gradient there. `common` [quadratic mode, coefficient] gives what all lenslets
-    share. With g the curvature that the neighbours' tilts predict and s what the fit adds, the sums are Σg², Σg·s, Σs².
-    """
-    size, stride, shared = point.shape[1], near.stride, 0.0
-    for mode in range(len(common)):
-        shared += dot(common[mode], 0, point, 0, common.shape[1]) ** 2
-    guessed = crossed = added = np.float32(0)
-    for hood in range(near.complete):
-        middle, a, b, c = _guess(near, hood, point[0])
-        at = 3 * stride + middle
-        more_a, more_b, more_c = peek(point, at) - a, peek(point, at + stride) - b, peek(point, at + 2 * stride) - c
-        guessed += a * a + b * b + c * c
-        crossed += a * more_a + b * more_b + c * more_c
-        added += more_a * more_a + more_b * more_b + more_c * more_c
-    return dot(point, 0, point, size, size), shared, guessed, crossed, added
 
 
 @kernel

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from lecao.wfs import Estimator
-from lecao.wfs.calibration.check import check_sensor
+from lecao.wfs.checking.check import check_sensor, verdict
+from lecao.wfs.checking.plain import PlainCentroids
+from lecao.wfs.survey.conditions import nominal_layout
 from lecao.wfs.survey.sensor import Sensor
 from support import bench, lecao, lecao_json, mean_error, simulator, with_reference
 
@@ -49,7 +51,7 @@ def test_the_verdict_follows_the_true_ratio(tmp_path):
         assert word in found[name]["limits"][0]
 
 
-def test_a_steady_series_scatters_by_less_than_its_error_bars():
+def test_a_steady_series_scatters_as_its_repeatability_says():
     described = bench(8)
     sim = simulator(described, {"atmosphere.enabled": False, "aberrations.zernikes_m": {4: 1e-7}, "light.photons": 300})
     summary = check_sensor(Sensor.of(described), [sim.step().frame for _ in range(12)], "realtime").summary
@@ -66,3 +68,27 @@ def test_the_command(tmp_path):
     assert (result["frames"], result["valid_frames"]) == (3, 2) and result["explained"]["by_model"] > 0.98
     assert result["scale"]["tilt_per_px_rad"] == pytest.approx(1e-3) and (tmp_path / "check.png").stat().st_size > 20000
     assert "is dark" in lecao("check", "bench.toml", "dark.npy", cwd=tmp_path, status=1).stdout
+
+
+def test_noise_is_judged_beside_the_quietest_plain_centroids(tmp_path):
+    described = bench(8, {"sh.lenslets": 10, "sh.pixel_m": 10e-6})
+    sim = simulator(described, {"atmosphere.enabled": False, "detector.row_noise_e": 3, "truth.sh.read_noise_e": 8})
+    sensor = Sensor.of(with_reference(described.changed({"sh.read_noise_e": None}), sim, tmp_path, 16))
+    noise = check_sensor(sensor, [sim.step().frame for _ in range(12)], "realtime").summary["noise"]
+    assert 0.2 < noise["ratio"] < 1
+    noisier = noise | {"ratio": 1.15}
+    assert [verdict(0.4, 0.05, one) for one in (noise, noisier, noisier | {"ratio": 3})] == [
+        "much better",
+        "no gain",
+        "worse",
+    ]
+
+
+def test_plain_centroids_read_a_known_wavefront():
+    described, amounts_m = bench(10), {4: 100e-9, 7: -60e-9, 11: 30e-9}
+    sim = simulator(described, {"atmosphere.enabled": False, "aberrations.zernikes_m": amounts_m})
+    flat, frame = (one.frame - 100.0 for one in (sim.expose(), sim.step()))
+    layout = nominal_layout(described, None, sim.shape)
+    plain = PlainCentroids(layout, layout.axes_px, flat, frame)
+    errors = plain.zernikes_m(plain.shifts_px(frame))[:, :21] - [amounts_m.get(noll, 0) for noll in range(2, 23)]
+    assert np.median(np.linalg.norm(errors, axis=1)) < 15e-9

@@ -1,6 +1,6 @@
 """What the fit gains on a user's own frames, and what holds it back, with no truth to compare with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,13 @@ import numpy as np
 from ..arrays import Floats, Numbers
 from ..bench.lenslet_layout import Layout
 from ..bench.raw_frames import mean_frame
+from ..calibration.holdout import Predictions, TrialEstimator
 from ..errors import InputError
 from ..realtime.estimate import Estimate
 from ..realtime.explanation import Explanation
 from ..survey.sensor import Sensor
 from ..terms.shift_tuning import COARSE_BELOW_PX
-from .holdout import Predictions, TrialEstimator
+from .rivals import FEWEST_FOR_SCATTER, try_plain_centroids
 
 _MUCH_BETTER, _BETTER, _WORSE = 0.6, 0.9, 1.1
 _ZERO_RAD, _SHIFT_ERROR = 0.03, 0.04
@@ -21,7 +22,6 @@ _ZERO_RAD, _SHIFT_ERROR = 0.03, 0.04
 _FAINT_E = 700
 _SMOOTH = 0.1
 """Of the turbulence at pitch = r0. Less leaves a lenslet little shape to see."""
-_FEWEST_FOR_SCATTER = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +36,18 @@ class Checked:
     summary: dict[str, Any]
 
 
-def verdict(ratio: float, error: float) -> str:
-    """In words. A gain or a loss must stand two standard errors clear of none."""
+def verdict(ratio: float, error: float, noise: dict[str, float] | None = None) -> str:
+    """In words. A gain or a loss must stand two standard errors clear of none, and a gain must not cost `noise`."""
+    noisier, surely = (
+        (noise["ratio"] > _WORSE, noise["ratio"] - 2 * noise["ratio_error"] > 1) if noise else (False, False)
+    )
+    if (noisier and surely) or (ratio > _WORSE and ratio - 2 * error > 1):
+        return "worse"
     if not np.isfinite(ratio):
         return "unknown"
-    if ratio < _BETTER and ratio + 2 * error < 1:
+    if ratio < _BETTER and ratio + 2 * error < 1 and not noisier:
         return "much better" if ratio < _MUCH_BETTER else "better"
-    return "worse" if ratio > _WORSE and ratio - 2 * error > 1 else "no gain"
+    return "no gain"
 
 
 def _explained(data: Floats, model: Floats) -> float:
@@ -82,9 +87,9 @@ def _error_bars(valid: list[Estimate], predictions: Predictions) -> dict[str, fl
     hidden = scatter = None
     if np.isfinite(predictions.ratio):
         hidden = float(np.sqrt(predictions.fit.mean() / predictions.expected.mean()))
-    if len(valid) >= _FEWEST_FOR_SCATTER:
+    if len(valid) >= FEWEST_FOR_SCATTER:
         steps = np.diff([estimate.zernikes_m()[2:] for estimate in valid], axis=0)
-        sigmas = np.mean([estimate.zernike_sigma_m()[2:] for estimate in valid], axis=0)
+        sigmas = np.mean([estimate.zernike_repeatability_m()[2:] for estimate in valid], axis=0)
         scatter = float(np.sqrt(np.mean((steps / sigmas) ** 2) / 2))
     return {"hidden_misses_over_sigma": hidden, "scatter_over_sigma": scatter}
 
@@ -130,14 +135,20 @@ def check_sensor(sensor: Sensor, frames: list[Numbers], effort: str) -> Checked 
     if reason := estimator.update(first).reason:
         return reason
     history = estimator.history
+    rivals = try_plain_centroids(
+        estimator, [frame for frame, one in zip(frames, estimates, strict=True) if one.valid], valid
+    )
+    predictions = replace(predictions, centroids=predictions.centroids * min(rivals.miss_ratio, 1))
     explanation, layout, ratio = Explanation(history), history.conditions.layout, predictions.ratio
     data, model = explanation.data, explanation.by_model()
     optics = _explained(data, explanation.by_optics()) if sensor.bench.source.kind == "point" else None
     limits = _limits(sensor, layout, history.flux, explanation.turbulence, valid)
     summary = {
-        "verdict": verdict(ratio, predictions.ratio_error),
+        "verdict": verdict(ratio, predictions.ratio_error, rivals.noise),
         "ratio": ratio,
         "ratio_error": predictions.ratio_error,
+        "plain_over_own_centroids": rivals.miss_ratio,
+        "noise": rivals.noise,
         "frames": len(frames),
         "valid_frames": len(valid),
         "hidden_lenslets": len(predictions.fit),
