@@ -21,6 +21,7 @@ from .shared import (
     Effort,
     EffortOption,
     FramesArgument,
+    FramesAt,
     Insecure,
     Json,
     Keys,
@@ -188,6 +189,7 @@ def calibrate_dm(
     ] = None,
     average: Annotated[int, typer.Option(min=1, help="Frames for each shape.")] = 1,
     out: OutFolder = Path("calibrated"),
+    frames: FramesAt = Endpoints.frames,
     modes: ModesAt = Endpoints.modes,
     commands: CommandsAt = Endpoints.commands,
     keys: Keys = None,
@@ -199,7 +201,7 @@ def calibrate_dm(
 
     stop = stop_on_signals()
     with Network(keys, insecure) as network:
-        ends = Endpoints(modes=modes, commands=commands)
+        ends = Endpoints(frames=frames, modes=modes, commands=commands)
         report(
             calibrate_mirror(bench, out, network, ends, pattern.value, amplitude_m, average, stop, Progress()),
             json_output,

@@ -25,7 +25,7 @@ def replayed(recording: Recording, bench: Bench) -> Iterator[Replayed]:
     answers = {(one.stream, one.frame): (one.sequence, one.knows_mirror) for one in recording.messages(Kind.MODES)}
     followed = bench.dm and any(knows for _, knows in answers.values())
     mirror, commands = KnownMirror(bench, "lec") if followed else None, recording.messages(Kind.COMMAND)
-    follower = mirror and Follower(bench, mirror.delay_frames)
+    follower = mirror and Follower(bench, mirror.delay_frames, mirror.backlashes)
     command, heard, streams = next(commands, None), 0, {0}
     for frame in recording.messages(Kind.FRAME):
         answer, mirror_m = answers.get((frame.stream, frame.frame)), None

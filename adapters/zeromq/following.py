@@ -8,6 +8,7 @@ import numpy as np
 from ...wfs import Bench
 from ...wfs.arrays import Floats
 from ...wfs.bench.description import MAX_DELAY_FRAMES
+from ...wfs.bench.hysteresis import Backlashes
 from ...wfs.bench.limits import Limits
 from ...wfs.bench.mirror import mirror_table
 from ...wfs.memory.timeline import Lateness, Timeline
@@ -39,6 +40,7 @@ class KnownMirror:
         self.delay_frames = max(1.0, measured.delay_frames) if measured else table.delay_frames
         self.has_model, self._any_controller = bool(measured or table.has_layout), method != "centroid"
         self._identity = measured.identity if measured else AS_DESCRIBED
+        self.backlashes = measured.backlashes(bench) if measured else None
 
     def is_outdated(self, shown: Shown) -> bool:
         """Whether the controller has another model."""
@@ -53,10 +55,11 @@ class KnownMirror:
 class Follower:
     """It depends only on the messages and their order, so a recording gives the same shapes again.
 
-    `delay_frames` is for a controller that states none.
+    `delay_frames` is for a controller that states none. `backlashes` follow the mirror's hysteresis.
     """
 
-    def __init__(self, bench: Bench, delay_frames: float) -> None:
+    def __init__(self, bench: Bench, delay_frames: float, backlashes: Backlashes | None = None) -> None:
+        self._backlashes = backlashes
         self._limits, self._described_delay = Limits(bench, watching=True).prepare(), delay_frames
         self._frame: Message | None = None
         self._lateness = Lateness()
@@ -93,7 +96,7 @@ class Follower:
         # What only rounding has taken past the margin of a limit is left as the controller has it.
         kept = shape is wanted or not self._limits.breach(wanted, wanted if self._shape is None else self._shape)
         self._shape, self._heard_at = wanted if kept else shape, answered
-        self._timeline.add(answered + late, self._shape)
+        self._timeline.add(answered + late, self._backlashes.moved(self._shape) if self._backlashes else self._shape)
 
     def shown_in(self, frame: Message) -> Shown:
         """Call it for each frame in turn."""

@@ -37,7 +37,7 @@ class SensorSetup(NamedTuple):
         """Its estimator is not prepared yet."""
         mirror = KnownMirror(bench, options.method) if options.follow and bench.dm else None
         estimator = Estimator(bench, options.method, options.effort, options.threads)
-        follower = Follower(bench, mirror.delay_frames) if mirror and not options.embedded else None
+        follower = Follower(bench, mirror.delay_frames, mirror.backlashes) if mirror and not options.embedded else None
         return cls(bench, estimator, mirror, follower)
 
     @property

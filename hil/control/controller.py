@@ -108,6 +108,7 @@ class Controller:
         """Use other matrices from now on, and learn afresh. Their `loop_modes` take a while to find."""
         self._loop = loop = loop_modes or LoopModes.of(self.bench, mirror)
         self.mirror, self._control = mirror, mirror.control.astype(np.float32)
+        self._backlashes = mirror.backlashes(self.bench)
         self._predictor, self._guard = Predictor(len(loop)), Guard(len(loop), self._learn_afresh)
         self._delay = DelayFinder(len(loop), max(1.0, mirror.delay_frames))
         tilt, table = self.limits.tip_tilt, self.bench.tip_tilt
@@ -233,7 +234,8 @@ class Controller:
         if self.state == LoopState.FLATTENING:
             self._ramp()
         # The mirror gets it in single precision, and a sensor in another process knows no more than that.
-        self._timeline.add(self._frame + lateness, self.command_m.astype(np.float32).astype(float))
+        sent_m = self.command_m.astype(np.float32).astype(float)
+        self._timeline.add(self._frame + lateness, self._backlashes.moved(sent_m) if self._backlashes else sent_m)
         first = min(self._commanding_since, self._frame + lateness)
         self._commanding_since = math.inf if self.state == LoopState.OPEN else first
         return self.command_m
@@ -330,7 +332,8 @@ class Controller:
             self._predictor.discount(_STALE_LEARNING)
             self._predictor.interrupt()
         if finder.settled and not self._guard.cautious:
-            return self._products.command_m(self._probe - (1 - self.leak) * ahead)
+            surface_m = self._products.command_m(self._probe - (1 - self.leak) * ahead)
+            return self._backlashes.command_for(surface_m) if self._backlashes else surface_m
         self.gains[:] = min(_GAIN_BY_DELAY / delay, _MOST_GAIN)
         return self._integrated(self._products.command_m(self._probe - last_probe))
 

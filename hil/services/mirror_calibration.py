@@ -14,16 +14,20 @@ from ...report.pictures import draw_mirror
 from ...report.progress import Progress
 from ...wfs import Bench, ModeSet
 from ...wfs.actuators.analysis import MirrorFit, analyse, seen_modes
+from ...wfs.actuators.refinement import MOST_UNEXPLAINED, Pokes, poking_shapes, refine
 from ...wfs.arrays import Floats
 from ...wfs.bench.calibrated_file import CalibratedFile
 from ...wfs.bench.limits import Limits
-from ...wfs.errors import NoResponse
+from ...wfs.errors import NoResponse, UnusableFrame
 from ...wfs.files.outputs import PICTURES, OutputFolder, check_output
 from ...wfs.frames.naming import files_of
 from ...wfs.model.loop_modes import LoopModes
+from ...wfs.survey.sensor import Sensor
 from .mirror_probe import Pattern, Probe, ZmqLink, patterns
 
 _FILE, _PICTURE, _REFUSED = "mirror.npz", "mirror.png", "mirror-refused.png"
+_WAVES = {"hadamard": 1 / 30, "push-pull": 1 / 12}
+"""The usual amplitudes. A lone actuator can be pushed harder than all at once."""
 _BAND_EDGES = (0, 5, 20)
 _TRIED_SHARE = 0.6
 """Of the modes that the sensor sees: it reads the finest of them too small to judge a mirror by."""
@@ -48,7 +52,10 @@ def _misses(bench: Bench, fit: MirrorFit, probe: Probe, amplitude_m: float, fram
     misses = []
     for band in commands:
         shapes = [probe.within_limits(one / np.abs(one).max(), _TRIAL_BOLDNESS * amplitude_m) for one in band]
-        analysis, expected = loop.from_published[:tried].T, np.array(shapes) @ loop.from_command[:tried].T
+        surfaces = np.array(shapes)
+        if hysteresis := fit.model.hysteresis:
+            surfaces[:, : len(fit.located)] = [hysteresis.swing_m(shape[: len(fit.located)]) for shape in shapes]
+        analysis, expected = loop.from_published[:tried].T, surfaces @ loop.from_command[:tried].T
         seen: list[Floats] = []
         asked, noise = float((expected**2).sum()), np.inf
         # Tight limits allow only faint shapes, and the sensor's noise is no miss of the calibration's.
@@ -59,20 +66,59 @@ def _misses(bench: Bench, fit: MirrorFit, probe: Probe, amplitude_m: float, fram
     return misses
 
 
+def _poked(probe: Probe, fit: MirrorFit, amplitude_m: float, average: int, progress: Progress) -> Pokes | None:
+    """None if the frames cannot be had. A tip-tilt mirror stays at rest."""
+    count, values = len(fit.located), len(fit.influences)
+    if (at_flat := probe.frame_of(np.zeros(values), average)) is None:
+        return None
+    wanted, frames = np.pad(poking_shapes(fit.influences.positions), ((0, 0), (0, values - count))), []
+    commands_m = np.array([probe.within_limits(shape, amplitude_m) for shape in wanted])
+    with progress.task("Taking frames of known shapes", len(commands_m)) as task:
+        for command_m in commands_m:
+            if (frame := probe.frame_of(command_m, average)) is None:
+                return None
+            frames.append(frame)
+            task.advance()
+    return Pokes(at_flat, commands_m[:, :count], frames[1:])
+
+
+def _refined(bench: Bench, fit: MirrorFit, pokes: Pokes | None) -> MirrorFit | str:
+    """Or why the pixels are of no use."""
+    if pokes is None:
+        return "no frames came from --frames"
+    sensor = Sensor.of(bench.changed({"calibration.mirror": None}))
+    try:
+        refined = refine(sensor, fit.influences, fit.summary["layout"] == "as described", pokes)
+    except UnusableFrame as problem:
+        return f"its frames give no wavefront ({problem})"
+    if refined.unexplained > MOST_UNEXPLAINED:
+        return f"the sensor's model misses {min(refined.unexplained, 1):.0%} of what its shapes do to the pixels"
+    return fit.with_refined(bench, refined)
+
+
 def measure(
     bench: Bench, probe: Probe, pattern: Pattern, amplitude_m: float | None, average: int, progress: Progress
 ) -> MirrorFit:
     """Push the mirror through a pattern, fit what the sensor saw, and try the fit on other shapes."""
-    # A lone actuator can be pushed harder than all at once.
-    amplitude_m = amplitude_m or bench.sh.wavelength_m / (30 if pattern == "hadamard" else 12)
+    amplitude_m = amplitude_m or bench.sh.wavelength_m * _WAVES[pattern]
+    rough_m = amplitude_m * _WAVES["hadamard"] / _WAVES[pattern]
     with progress.task("Measuring the loop's delay"):
         delay = probe.find_delay(2 * amplitude_m)
     with progress.task("Measuring the actuators", len(patterns(pattern, Limits.values_in(bench)))) as task:
         interaction, noise = probe.interaction(pattern, amplitude_m, average, task.advance)
     fit = analyse(bench, interaction, noise, delay)
+    warnings = _warnings(bench, fit)
+    if bench.source.kind == "point":
+        pokes = _poked(probe, fit, rough_m, average, progress)
+        with progress.task("Fitting the sensor and the mirror to those"):
+            refined = _refined(bench, fit, pokes)
+        if isinstance(refined, str):
+            warnings.append(f"the mirror was measured through the sensor's modes, and so seems too smooth: {refined}")
+        else:
+            fit = refined
     with progress.task("Trying shapes that were not used"):
         miss = max(_misses(bench, fit, probe, amplitude_m, average))
-    fit.summary.update(prediction_error=miss, safe=miss < _MOST_MISS, warnings=_warnings(bench, fit))
+    fit.summary.update(prediction_error=miss, safe=miss < _MOST_MISS, warnings=warnings)
     return fit
 
 

@@ -21,6 +21,8 @@ Pattern = Literal["hadamard", "push-pull"]
 _DELAY_TRIALS = 6
 _LONGEST_DELAY = 16
 _PATIENCE_S = 60.0
+_FRAME_PATIENCE_S = 2.0
+"""A frame is published before its modes are, or just after them."""
 _MOST_INVALID = 100
 _NOISE_SAMPLES = 12
 _IN_FLIGHT = 3
@@ -40,6 +42,9 @@ class Link(Protocol):
     def exchange(self, command_m: Floats) -> tuple[int, int, Floats | None]:
         """Answer the last frame. Returns its number, and the next one's number and modes, if they are valid."""
 
+    def pixels(self) -> Numbers | None:
+        """The raw counts [y, x] of that frame, or of a later one; None if they cannot be had."""
+
 
 class ZmqLink:
     """Takes the controller's place in a loop."""
@@ -47,6 +52,7 @@ class ZmqLink:
     def __init__(self, limits: Limits, network: Network, endpoints: Endpoints, stop: threading.Event) -> None:
         self.port = CommandPort(limits, network, endpoints.commands)
         self._modes, self._where = Subscriber(network, endpoints.modes, Kind.MODES), endpoints.modes
+        self._frames = Subscriber(network, endpoints.frames, Kind.FRAME)
         self._order, self._stop = Order(), stop
         self._last: Message | None = None
 
@@ -61,6 +67,15 @@ class ZmqLink:
         self.port.send(command_m, answered, LoopState.OPEN, "calibrating")
         self._last = self._next()
         return answered.frame, self._last.frame, self._last.data if self._last.valid else None
+
+    def pixels(self) -> Numbers | None:
+        """Of the frame that gave the last modes, or of a later one."""
+        last, deadline = self._last, time.perf_counter() + _FRAME_PATIENCE_S
+        while last and time.perf_counter() < deadline:
+            frame = self._frames.receive(0.1)
+            if frame and frame.valid and frame.stream == last.stream and frame.frame >= last.frame:
+                return frame.data
+        return None
 
     def _next(self) -> Message:
         deadline = time.perf_counter() + _PATIENCE_S
@@ -108,6 +123,16 @@ class Probe:
             if modes is not None and frame - reached >= wait:
                 seen.append(modes)
         return np.mean(seen, axis=0)
+
+    def frame_of(self, shape: Floats, frames: int) -> Floats | None:
+        """The mean of some raw frames that show a shape; None if the frames cannot be had."""
+        seen = []
+        for count in range(frames):
+            self.hold(shape, 0 if count else self._wait, 1)
+            if (frame := self._link.pixels()) is None:
+                return None
+            seen.append(frame)
+        return np.mean(seen, axis=0, dtype=np.float32)
 
     def within_limits(self, pattern: Numbers, amplitude_m: float) -> Floats:
         """A pattern of at most ±1, as large as it may be either way up to `amplitude_m`."""

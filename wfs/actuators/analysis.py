@@ -1,6 +1,6 @@
 """From a mirror's measured response to its layout, its influence functions and its control matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,14 @@ from ..bench.mirror import MirrorLayout, actuator_count, described_layout, mirro
 from ..bench.pupil import filled_share
 from ..coordinates import smooth_fit
 from ..errors import NoResponse
-from ..model.influences import Influences
+from ..model.influences import Influences, bump_profile
 from ..model.loop_modes import ordered_modes
 from ..model.mirror_matrices import MirrorModel, ModeFitter
 from ..model.modes import ModeSet
+from ..survey.refinement import Refinement
 from .bumps import BumpFit, Bumps
 from .neighbours import learnt_neighbours, with_unseen
+from .refinement import Refined
 
 _SEEN_FOR_EACH_LENSLET = 1.5
 """Modes that any sensor reads at nearly their size. Finer ones would make the bumps seem wider than they are."""
@@ -52,12 +54,39 @@ class MirrorFit:
     located: Bools
     sensed: Floats
     """[actuator, y, x]: the surface that the sensor saw for a unit command."""
+    following: Ints
+    """[pair, 2]: the neighbours that the control matrix draws toward each other."""
+    open_sided: Bools
+    """The located actuators that those which are not located could lie beside."""
+    refinement: Refinement | None = None
 
     def arrays(self) -> dict[str, Numbers]:
         """What its file holds beside the matrices."""
         positions = np.where(self.located[:, None], self.influences.positions, np.nan)
         plain = {"influence_functions": self.sensed, "positions": positions, "gains": self.influences.gains}
-        return plain | {"neighbours": self.neighbours} | self.influences.arrays()
+        of_sensor = self.refinement.arrays() if self.refinement else {}
+        return plain | {"neighbours": self.neighbours} | self.influences.arrays() | of_sensor
+
+    def with_refined(self, bench: Bench, refined: Refined) -> "MirrorFit":
+        """With what the pixels of known shapes show, in place of what the sensor's modes did."""
+        influences, located = refined.influences, self.located
+        matrices = _matrices(ModeFitter(ModeSet(bench)), influences, self.following, located, self.open_sided)
+        model = replace(self.model, **matrices, hysteresis=refined.hysteresis)
+        inside = located & (influences.gains != 0) & (np.hypot(*influences.positions.T) < 0.5)
+        layout = described_layout(bench) if self.summary["layout"] == "as described" else None
+        bumps = Bumps(
+            influences.positions, influences.gains, influences.metric / np.median(influences.widths[inside]) ** 2
+        )
+        registered = _registered(layout, bumps, inside) if layout else None
+        summary = self.summary | (registered[1] if registered else {}) | _shape_of(bumps, located, influences.profile)
+        summary |= {
+            "gain": float(np.median(influences.gains[inside])),
+            "hysteresis": float(refined.hysteresis.shares.sum()) if refined.hysteresis else 0.0,
+            "explained": 1 - refined.unexplained,
+            "control_from": _source_of(influences),
+            "measured_on": "pixels",
+        }
+        return replace(self, model=model, summary=summary, influences=influences, refinement=refined.refinement)
 
 
 def seen_modes(bench: Bench) -> int:
@@ -137,30 +166,53 @@ def analyse(bench: Bench, interaction: Floats, noise: Floats, delay_frames: floa
     else:
         following, open_sided = learnt_neighbours(bumps.positions, bumps.metric, located, sure)
         neighbours = with_unseen(following, ~located, open_sided)[: None if explained > _BUMPY_ENOUGH else 0]
-    matrices = measured.grid.matrices(influences, following)
-    if open_sided.any():
-        matrices["control"][np.flatnonzero(~located)] = matrices["control"][np.flatnonzero(open_sided)].mean(axis=0)
-    widths = np.linalg.eigvalsh(bumps.metric) ** -0.5
+    matrices = _matrices(measured.grid, influences, following, located, open_sided)
     summary = (registered[1] if registered else _NO_REGISTRATION) | {
         "layout": "as described" if registered else "learnt",
-        "coupling": float(np.exp(-(spacing(bumps.positions[located] @ np.linalg.cholesky(bumps.metric)) ** 2))),
-        "incidence_deg": float(np.degrees(np.arccos(widths[1] / widths[0]))),
+        **_shape_of(bumps, located, influences.profile),
         "gain": usual,
         "dead_actuators": np.flatnonzero(dead).tolist(),
         "unseen_actuators": np.flatnonzero(~located).tolist(),
         "delay_frames": delay_frames,
         "explained": float(explained),
-        "control_from": f"{'measured' if len(images) else 'fitted'} influence functions",
+        "control_from": _source_of(influences),
+        "measured_on": "modes",
     }
     sensed = np.where(measured.grid.lit, measured.grid.images(interaction[:, :count]), np.nan)
     return MirrorFit(
-        MirrorModel(**matrices, delay_frames=delay_frames, measured=True),
+        MirrorModel(**matrices, delay_frames=delay_frames, measured=True, hysteresis=None),
         summary,
         influences,
         neighbours,
         located,
         sensed,
+        following,
+        open_sided,
     )
+
+
+def _matrices(
+    grid: ModeFitter, influences: Influences, following: Ints, located: Bools, open_sided: Bools
+) -> dict[str, Any]:
+    matrices = grid.matrices(influences, following)
+    if open_sided.any():
+        matrices["control"][np.flatnonzero(~located)] = matrices["control"][np.flatnonzero(open_sided)].mean(axis=0)
+    return matrices
+
+
+def _shape_of(bumps: Bumps, located: Bools, profile: Floats) -> dict[str, float]:
+    pitch, widths = (
+        spacing(bumps.positions[located] @ np.linalg.cholesky(bumps.metric)),
+        np.linalg.eigvalsh(bumps.metric),
+    )
+    return {
+        "coupling": float(bump_profile(np.array(pitch**2), *profile)),
+        "incidence_deg": float(np.degrees(np.arccos((widths[0] / widths[1]) ** 0.5))),
+    }
+
+
+def _source_of(influences: Influences) -> str:
+    return f"{'measured' if len(influences.images) else 'fitted'} influence functions"
 
 
 def _judged_gains(fit: BumpFit, bumps: Bumps, sure: Bools, located: Bools) -> tuple[Floats, Bools, float]:

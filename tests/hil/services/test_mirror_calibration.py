@@ -91,9 +91,9 @@ def test_until_neighbours_are_known_any_pair_is_safe():
         Controller(support.bench(6, {"dm": {"count": 37}}))
 
 
-def test_influences_that_are_not_gaussian_are_kept_as_measured(tmp_path):
+def test_influences_that_are_not_gaussian_are_fitted_with_their_skirt(tmp_path):
     fit, _ = probed(SQUARE, {"mirror.skirt": 0.4})
-    assert fit.summary["control_from"] == "measured influence functions" and fit.summary["safe"]
+    assert fit.summary["safe"] and fit.influences.profile[1] == pytest.approx(0.45, abs=0.1)
     assert loop(calibrated(SQUARE, fit, tmp_path), {"mirror.skirt": 0.4})[0] < 1.15 * loop(SQUARE, {})[0]
 
 
@@ -112,3 +112,51 @@ def test_a_mirror_that_does_not_move_or_does_not_repeat_itself_is_refused():
     calls = iter(range(10**6))
     fit, commands = probed(SQUARE, {}, tamper=lambda command: command * (1 if next(calls) < 520 else -1))
     assert len(commands) > 560 and not fit.summary["safe"]
+
+
+LAB = {
+    "truth.sh": {"blur_px": 0.4, "fill": 0.94, "gap_light": 1.0},
+    "aberrations.figure_rms_m": 20e-9,
+    "aberrations.zernikes_m": {4: 150e-9, 6: -100e-9},
+}
+
+
+def test_a_mirror_finer_than_the_lenslets_comes_out_neither_smooth_nor_weak():
+    """Through the sensor's modes its coupling read 0.4, and its gain 0.8."""
+    found = probed(support.bench(6, {"dm.actuators": 11}), {})[0].summary
+    assert found["measured_on"] == "pixels" and found["hysteresis"] == 0 and found["incidence_deg"] < 8
+    assert (found["coupling"], found["gain"]) == pytest.approx((0.2, 1), abs=0.03)
+
+
+def test_pokes_show_the_figure_that_a_flat_wavefront_hides_in_focus(tmp_path):
+    keys = {"sh.lenslets": 8, "dm.actuators": 11, "sh.focal_length_m": 20e-3}
+    bench = support.bench(6, keys | {f"sh.{key}": value for key, value in LAB["truth.sh"].items()})
+    sim = support.simulator(bench, LAB)
+    bench, exposures = support.with_reference(bench, sim, tmp_path), [sim.step() for _ in range(6)]
+    refined = calibrated(bench, probed(bench, LAB)[0], tmp_path)
+    before, after = (support.mean_error(Estimator(one, effort="converged"), sim, exposures) for one in (bench, refined))
+    assert after < 0.75 * before
+    # With another reference the figure is no longer its own, and is left out.
+    support.with_reference(bench, sim, tmp_path)
+    np.testing.assert_array_equal(
+        *(Estimator(one).update(exposures[0].frame).coefficients_m for one in (bench, refined))
+    )
+
+
+def test_hysteresis_is_measured_and_undone(tmp_path):
+    bench, scenario = support.bench(6, {"dm.actuators": 11, "dm.stroke_m": 1e-6}), {"mirror.hysteresis": 0.2}
+    fit = probed(bench, scenario)[0]
+    told, sim = calibrated(bench, fit, tmp_path), support.simulator(bench, scenario)
+    backlashes, actuators, missed, wanted = fit.model.backlashes(told), sim._mirror._actuators, [], []
+    for command_m in np.random.default_rng(0).normal(0, 6e-8, (30, 121)).clip(-2e-7, 2e-7):
+        wanted.append(actuators.heights_m(command_m).copy())
+        missed.append([fit.summary["gain"] * one - wanted[-1] for one in (backlashes.moved(command_m), command_m)])
+    assert fit.summary["safe"] and np.std(missed, axis=(0, 2))[0] < 0.4 * np.std(missed, axis=(0, 2))[1]
+    assert loop(told, scenario)[0] < 1.15 * loop(bench, {})[0]
+
+
+def test_without_frames_the_modes_still_give_a_calibration(monkeypatch):
+    monkeypatch.setattr(support.DirectLink, "pixels", lambda link: None)
+    fit = probed(SQUARE, {"mirror.skirt": 0.4})[0]
+    assert fit.summary["safe"] and fit.summary["control_from"] == "measured influence functions"
+    assert fit.summary["measured_on"] == "modes" and "no frames came" in fit.summary["warnings"][0]
