@@ -128,8 +128,10 @@ class PixelFit:
         """One Gauss–Newton step from what was expected."""
         metric, anchoring = self.metric, None
         if memory.haste:
-            np.subtract(metric.plane_waves(self._plane), known, out=self._anchor_start)
-            evaluate = partial(metric.evaluate_planar, self._plane)
+            of_point = self.prior.model.layout.bench.source.kind == "point"
+            seen = metric.plane_waves(self._plane) if of_point else self._residual
+            np.subtract(seen, known, out=self._anchor_start)
+            evaluate = partial(metric.evaluate_planar, seen)
             boldness = boldness_of(metric.pixels.noise_share)
             normal, weight = metric.for_memory(True, boldness * memory.weight)
             anchoring = Anchoring(normal, weight, weight / boldness, self._anchor_start, evaluate)
@@ -188,6 +190,9 @@ class PixelFit:
         """Learn from a cold fit. True if it must be done again."""
         metric, stepper, before = self.metric, self.stepper, self._trust.value
         if self._outliers.found(lenslets):
+            # What they cost the trust was not the model's fault.
+            self._trust.forget()
+            self._trust.begin(metric.first_trust())
             return True
         explained = fitted.misfit < self._judge.most_misfit
         if not (self._trust.due or not (explained or metric.linear)):

@@ -20,7 +20,7 @@ _NOTABLE = 0.03
 """Of the miss. A smaller gain is not worth a factorisation, however sure it is."""
 _NEGLIGIBLE = 0.01
 """Of the miss that is expected of centroids. Predictions this good are equally good."""
-_BOASTING, _SMOOTH = 1.3, 0.3
+_BOASTING, _SMOOTH = (1.3, 1.6, 1.6), 0.3
 """Pixels that miss by this many times what their weight claims have too much of it. A wavefront that is smoother than
 the second, as a share of the prior, is no reason to claim more."""
 _WILD = 12.0
@@ -86,7 +86,7 @@ class Trust:
         )
         if self._barred_for < 0:
             # One frame alone is too little to overrule what the flat frame shows of the model.
-            self._ceiling = 1.0 if self._remembers else first
+            self._ceiling = 1.0 if self._judged > 1 else first
 
     @property
     def due(self) -> bool:
@@ -137,7 +137,7 @@ class Trust:
         if now + 1 < len(TRUSTS):
             # Other trusts are judged near this fit, and share its false minima. So its own claims are tested too.
             claimed = self._expected[now] * max(misses[-1] / self._expected[-1], _SMOOTH)
-            odds[now + 1] = max(odds[now + 1], count * math.log(misses[now] / (_BOASTING * claimed)) - _SURE)
+            odds[now + 1] = max(odds[now + 1], count * math.log(misses[now] / (_BOASTING[now] * claimed)) - _SURE)
             odds[now + 1] = math.inf if strain > 1 and odds[now + 1 :].max() <= 0 else odds[now + 1]
         odds[now], odds[np.greater(TRUSTS, self._ceiling)] = 0, -math.inf
         if strain > 1:

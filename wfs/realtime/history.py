@@ -63,11 +63,7 @@ class History:
             self.fit, self.null = PixelFit(reconstructor, self.normals), _null_of(reconstructor, self.normals)
         else:
             self.fit = CentroidFit(reconstructor, self.normals)
-        self.memory = (
-            Memory(reconstructor.prior, team, of_pixels and layout.bench.source.kind == "point")
-            if reconstructor.mirror
-            else None
-        )
+        self.memory = Memory(reconstructor.prior, team, of_pixels) if reconstructor.mirror else None
         self.last: Fitted | None = None
         """The fit of the last frame, if that was valid."""
         self.flux = 0.0

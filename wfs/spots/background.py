@@ -11,6 +11,7 @@ from ..bench.detector import Pixels, Response
 from ..bench.lenslet_layout import Layout
 from .sky import Sky
 
+_LEAST_SKY_SIGMAS = 4.0
 _WINGS = 0.01
 """Of the peak. The spots' own wings reach about a third of this, and must not be taken for a background."""
 LEARNT_HALO = 0.03
@@ -76,9 +77,11 @@ def without_sky(layout: Layout, response: Response, frame: Numbers, usual_share:
     """
     shape = frame.shape[0], frame.shape[1]
     pixels = Pixels(response.completed(frame), shape, layout.sampling_px).load(frame)
-    if not ((sky := Sky.of(pixels.image, layout)) and sky.share - usual_share > _WINGS):
+    if not (sky := Sky.of(pixels.image, layout)):
         return None
-    level, (lit, smooth) = (sky.share - usual_share) * sky.peak, sky.maps(layout, shape)
+    if not (level := (sky.share - usual_share) * sky.peak) > max(_WINGS * sky.peak, _LEAST_SKY_SIGMAS * sky.error):
+        return None
+    lit, smooth = sky.maps(layout, shape)
     response = pixels.response.with_background(level * lit + smooth, (pixels.noise_e**2 + level) ** 0.5)
     return Pixels(response, shape, layout.sampling_px).load(frame)
 

@@ -27,6 +27,8 @@ class Sky(NamedTuple):
 
     level: float
     """In a fully lit cell, beyond that in a dark one. The spots' own wings and halo are in it."""
+    error: float
+    """The standard error of that."""
     peak: float
     """Of the mean spot, above that."""
     smooth: Floats
@@ -48,8 +50,12 @@ class Sky(NamedTuple):
         mean = windows[lit > 0.5].mean(axis=0)
         ground = windows[:, mean <= np.quantile(mean, _GROUND)].mean(axis=1)
         design = np.column_stack([lit, _smooth_shapes(layout, places_px[on_frame])])
-        amounts = np.linalg.lstsq(design, ground, rcond=None)[0]
-        return cls(float(amounts[0]), float((windows.max(axis=(1, 2)) - ground)[lit > 0.5].mean()), amounts[1:])
+        fit = np.linalg.pinv(design)
+        # Spots that are not where the layout has them fall on that ground, but leave a cell's median alone.
+        ground = min(ground, np.median(windows, axis=(1, 2)), key=lambda levels: fit[0] @ levels)
+        amounts, peak = fit @ ground, (windows.max(axis=(1, 2)) - ground)[lit > 0.5].mean()
+        error = np.linalg.norm(fit[0]) * np.std(ground - design @ amounts)
+        return cls(float(amounts[0]), float(error), float(peak), amounts[1:])
 
     @property
     def share(self) -> float:

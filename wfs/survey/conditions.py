@@ -27,8 +27,8 @@ FAINT_FLUX = 200
 """Below this, in units of the read noise, single lenslets say too little to be judged."""
 _CENTROID_THRESHOLD = 0.2
 """Of the peak: high, since these spots may be anywhere in their windows."""
-_WELL_LIT = 0.9
-"""The share of the pupil with spots that needs no warning."""
+_WELL_LIT, _ALL_LIT = 0.9, 0.99
+"""The share of the pupil with spots that needs no warning, and that which needs no second look at its edges."""
 _SAME_PUPIL, _ROUND_BEAM = 0.04, 0.08
 """Of the diameter; and the scatter of the lenslets' light about a true circle, which a straight edge exceeds."""
 _BLUNT = 0.75
@@ -106,6 +106,10 @@ def survey(nominal: Layout, reference: Reference | None, response: Response, fra
         if lit and np.median(contrasts[whole & ~bright]) > _LIKE_CONTRAST * np.median(contrasts[whole & bright]):
             raise UnusableFrame("no spots stand out from the background", decisive=True)
         raise UnusableFrame(f"only {lit:.0%} of the pupil has spots; it is vignetted or blocked", decisive=True)
+    shown = ""
+    if lit < _ALL_LIT:
+        layout, shown = _within_shown_pupil(layout, windows.sum(axis=(1, 2)), pixels.shape)
+        lit = layout.areas[whole] @ (layout.light[whole] > 0) / layout.areas[whole].sum()
     starts = centres + thresholded_centroids(windows, _CENTROID_THRESHOLD, 2 * pixels.noise_e)
     roughness, seen_roughness = measure_roughness(layout, pixels, starts)
     spill = bool(reference) or bench.source.kind == "unknown" or wings_spill(layout, pixels.image, pixels.noise_e)
@@ -113,22 +117,30 @@ def survey(nominal: Layout, reference: Reference | None, response: Response, fra
     conditions = Conditions(
         layout, pixels, anchors, roughness, False, warning, tilt_error_px, spill, like_reference, seen_roughness
     )
-    if lit >= _WELL_LIT:
+    if lit >= _WELL_LIT and not shown:
         return conditions
-    warning = f"{1 - lit:.0%} of the pupil is dark, and the wavefront there is extrapolated"
-    warning += _other_pupil(layout, windows.sum(axis=(1, 2)), pixels.shape)
+    warning = f"{1 - lit:.0%} of the pupil is dark, and the wavefront there is extrapolated{shown}"
     return replace(conditions, warning=warning, inflation=float(1 / lit**2))
 
 
-def _other_pupil(layout: Layout, flux: Floats, shape: tuple[int, int]) -> str:
-    """Which round pupil the light shows, if it clearly shows one."""
+def _within_shown_pupil(layout: Layout, flux: Floats, shape: tuple[int, int]) -> tuple[Layout, str]:
+    """If the light clearly shows another round pupil: without the lenslets that its edges cut, and with its name."""
     lit, pupil, pixel_m = layout.light > 0, layout.bench.pupil, layout.bench.sh.pixel_m
     beam = Illumination(layout.lattice, layout.indices[lit], flux[lit], shape).beam()
     diameter_m, obscuration = beam.size_px[0] * pixel_m, beam.shadow_px / beam.size_px[0]
-    differs = abs(diameter_m / pupil.diameter_m - 1) > _SAME_PUPIL or abs(obscuration - pupil.obscuration) > _SAME_PUPIL
-    if not (beam.shows_edge and beam.scatter < _ROUND_BEAM and differs):
-        return ""
-    return (
+    narrower, hollower = (
+        diameter_m < (1 - _SAME_PUPIL) * pupil.diameter_m,
+        obscuration > pupil.obscuration + _SAME_PUPIL,
+    )
+    if not (beam.shows_edge and beam.scatter < _ROUND_BEAM and (narrower or hollower)):
+        return layout, ""
+    # Their spots have other shapes and places than the stated apertures give.
+    radii_px = np.linalg.norm(layout.lattice.positions_px(layout.indices) - beam.centre_px, axis=1)
+    reach_px = layout.lattice.pitch_px / 2
+    cut = (narrower & (radii_px + reach_px > beam.size_px[0] / 2)) | (
+        hollower & (radii_px - reach_px < beam.shadow_px / 2)
+    )
+    return replace(layout, light=layout.light * ~cut), (
         f"; the light shows a pupil with diameter_m = {diameter_m:.3g}, obscuration = {obscuration:.2f} "
         f"and center_px = [{beam.centre_px[0]:.1f}, {beam.centre_px[1]:.1f}]"
     )

@@ -18,14 +18,16 @@ from .spot_finder import FlatSpots, SpotFinder
 
 _TELLING = 0.3
 """Of the area. A smaller lenslet's light depends on exactly where the pupil is."""
-_OF_CORE = 0.65
-"""Of the first moment's lean. The rest is in the far wings: a best-fitting tilt has 3/5, and a wide taper more."""
+_OF_CORE = 0.87
+"""Of the first moment's lean. The rest is in the far wings, which no window holds."""
+_OF_NEIGHBOURS = (4 / 3 - np.log(3)) / np.pi**2
+"""In spot widths, for a unit slope: the first moment that the sinc² wings of two neighbours have in a cell."""
 _UNSEEN = 1e-2
 """Holds a slope at zero along an axis on which a lenslet has no neighbour."""
 
 
 def beam_of(layout: Layout, flat: FlatSpots) -> Beam | None:
-    """None in focus, where no spot leans."""
+    """None in focus, where spots hardly lean."""
     if layout.in_focus:
         return None
     # A drawn frame has each lenslet's light, but evenly over it.
@@ -43,7 +45,8 @@ def beam_of(layout: Layout, flat: FlatSpots) -> Beam | None:
     places = layout.centres + middles
     steps = (places[others] - places[:, None]) * used[..., None]
     to_slopes = steps @ np.linalg.inv(steps.swapaxes(1, 2) @ steps + _UNSEEN * np.eye(2))
-    to_leans = aligned(_OF_CORE * to_slopes @ spreads * layout.defocus * layout.sampling_px / np.pi)
+    pulls = _OF_CORE * spreads * layout.defocus / np.pi + _OF_NEIGHBOURS * np.eye(2)
+    to_leans = aligned(to_slopes @ pulls * layout.sampling_px)
     per_flux, neighbours = (
         in_rows(telling / expected.clip(1e-9)),
         np.where(used, others, np.arange(len(layout))[:, None]),

@@ -76,7 +76,7 @@ def test_noise_is_judged_beside_the_quietest_plain_centroids(tmp_path):
     sensor = Sensor.of(with_reference(described.changed({"sh.read_noise_e": None}), sim, tmp_path, 16))
     noise = check_sensor(sensor, [sim.step().frame for _ in range(12)], "realtime").summary["noise"]
     assert 0.2 < noise["ratio"] < 1
-    noisier = noise | {"ratio": 1.15}
+    noisier = {"ratio": 1.15, "ratio_error": 0.1}
     assert [verdict(0.4, 0.05, one) for one in (noise, noisier, noisier | {"ratio": 3})] == [
         "much better",
         "no gain",

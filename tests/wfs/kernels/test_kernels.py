@@ -219,7 +219,8 @@ def test_the_remainder_moves_as_a_spline_does():
 
 
 def test_the_shift_metric():
-    _, fit = fitted({"sh.pixel_m": 37.5e-6}, effort="fast")
+    _, fit = fitted(effort="fast")
+    fit.metric.weigh(fit._spots, 0.1, b"")
     shifts, model = fit.shifts, fit.prior.model
     gauge, state, gradient = (
         shifts.gauge,

@@ -18,7 +18,8 @@ def test_a_stencil_is_the_best_linear_prediction_from_the_neighbours():
     shifts, middle = np.array(shifts), len(stencils.hidden) // 2
     around = shifts[:, :, stencils.heard[stencils.neighbours[middle]]].swapaxes(1, 2).reshape(len(shifts), -1)
     wanted = shifts[:, :, stencils.hidden[middle]]
-    least = np.linalg.lstsq(around, wanted, rcond=None)[1].sum() / (len(shifts) - around.shape[1])
+    heard = around[:, stencils.weights[middle].any(axis=0)]
+    least = np.linalg.lstsq(heard, wanted, rcond=None)[1].sum() / (len(shifts) - heard.shape[1])
     assert ((around @ stencils.weights[middle].T - wanted) ** 2).sum(axis=1).mean() < 1.2 * least
     assert np.mean([stencils.misses(one) for one in shifts]) == pytest.approx(stencils.expected[0], rel=0.2)
 

@@ -142,9 +142,13 @@ def test_spots_that_no_model_explains_still_give_their_shifts(tmp_path):
         return ndimage.convolve(exposure.frame * 1.0, blotch / blotch.sum())
 
     np.save(tmp_path / "flat.npy", smeared(sim.expose()))
-    estimate = Estimator(described.changed({"sh.reference": tmp_path / "flat.npy"})).update(smeared(sim.step()))
-    assert "centroids were used" in estimate.warning and estimate.trust < 0.2
+    estimator = Estimator(described.changed({"sh.reference": tmp_path / "flat.npy"}))
+    estimate = estimator.update(smeared(sim.step()))
+    assert "centroids were used" in estimate.warning
     np.testing.assert_allclose(estimate.zernikes_m(5)[2:], [150e-9, 0, -80e-9], atol=4e-9)
+    # A smooth wavefront is predicted as well at any trust. Turbulence tells them apart.
+    rough = estimator.update(smeared(simulator(described).step()))
+    assert "centroids were used" in rough.warning and rough.trust < 0.2
 
 
 def test_a_loop_regains_its_trust_when_the_flaw_has_gone():

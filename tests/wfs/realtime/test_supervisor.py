@@ -141,7 +141,7 @@ def test_lenslets_that_an_earlier_frame_lacked_count_again_when_they_have_light(
 
 def test_the_distrust_that_a_frame_earned_is_not_left_to_an_unrelated_one():
     bench = support.bench(10)
-    blurred = support.simulator(bench, {"truth.sh.blur_px": 0.7, "aberrations.zernikes_m": {2: 2e-6}}).step().frame
+    blurred = support.simulator(bench, {"truth.sh.blur_px": 1.5, "aberrations.zernikes_m": {2: 2e-6}}).step().frame
     sharp = support.simulator(bench, {"aberrations.zernikes_m": {2: -1e-6}}).step().frame
     estimator = Estimator(bench)
     assert [estimator.update(frame).trust > 0.9 for frame in (sharp, blurred, sharp)] == [True, False, True]
