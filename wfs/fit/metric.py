@@ -46,7 +46,9 @@ class FrameMetric:
         self.evaluate: Metric = self.pixels.evaluate
         """Of the lenslets' own images and their shifts."""
         self.evaluate_planar: Metric = self.pixels.evaluate_planar
-        """The same at `plane_waves`."""
+        """The same without the pixels' say on even modes."""
+        self.of_plane_waves = False
+        """Whether that holds only at `plane_waves`."""
         self.weighing = Weighing(None, 1.0, None)
         self.leaning = False
         """Whether any shift has weight."""
@@ -70,6 +72,8 @@ class FrameMetric:
         model.unflatten(self._plane_waves)[:, 1:3] += leans_px * np.ones((len(layout), 2)) @ model.tilt_per_px.T
         signed = (layout.areas > _SYMMETRIC * layout.areas.max()) & (not layout.in_focus)
         self._signed = np.outer(signed, even_modes(model.basis.degree)).astype(np.float32)
+        self._odd = aligned(state_size(self.prior))
+        model.unflatten(self._odd)[:] = ~even_modes(model.basis.degree)
         self._tilt_per_px = aligned(model.tilt_per_px)
         self._first_trusts: dict[object, float] = {}
 
@@ -115,7 +119,14 @@ class FrameMetric:
         pixels.weigh(self._pixel_shares * (photons(weighing.level) / photons(pixels.level)))
         self._pixels_idle, self._unlooked = self.linear and self._may_skip, -1
         self.evaluate = partial(self._evaluate, _nothing if self._pixels_idle else pixels.evaluate)
-        self.evaluate_planar = partial(self._evaluate, _nothing if self._pixels_idle else pixels.evaluate_planar)
+        self.of_plane_waves = self.reconstructor.shows_plane_waves(weighing.refocus)
+        planar = pixels.evaluate_planar if self.of_plane_waves else self._odd_part
+        self.evaluate_planar = partial(self._evaluate, _nothing if self._pixels_idle else planar)
+
+    def _odd_part(self, state: Singles, gradient: Singles) -> float:
+        value = self.pixels.evaluate(state, gradient)
+        gradient *= self._odd
+        return value
 
     def _as_seen(self, state: Singles) -> Singles:
         return np.add(state, self.focus.offset, out=self._refocused) if self.focus.moved else state

@@ -128,11 +128,10 @@ class PixelFit:
         """One Gauss–Newton step from what was expected."""
         metric, anchoring = self.metric, None
         if memory.haste:
-            of_point = self.prior.model.layout.bench.source.kind == "point"
-            seen = metric.plane_waves(self._plane) if of_point else self._residual
+            seen = metric.plane_waves(self._plane) if metric.of_plane_waves else self._residual
             np.subtract(seen, known, out=self._anchor_start)
             evaluate = partial(metric.evaluate_planar, seen)
-            boldness = boldness_of(metric.pixels.noise_share)
+            boldness = boldness_of(metric.pixels.noise_share) if metric.of_plane_waves else 1.0
             normal, weight = metric.for_memory(True, boldness * memory.weight)
             anchoring = Anchoring(normal, weight, weight / boldness, self._anchor_start, evaluate)
         state = memory.corrected(*metric.for_memory(False, memory.weight), self._gradient)

@@ -2,9 +2,9 @@
 
 Near focus an image hardly shows them, and a mirror feeds a wrong guess. So a second estimate, the anchor, compares each
 spot with that of a plane wave. That is linear in the modes that the spot's asymmetry shows, blind to the rest, and so
-as stable as centroids. It gets the even modes from their neighbours and the wind. The estimate proper falls back toward
-it at every frame. If it guessed wrongly, the mirror has by then made the error larger and of a known sign, and the next
-frames undo it.
+as stable as centroids. Farther from focus, and for an unknown object, it just leaves out the even modes. It gets the
+even modes from their neighbours and the wind. The estimate proper falls back toward it at every frame. If it guessed
+wrongly, the mirror has by then made the error larger and of a known sign, and the next frames undo it.
 """
 
 import math
@@ -35,7 +35,7 @@ class Anchoring(NamedTuple):
     openness: float
     """The share of the prior's variance that this leaves open."""
     start: Singles
-    """The state that would give plane waves."""
+    """The state at which the spots are compared."""
     evaluate: Callable[[Singles], float]
     """Writes the metric's gradient there."""
 

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..bench.local_basis import even_modes
 from ..compiled.simd import LANES
 from ..compiled.team import spare_cores, team_of
 from ..errors import InputError
+from ..kernels.neighbourhoods import QUADRATIC
 from ..memory.mirror_phase import MirrorPhase
 from ..model.array_channel import interferes
 from ..model.factor import factor, state_size
@@ -28,7 +30,7 @@ from .judge import Judge
 from .readout import Readout
 from .shortcut import FEW_LENSLETS, Shortcut
 from .system_model import SystemModel
-from .weighing import NO_TRUST, TRUSTS, Factored, Weighing
+from .weighing import NO_TRUST, TRUSTS, Factored, Refocus, Weighing
 
 STAGE_STEPS = 12
 """Enough for the lenslets to come close. An effort with more steps than this is thorough."""
@@ -193,10 +195,20 @@ class PixelReconstructor(Reconstructor):
         blocks = self.pixels.noise(weighing.level, weighing.refocus) * weights[:, None, None]
         return blocks + self._noise_of_shifts(weighing, shifts, flux) if weighing.shift_level else blocks
 
+    def shows_plane_waves(self, refocus: Refocus) -> bool:
+        """Whether the spots are near enough to those of plane waves to be compared with them."""
+        layout, bowl = self.prior.model.layout, self.prior.model.basis.bowl[QUADRATIC]
+        defocus = layout.defocus + bowl @ refocus / (bowl @ bowl)
+        return bool(layout.bench.source.kind == "point" and abs(defocus) < _NEAR_FOCUS)
+
     def curvature(self, weighing: Weighing) -> Floats:
         """[lenslet, mode, mode]."""
         optics, (pixels, shifts) = self.prior.model, self.shares(weighing.level, weighing.trust, weighing.unheard)
-        blocks = self.pixels.curvature(weighing.level, weighing.planar, weighing.refocus) * pixels[:, None, None]
+        planar = weighing.planar and self.shows_plane_waves(weighing.refocus)
+        blocks = self.pixels.curvature(weighing.level, planar, weighing.refocus) * pixels[:, None, None]
+        if weighing.planar and not planar:
+            even = even_modes(optics.basis.degree)
+            blocks[:, even] = blocks[:, :, even] = 0
         if weighing.shift_level:
             blocks += self.shifts.curvature(weighing.shift_level) * shifts[:, None, None]
         blocks *= weighing.weight

@@ -29,7 +29,7 @@ class Weighing(NamedTuple):
     shift_level: Level | None
     """None if the shifts have no weight."""
     planar: bool = False
-    """Whether the pixels are compared with the spots of plane waves, which cannot show even modes."""
+    """Whether the pixels say nothing of even modes. Near focus, they are compared with the spots of plane waves."""
     weight: float = 1.0
     """Of all the lenslets' data. That is the same as a prior with this share of its variance."""
     camera_photons: float = 0.0

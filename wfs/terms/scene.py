@@ -8,7 +8,6 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import Complexes, Floats, Singles
-from ..bench.local_basis import even_modes
 from ..compiled.compiling import bind
 from ..compiled.products import from_lanes
 from ..compiled.simd import LANES, aligned
@@ -81,7 +80,7 @@ class SceneTables:
         layout = self._model.layout
         channels = self._normalised(channels, layout.areas[examples])
         typical = self.prior.draw_local(CURVATURE_DRAWS, 0, self._model.fidelity.linearised_at)
-        draws = [channels.image(draw[None]) for draw in self._model.linearised(typical, False, refocus)]
+        draws = [channels.image(draw[None]) for draw in self._model.linearised(typical, planar, refocus)]
         whole = layout.areas[examples].argmax()
         transfer = np.mean([np.abs(imaged.images[whole]) ** 2 for imaged in draws], axis=0)
         root = np.sqrt(np.frombuffer(level).reshape(transfer.shape) / (transfer + _FAINTEST_TRANSFER))
@@ -97,8 +96,7 @@ class SceneTables:
             * self.shares[: len(layout), None, None]
             / CURVATURE_DRAWS
         )
-        unseen = even_modes(self._model.basis.degree) if planar else 0
-        blocks[:, unseen] = blocks[:, :, unseen] = 0
+        blocks[:, 0] = blocks[:, :, 0] = 0
         return blocks
 
     def term(self, team: Team) -> "SceneTerm":
@@ -197,11 +195,7 @@ class SceneTerm:
         gradient *= self._trust
         return self._value * self._trust
 
-    def evaluate_planar(self, coefficients: Singles, gradient: Singles) -> float:
-        """An unknown object has no plane wave's image to compare with, so the even modes are just left out."""
-        value = self.evaluate(coefficients, gradient)
-        self._model.unflatten(gradient)[:, even_modes(self._model.basis.degree)] = 0
-        return value
+    evaluate_planar = evaluate
 
     def weigh(self, trust: Floats) -> None:
         """Set each lenslet's share of its full weight."""
