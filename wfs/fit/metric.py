@@ -120,10 +120,18 @@ class FrameMetric:
         self._pixels_idle, self._unlooked = self.linear and self._may_skip, -1
         self.evaluate = partial(self._evaluate, _nothing if self._pixels_idle else pixels.evaluate)
         self.of_plane_waves = self.reconstructor.shows_plane_waves(weighing.refocus)
-        planar = pixels.evaluate_planar if self.of_plane_waves else self._odd_part
+        planar = pixels.evaluate_planar if self.of_plane_waves else self._evaluate_odd
         self.evaluate_planar = partial(self._evaluate, _nothing if self._pixels_idle else planar)
 
-    def _odd_part(self, state: Singles, gradient: Singles) -> float:
+    def odd_part(self, state: Singles, gradient: Singles, odd: Singles) -> None:
+        """Write the gradient that `evaluate_planar` would give away from focus, from the one that `evaluate` gave."""
+        np.multiply(gradient, self._odd, out=odd)
+        if self.leaning:  # the shifts know their signs
+            self._unused.fill(0)
+            self.shifts.add(self._as_seen(state), self._unused)
+            odd += self._unused * (1 - self._odd)
+
+    def _evaluate_odd(self, state: Singles, gradient: Singles) -> float:
         value = self.pixels.evaluate(state, gradient)
         gradient *= self._odd
         return value

@@ -1,5 +1,6 @@
 """The fit of the spots' whole images, as far as they are trusted. It alone changes that trust."""
 
+from collections.abc import Callable
 from copy import copy
 from functools import partial
 from typing import NamedTuple
@@ -126,14 +127,7 @@ class PixelFit:
 
     def corrected(self, miss: Miss, memory: Memory, known: Singles) -> tuple[Fitted, Lesson]:
         """One Gauss–Newton step from what was expected."""
-        metric, anchoring = self.metric, None
-        if memory.haste:
-            seen = metric.plane_waves(self._plane) if metric.of_plane_waves else self._residual
-            np.subtract(seen, known, out=self._anchor_start)
-            evaluate = partial(metric.evaluate_planar, seen)
-            boldness = boldness_of(metric.pixels.noise_share) if metric.of_plane_waves else 1.0
-            normal, weight = metric.for_memory(True, boldness * memory.weight)
-            anchoring = Anchoring(normal, weight, weight / boldness, self._anchor_start, evaluate)
+        metric, anchoring = self.metric, self._anchoring(memory, known) if memory.haste else None
         state = memory.corrected(*metric.for_memory(False, memory.weight), self._gradient)
         fitted = Fitted(state + known, alone := metric.factored(), miss.lenslets.mean)
         metric.follow_scene(fitted.state)
@@ -144,6 +138,19 @@ class PixelFit:
             fitted.state = self.stepper.whole()
         lesson = Lesson(self._gradient, 1 / alone.tilt_stiffness, metric.pixels.noise_share, anchoring)
         return self._finished(fitted, alone=False), lesson
+
+    def _anchoring(self, memory: Memory, known: Singles) -> Anchoring:
+        metric, boldness, start = self.metric, 1.0, self._anchor_start
+        evaluate: Callable[[Singles], object]
+        if metric.of_plane_waves:
+            np.subtract(metric.plane_waves(self._plane), known, out=start)
+            boldness, evaluate = boldness_of(metric.pixels.noise_share), partial(metric.evaluate_planar, self._plane)
+        else:
+            start[:] = memory.expected
+            metric.odd_part(self._residual, self._gradient, self._plane)
+            evaluate = partial(np.positive, self._plane)
+        normal, weight = metric.for_memory(True, boldness * memory.weight)
+        return Anchoring(normal, weight, weight / boldness, start, evaluate)
 
     def cold(self, known: Singles | None) -> tuple[Fitted, Lesson]:
         """Fit without the past, and again while that changes the weights. The prior does not cover what is `known`."""

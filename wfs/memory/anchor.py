@@ -36,7 +36,7 @@ class Anchoring(NamedTuple):
     """The share of the prior's variance that this leaves open."""
     start: Singles
     """The state at which the spots are compared."""
-    evaluate: Callable[[Singles], float]
+    evaluate: Callable[[Singles], object]
     """Writes the metric's gradient there."""
 
 
