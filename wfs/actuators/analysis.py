@@ -31,6 +31,8 @@ _LEAST_SIGNAL = 3.0
 """Of the noise's variance, for an actuator to be located."""
 _FAINTEST = 0.02
 """Of a typical response. Less may be the sensor's own nonlinearity."""
+_CLEAR = 2.0
+"""Times the least variance that is heard. Of actuators that are alike, chance decides below it which are."""
 _WEAKEST_GAIN = 0.03
 _DEAD = 0.3
 _LEAST_LIT, _MOSTLY_LIT = 0.25, 0.4
@@ -110,7 +112,8 @@ class _Measured:
         typical = float(np.quantile(squares, _TYPICAL))
         if not typical > _LEAST_SIGNAL * noise2:
             raise _lost_in_noise()
-        self.heard = squares > max(_LEAST_SIGNAL * noise2, _FAINTEST**2 * typical)
+        faintest = max(_LEAST_SIGNAL * noise2, _FAINTEST**2 * typical)
+        self.heard, self.clear = squares > faintest, squares > _CLEAR * faintest
         self.sigmas = np.sqrt(self.variances + _MODEL_ERROR**2 * typical / len(analysis))
         self.fit = BumpFit(
             self.grid.points, self.grid.weights, self.sensing / self.sigmas[:, None], self.responses / self.sigmas
@@ -149,7 +152,8 @@ def analyse(bench: Bench, interaction: Floats, noise: Floats, delay_frames: floa
     registered = _registered(layout, bumps, sure) if layout else None
     if registered:
         bumps = fit.with_best_width(bumps._replace(positions=registered[0]), found, start.metric)
-    located = np.ones(count, bool) if registered else found
+    # One that is hardly seen takes large commands, and all that are unseen would have to follow those.
+    located = np.ones(count, bool) if registered or found.all() else found & (measured.clear | sure)
     gains, dead, usual = _judged_gains(fit, bumps, sure, located)
     misses = measured.responses - gains[:, None] * fit.sensed(bumps) * measured.sigmas
     noise2 = measured.variances.sum() * sure.sum()
