@@ -135,8 +135,7 @@ class Candidates:
         if all(trial is not self.spots.described for trial, _ in trials):
             trials.append((self.spots.described, "the bench file" * (not self._layout.in_focus)))
         self.likeliest = self._changes(trials[0][0])[1]
-        changed = (trial for trial, _ in trials if trial is not self.spots.described)
-        if trials[0][0].misfit > UNEXPLAINED or all(self._changes(trial)[1].opposed for trial in changed):
+        if trials[0][0].misfit > UNEXPLAINED or self.likeliest.opposed:
             # Changes that leave so much unexplained, or that contradict each other, must prove themselves on frames.
             trials.sort(key=lambda side: side[0] is not self.spots.described)
         made: Iterator[Candidate] = (self._made(trial, side_from) for trial, side_from in trials)
