@@ -26,6 +26,8 @@ _LONGEST_PAUSE = 1024
 """Frames between surveys that do not help."""
 _MOVED_PITCHES = 0.2
 """Of the pupil, or of a spot's box."""
+_FICKLE = 0.05
+"""Of the lenslets: so many at the edge of a shadow may be dark in one survey and lit in the next."""
 _log = logging.getLogger(__name__)
 
 
@@ -95,6 +97,7 @@ class Supervisor:
         self._task, self.histories = task, Histories(task, described)
         self.state, self._back_off = State.STARTING, BackOff()
         self._inquiry: _Inquiry | None = None
+        self._darkened: set[tuple[int, ...]] = set()
 
     @property
     def history(self) -> History | None:
@@ -181,6 +184,8 @@ class Supervisor:
             # The quick look cannot be trusted when the thorough one finds too few spots.
             candidate, overruled = None, estimate is None or (problem.decisive and not calm)
             estimate = self._invalid(str(problem)) if overruled else estimate
+        if candidate and inquiry.shot.mirror_m is not None and self._darkens_anew(candidate.history.conditions):
+            candidate = None
         trial = Standing.of(candidate.report) if candidate else Standing(Status.UNUSABLE)
         if candidate and trial.valid and (inquiry.first or trial.beats(now) or not (inquiry.contested or calm)):
             return self._adopt(candidate, estimate if inquiry.hurried else None)
@@ -190,6 +195,17 @@ class Supervisor:
         elif self._task.effort != "converged":
             self._back_off.failed()
         return estimate or (candidate.report.estimate if candidate else self._invalid("the frame could not be fitted"))
+
+    def _darkens_anew(self, found: Conditions) -> bool:
+        """Whether it gives up lenslets that the survey before did not.
+
+        A mirror that runs away throws spots out of their cells. Giving those up would blind the loop to just that.
+        """
+        if self.history is None or self.state is State.STARTING or _pupil_moved(found, self.history.conditions):
+            return False
+        before, now = (_lit_cells(one) for one in (self.history.conditions, found))
+        earlier, self._darkened = self._darkened, before - now
+        return len(self._darkened ^ earlier) > _FICKLE * len(before) and bool(self._darkened)
 
     def _adopt(self, candidate: Candidate, later: Estimate | None) -> Estimate:
         """In a hurry, the present frame is a `later` one than was tried, and was fitted under the old conditions."""
@@ -208,6 +224,11 @@ class Supervisor:
 
 def _far(moves_px: Floats, conditions: Conditions) -> bool:
     return bool(np.linalg.norm(moves_px, axis=-1).max() > _MOVED_PITCHES * conditions.layout.lattice.pitch_px)
+
+
+def _lit_cells(conditions: Conditions) -> set[tuple[int, ...]]:
+    layout = conditions.layout
+    return set(map(tuple, layout.indices[layout.light > 0].tolist()))
 
 
 def _pupil_moved(new: Conditions, old: Conditions) -> bool:
