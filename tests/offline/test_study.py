@@ -117,7 +117,7 @@ def test_results_reruns_and_changes(tmp_path):
     )
     cut, altered, *_ = (out / "cases").iterdir()
     cut.write_text("{")
-    altered.write_text(altered.read_text().replace('"error_rad2": 0', '"error_rad2": 1'))
+    altered.write_text(altered.read_text().replace('"error_rad2": ', '"error_rad2": 1'))
     path.write_text(STUDY.replace("[20e-6, 21e-6]", "[20e-6, 21e-6, 19e-6]").replace("seeds = 3", "seeds = [0, 1, 2]"))
     assert here(path, out)["computed"] == 14
     path.write_text(STUDY.replace("seeds = 3", "seeds = 1"))
