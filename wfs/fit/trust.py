@@ -21,8 +21,8 @@ _NOTABLE = 0.03
 _NEGLIGIBLE = 0.01
 """Of the miss that is expected of centroids. Predictions this good are equally good."""
 _BOASTING, _SMOOTH = (1.3, 1.6, 1.6), 0.3
-"""Pixels that miss by this many times what their weight claims have too much of it. A wavefront that is smoother than
-the second, as a share of the prior, is no reason to claim more."""
+"""[trust]: pixels that miss by this many times what their weight claims have too much of it. Beside shifts they can do
+less harm. A wavefront that is smoother than the second, as a share of the prior, is no reason to claim more."""
 _WILD = 12.0
 """Times the median miss, which chance gives one lenslet in thousands. A glint must not decide."""
 _FIRST_PATIENCE, _LONGEST_PATIENCE = 16, 4096

@@ -68,6 +68,8 @@ def _reported(history: History, shot: Shot, spots: Spots, fitted: Fitted) -> Rep
     fitted.inflation *= spots.inflation * conditions.inflation
     history.last, history.flux = fitted, spots.flux
     warning = spots.warning or conditions.warning or fitted.warning or spots.doubt
+    if spots.inflation > 1 and spots.doubt not in warning:  # it has widened the error bars, so it must be named
+        warning += f"; {spots.doubt}"
     warning = warning or history.reconstructor.model.task.sensor.warning
     estimate = Estimate(
         True,
