@@ -172,6 +172,15 @@ def test_calibration_leaves_an_ideal_laser_bench_its_datasheet(tmp_path):
     assert found["prediction_ratio"] < 0.6 * found["prediction_ratio_before"]
 
 
+def test_a_size_and_a_defocus_that_contradict_each_other_leave_the_datasheet(tmp_path):
+    """The spots' size says that the detector is nearer, and their defocus that it is farther."""
+    told = support.bench(8, {"sh.lenslets": 10, "sh.focal_length_m": 20e-3, "sh.detector_distance_m": None})
+    truth = {"wavelength_m": 500e-9, "focal_length_m": 16e-3, "detector_distance_m": 20e-3}
+    bench, _, result = calibrated(told, Scenario.from_dict({"truth": {"sh": truth}}), tmp_path)
+    assert (bench.sh.focal_length_m, bench.sh.distance_m) == (20e-3, 20e-3)
+    assert any("No one error explains both" in note for note in result.findings.notes)
+
+
 def test_gaps_a_ghost_and_figure_errors_leave_most_of_the_gain(tmp_path):
     told = support.bench(8, {"sh.lenslets": 10})
     truth = {"coherent": True, "blur_px": 0.4, "fill": 14 / 15, "gap_light": 1.0, "gap_phase_rad": 2.0}
