@@ -1,5 +1,7 @@
 """Cameras with the noise that they really have, and light that is not a flat frame's."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -126,15 +128,13 @@ def test_a_tilt_that_takes_spots_off_the_chip_is_not_read_a_pitch_wrong(tmp_path
     assert off_nm(estimate, amounts_m) < 100
 
 
-@pytest.mark.parametrize(
-    ("truth", "said"),
-    [({"diameter_m": 2.6e-3}, "diameter_m = 0.0026"), ({"obscuration": 0.45}, "obscuration = 0.4")],
-)
-def test_a_pupil_that_is_not_the_stated_one_is_named_and_its_dark_part_is_in_the_errors(truth, said):
+@pytest.mark.parametrize("truth", [{"diameter_m": 2.6e-3}, {"obscuration": 0.45}])
+def test_a_pupil_that_is_not_the_stated_one_is_named_and_its_dark_part_is_in_the_errors(truth):
     described = bench(10)
     frame = simulator(described, MIXED | {"truth.pupil": truth, "aberrations.zernikes_m": QUADRATIC_M}).step().frame
     estimate = Estimator(described, effort="converged").update(frame)
-    assert said in estimate.warning
+    for key, value in truth.items():
+        assert float(re.search(rf"{key} = ([\d.]+)", estimate.warning)[1]) == pytest.approx(value, rel=0.03)
     # The simulator's Zernikes are of its own pupil.
     amounts_m = np.array([*QUADRATIC_M.values()]) * (3e-3 / truth.get("diameter_m", 3e-3)) ** 2
     assert np.abs((estimate.zernikes_m()[2:5] - amounts_m) / estimate.zernike_sigma_m()[2:5]).max() < 3
