@@ -19,8 +19,9 @@ from .flat_frame import wings_spill
 from .following import Followed, follow_spots
 from .reference import Reference
 
-_LIKE_CONTRAST = 0.8
-"""Where cells without a spot have this share of the others' contrast, the spots are only noise."""
+_LIKE_CONTRAST = 0.65
+"""Where cells without a spot have this share of the others' contrast, the spots are only noise. That picks the cells in
+which it happens to be largest."""
 _LEAST_LIT = 0.6
 _SLIVER = 0.3
 FAINT_FLUX = 200
