@@ -234,5 +234,7 @@ class PixelFit:
         warning = self._left_out or fitted.warning
         self._warm, fitted.weighing = not warning, metric.weighing
         fitted.warning = warning or trust.warning or self._outliers.warning or metric.focus.warning
+        if fitted.warning and metric.linear and "centroids" not in fitted.warning:
+            fitted.warning += "; centroids were used"
         fitted.trust, fitted.surprised = metric.mean_share, trust.surprised
         return fitted
