@@ -50,8 +50,10 @@ class BatchEstimator(Estimator):
 
     def _staffed(self) -> bool:
         history = self._supervisor.history
-        if history is None or self._copied is history:
-            return history is not None
+        if history is None or self._supervisor.state is State.STARTING:
+            return False
+        if self._copied is history:
+            return True
         if self._hands < 2 or self._spent_s < PATIENCE_S or len(history.conditions.layout) >= _MANY_LENSLETS:
             return False
         self._idle, self._copied, self._spent_s = queue.SimpleQueue(), history, 0.0
